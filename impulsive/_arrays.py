@@ -1,0 +1,90 @@
+"""What counts as an array, and whether its value is known yet."""
+
+from numbers import Number
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+# A NumPy array in a plain call, a JAX array under a transformation.
+Array: TypeAlias = Any
+PyTree: TypeAlias = Any
+
+_ARRAYS = (np.ndarray, np.generic, jax.Array, jax.core.Tracer)
+
+
+def is_numeric(value: object) -> bool:
+    """Whether `value` is a number or an array of numbers."""
+    if isinstance(value, (np.ndarray, np.generic)):
+        return value.dtype.kind in "biufc"
+    return isinstance(value, (float, int, *_ARRAYS, Number))
+
+
+def is_number_list(value: object) -> bool:
+    """Whether `value` is a list or plain tuple of single numbers, or of equally long such lists."""
+    if type(value) not in (list, tuple) or not value:
+        return False
+    items: Any = value
+    if all(is_numeric(item) and getattr(item, "ndim", 0) == 0 for item in items):
+        return True
+    return all(is_number_list(item) and len(item) == len(items[0]) for item in items)
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any part of `tree` is being transformed by `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+_probe = jax.jit(lambda: 0)
+
+
+def is_plain(tree: PyTree) -> bool:
+    """Whether a computation on `tree` would give numbers now.
+
+    Inside `jit` it would not, even if everything in `tree` is a constant.
+    """
+    return not is_traced(tree) and not isinstance(_probe(), jax.core.Tracer)
+
+
+def real() -> np.dtype:
+    """The floating-point type that JAX is set to."""
+    return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
+
+
+def as_real(value: Any) -> Array:
+    """`value` as a floating-point array: NumPy's if it is known, else JAX's."""
+    if isinstance(value, (float, int, np.ndarray)) or not is_traced(value):
+        return np.asarray(value, dtype=real())
+    return jax.numpy.asarray(value, dtype=real())
+
+
+def to_numpy(tree: PyTree) -> PyTree:
+    """`tree` with NumPy arrays for leaves, and NumPy scalars for those of no dimension."""
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
+
+
+def brief(tree: PyTree) -> str:
+    """A short, readable form of a number, an array or a tree of them."""
+    if isinstance(tree, dict):
+        return "{" + ", ".join(f"{name}: {brief(value)}" for name, value in tree.items()) + "}"
+    if isinstance(tree, (list, tuple)):
+        return "(" + ", ".join(brief(value) for value in tree) + ")"
+    if isinstance(tree, jax.core.Tracer):
+        return "<traced>"
+    if not is_numeric(tree):
+        return repr(tree) if tree is None or isinstance(tree, str) else f"<{type(tree).__name__}>"
+    return np.array2string(
+        np.asarray(tree),
+        separator=", ",
+        threshold=8,
+        edgeitems=2,
+        max_line_width=200,
+        formatter={"float_kind": "{:.7g}".format, "complex_kind": "{:.7g}".format},
+    )
+
+
+def summary(title: str, **fields: PyTree) -> str:
+    """A title over aligned `name  value` lines: how results print."""
+    width = max(map(len, fields), default=0)
+    lines = (f"  {name:<{width}}  {brief(value)}" for name, value in fields.items())
+    return "\n".join([title, *lines])

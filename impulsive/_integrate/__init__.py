@@ -1,0 +1,1 @@
+"""The integrator behind `solve`. `docs/architecture.md` is its map."""

@@ -1,0 +1,208 @@
+"""Turns `solve`'s arguments into arrays, and refuses bad ones wherever their values are known.
+
+Values that are traced are checked in the compiled code, and end in a status.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from impulsive._arrays import Array, PyTree, as_real, is_numeric, is_traced, real
+from impulsive._integrate.problem import INSTANT, Listed, Periodic
+from impulsive._state import Layout, flatten_state
+from impulsive._system import System, jump_label, unknown_name
+from impulsive._triggers import At, Every, check_time, check_times
+
+MAX_STEPS = 100_000_000
+
+
+def instant(t: Array, t0: Array = 0.0) -> Array:
+    """`Problem.instant`, for known values."""
+    return INSTANT * np.finfo(real()).eps * np.maximum(np.abs(t), -t0)
+
+
+def span_of(t_span: Any) -> tuple[Array, Array]:
+    try:
+        t0, t1 = t_span
+        ends = as_real(t0), as_real(t1)
+    except (TypeError, ValueError):
+        ends = None
+    if ends is None or ends[0].ndim or ends[1].ndim:
+        raise ValueError(
+            f"t_span must be two numbers, (t0, t1), not {t_span!r}. The call is "
+            "solve(system, (t0, t1), y0); times to save go in t_eval."
+        )
+    if not is_traced(ends):
+        if not (math.isfinite(ends[0]) and math.isfinite(ends[1])):
+            raise ValueError(
+                f"t_span must be finite, but it is ({t0}, {t1}). To run until a terminal jump, "
+                "give a t1 well beyond it."
+            )
+        if ends[1] < ends[0]:
+            raise ValueError(
+                f"t_span runs backwards: t1 = {t1} is before t0 = {t0}. Jumps cannot be undone, "
+                "so give t1 >= t0."
+            )
+    return ends
+
+
+def start_of(y0: PyTree) -> tuple[Array, Layout]:
+    flat, layout = flatten_state(y0)
+    if not is_traced(flat) and not np.isfinite(flat).all():
+        raise ValueError("y0 holds NaN or infinity. Start from finite numbers.")
+    return flat, layout
+
+
+def t_eval_of(t_eval: Any, t0: Array, t1: Array) -> Array | None:
+    if t_eval is None:
+        return None
+    times = as_real(check_times(t_eval, "t_eval's times"))
+    check_within(times, t0, t1, "t_eval")
+    return times
+
+
+def check_within(times: Array, t0: Array, t1: Array, what: str) -> None:
+    if is_traced((times, t0, t1)):
+        return
+    times, t0, t1 = np.asarray(times), np.asarray(t0), np.asarray(t1)
+    inside = (times >= t0 - instant(t0, t0)) & (times <= t1 + instant(t1, t0))
+    if not inside.all():
+        raise ValueError(
+            f"{what} must lie within the span ({t0}, {t1}), but {times[~inside][0]} is outside it. "
+            "Drop that time, or widen t_span."
+        )
+
+
+def tolerances_of(rtol: Any, atol: Any, layout: Layout) -> tuple[Array, Array]:
+    """`rtol`, and an `atol` for each component of the state."""
+    if not is_numeric(rtol) or np.ndim(rtol):
+        raise ValueError(f"rtol must be one number, not {rtol!r}.")
+    if is_numeric(atol) and np.ndim(atol) == 0:
+        atols = as_real(atol) * np.ones(layout.size, real())
+    else:
+        atols, given = flatten_state(atol)
+        if given != layout:
+            raise ValueError("atol must be one number, or laid out as y0 is.")
+    if is_traced((rtol, atols)):
+        return as_real(rtol), atols
+    if not (0 <= rtol < 1 and 0 <= atols.min() and atols.max() < np.inf):
+        raise ValueError(
+            f"rtol must be in [0, 1) and atol finite and not negative; got {rtol} and {atol}."
+        )
+    # Rounding alone makes errors of this size.
+    return as_real(max(float(rtol), 8 * float(np.finfo(real()).eps))), atols
+
+
+def limits_of(max_step: Any, max_steps: Any) -> tuple[Array, Array]:
+    max_step = as_real(np.inf if max_step is None else max_step)
+    if max_step.ndim or not (is_traced(max_step) or max_step > 0):
+        raise ValueError(f"max_step must be one number above 0, or None, not {max_step}.")
+    whole = jax.dtypes.canonicalize_dtype(int)
+    if is_traced(max_steps):
+        return max_step, max_steps.astype(whole)
+    max_steps = math.inf if max_steps is None else max_steps
+    if not (is_numeric(max_steps) and max_steps >= 1):
+        raise ValueError(f"max_steps must be a number, 1 or more, not {max_steps!r}.")
+    return max_step, np.asarray(min(max_steps, np.iinfo(whole).max // 2), whole)
+
+
+def check_max_events(max_events: Any) -> None:
+    if max_events is not None and not (isinstance(max_events, (int, np.integer)) and max_events >= 0):
+        raise ValueError(
+            f"max_events must be a whole number, 0 or more, that is not traced; got {max_events!r}."
+        )
+
+
+def schedules_of(
+    system: System, t0: Array, t1: Array, max_steps: Array
+) -> tuple[tuple[Periodic | Listed, ...], tuple[Array, ...]]:
+    """The schedule of each `Every` and `At`, and its labels."""
+    schedules: list[Periodic | Listed] = []
+    labels = []
+    span = None if is_traced((t0, t1)) else (float(t0), float(t1))
+    for i, jump in enumerate(system.jumps):
+        if isinstance(jump.trigger, Every):
+            schedule = periodic_of(system, i)
+            label = as_real(np.inf if jump.trigger.count is None else jump.trigger.count)
+            if span and not is_traced((schedule, max_steps)):
+                _check_pace(system, i, schedule, float(label), span, max_steps)
+            schedules.append(schedule)
+        elif isinstance(jump.trigger, At):
+            listed, label = _listed_of(system, i, jump.trigger, span)
+            schedules.append(listed)
+        else:
+            continue
+        labels.append(label)
+    return tuple(schedules), tuple(labels)
+
+
+def periodic_of(system: System, i: int) -> Periodic:
+    """The start and period of the system's i-th jump, an `Every`."""
+    trigger: Any = system.jumps[i].trigger
+    period = start = _look_up(system, trigger.period)
+    check_time(period, f"The period of {_label(system, i)}", positive=True)
+    if trigger.start is not None:
+        start = _look_up(system, trigger.start)
+        check_time(start, f"The start of {_label(system, i)}")
+    return Periodic(as_real(start).reshape(()), as_real(period).reshape(()))
+
+
+def _label(system: System, i: int) -> str:
+    return jump_label(tuple(jump.name for jump in system.jumps), i)
+
+
+def _look_up(system: System, value: Any) -> Any:
+    if not (isinstance(value, str) or callable(value)):
+        return value
+    params = system.params
+    try:
+        return params[value] if isinstance(value, str) else value(params)
+    except KeyError as error:
+        raise ValueError(f"In a trigger: {unknown_name(error.args[0], params)}") from None
+
+
+def _check_pace(
+    system: System, i: int, schedule: Periodic, count: float, span: Any, max_steps: Array
+) -> None:
+    (t0, t1), start, period = span, float(schedule.start), float(schedule.period)
+    if period <= 2 * instant(t1, min(t0, start)):
+        raise _too_close(_label(system, i), period, max(abs(t0), abs(t1)))
+    firings = min(count, (t1 - max(t0, start)) / period)
+    if firings > max(max_steps, MAX_STEPS) and not any(jump.terminal for jump in system.jumps):
+        raise ValueError(
+            f"The span holds {firings:.3g} firings of {_label(system, i)}, each of which takes a "
+            f"step, but max_steps is {max_steps}. Lengthen the period, shorten the span or raise "
+            "max_steps."
+        )
+
+
+def _listed_of(system: System, i: int, trigger: At, span: Any) -> tuple[Listed, Array]:
+    times = check_times(_look_up(system, trigger.times), f"The times of {_label(system, i)}")
+    if is_traced(times):
+        order = jnp.argsort(times, stable=True)
+        return Listed(jnp.append(times[order], jnp.inf)), jnp.append(order, 0).astype(int)
+    order = times.argsort(kind="stable")
+    times = times[order]
+    if real() == np.float32:
+        used = times[np.isfinite(times) if span is None else (times >= span[0]) & (times <= span[1])]
+        gaps = np.diff(used)
+        merged = (gaps > 1e-14 * np.abs(used[1:])) & (gaps <= instant(used[1:]))
+        if merged.any():
+            raise _too_close(_label(system, i), gaps[merged][0], used[1:][merged][0])
+    # Padded to a power of two, so that lists of nearly the same length share compiled code.
+    padding = (0, max(8, 1 << len(times).bit_length()) - len(times))
+    labels = np.pad(order, padding).astype(jax.dtypes.canonicalize_dtype(int))
+    return Listed(as_real(np.pad(times, padding, constant_values=np.inf))), labels
+
+
+def _too_close(label: str, gap: float, t: float) -> ValueError:
+    cause, remedy = "64-bit", ""
+    if real() == np.float32:
+        cause, remedy = "32-bit (float32)", "Turn on 64-bit mode (JAX_ENABLE_X64=1). Or: "
+    return ValueError(
+        f"The times of {label} are {gap:.3g} apart, which {cause} precision cannot tell apart near "
+        f"t = {t:.7g}. {remedy}Measure time from a nearer origin, or space the times more widely."
+    )

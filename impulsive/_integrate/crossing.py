@@ -1,0 +1,110 @@
+"""Looking for crossings inside a step, and locating the first.
+
+A step is accepted only if every guard provably stays clear of zero or runs one way. The signs at
+its ends then tell the whole story, and a brief excursion cannot hide between them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from impulsive._arrays import Array, PyTree
+from impulsive._integrate import guards
+from impulsive._integrate.guards import Reading, Watch
+from impulsive._integrate.methods import NODES
+from impulsive._integrate.problem import Problem
+
+_DEGREE = len(NODES) - 1
+_TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * NODES - 1, _DEGREE))
+# Between samples, a Chebyshev series dips by at most this times the sum of k^2 |c_k|.
+_DIP = (np.pi / _DEGREE) ** 2 / 8
+_MAX_ITERATIONS = 200
+
+
+class Trial(NamedTuple):
+    """Where a step ends."""
+
+    t: Array
+    step: PyTree
+    reading: Reading | None
+
+
+def doubt(problem: Problem, watch: Watch, t: Array, samples: Array, end: Trial) -> Array:
+    """For each guard, a ratio like a step's error: above 1, a crossing could be hidden.
+
+    It is NaN for a guard that is not finite.
+    """
+    assert end.reading is not None
+    h = end.t - t
+    inner = jax.vmap(lambda node, y: guards.levels(problem, problem.given.values, t + node * h, y))(
+        NODES[1:-1].astype(h.dtype), samples
+    )
+    values = [watch.reading.value, *inner, end.reading.value]
+    sizes = [jnp.abs(sum(float(w) * v for w, v in zip(row, values, strict=True) if abs(w) > 1e-9))
+             for row in _TO_CHEBYSHEV[1:]]  # fmt: skip
+    trend, tail = sizes[0], sizes[-1] + sizes[-2]
+    bends = sum(k**2 * size for k, size in enumerate(sizes[1:], start=2))
+    variation = sum(sizes)
+    gap = watch.side * (values[0] - watch.level)
+    for value in values[1:]:
+        gap = jnp.minimum(gap, watch.side * (value - watch.level))
+    gap = jnp.maximum(gap, 0)
+    noise = 4 * (watch.reading.band + end.reading.band + problem.eps * watch.scale)
+
+    # The samples resolve the guard when their highest terms are small. Even a faint trace of
+    # something unresolved counts, for it may be the foot of a spike.
+    resolution = jnp.minimum(1e-3 * variation + 1e-6 * gap, 0.05 * gap)
+    unresolved = tail / (jnp.maximum(1e-7 * variation, resolution) + noise)
+    one_way = trend + 100 * noise >= 1.5 * bends
+    clear = gap > _DIP * (trend + bends) + 2 * tail
+    halving = 2.0**problem.plan.method.order
+    ratio = jnp.where(one_way | clear, unresolved, jnp.maximum(unresolved, halving))
+    # A kink or a break in a guard is never resolved, so in the end a short enough step passes.
+    shortest = 8 * problem.instant(end.t) + problem.eps**1.5 * problem.span
+    ratio = jnp.where(h <= shortest, jnp.minimum(ratio, 0.01), ratio)
+    return jnp.where(variation < jnp.inf, ratio, jnp.nan)
+
+
+def locate(
+    problem: Problem,
+    watch: Watch,
+    t: Array,
+    end: Trial,
+    accepted: Array,
+    step_to: Callable[[Array], Trial],
+) -> Trial:
+    """The step cut short at the first crossing that fires, or whole if there is none.
+
+    Newton's method, kept in a bracket, runs on real steps rather than on the interpolant: the
+    state at a jump is then as accurate as any other.
+    """
+    assert end.reading is not None
+    sought = accepted & guards.has_reached(watch, end.reading) & guards.would_fire(problem, watch)
+
+    def judge(trial: Trial) -> tuple[Array, Array]:
+        assert trial.reading is not None
+        distance, band = guards.distance(watch, trial.reading), trial.reading.band
+        return (sought & (distance <= band)).any(), (sought & (distance < -band)).any()
+
+    def unfinished(search: tuple[Trial, Array, Array, Array]) -> Array:
+        trial, low, high, count = search
+        reached, beyond = judge(trial)
+        tight = (high - low <= problem.instant(high) / 2) | (count >= _MAX_ITERATIONS)
+        return sought.any() & ~(reached & ~beyond) & ~(tight & (trial.t == high))
+
+    def refine(search: tuple[Trial, Array, Array, Array]) -> tuple[Trial, Array, Array, Array]:
+        trial, low, high, count = search
+        assert trial.reading is not None
+        newton = trial.t - (trial.reading.value - watch.level) / trial.reading.rate
+        guess = jnp.where(sought & (newton > low), newton, jnp.inf).min()
+        guess = jnp.where((guess < high) & (count % 8 < 7), guess, low + (high - low) / 2)
+        tight = (high - low <= problem.instant(high) / 2) | (count >= _MAX_ITERATIONS)
+        trial = step_to(jnp.where(tight, high, guess))
+        reached = judge(trial)[0] | tight
+        return trial, jnp.where(reached, low, trial.t), jnp.where(reached, trial.t, high), count + 1
+
+    return lax.while_loop(unfinished, refine, (end, t, end.t, jnp.array(0)))[0]

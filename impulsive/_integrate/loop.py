@@ -1,0 +1,61 @@
+"""The main loop: step, apply a jump if one is due, record."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+
+from impulsive._arrays import Array
+from impulsive._integrate import jumps
+from impulsive._integrate.advance import try_step
+from impulsive._integrate.carry import Carry
+from impulsive._integrate.dual import zeros_like_result
+from impulsive._integrate.problem import Problem
+
+Record = TypeVar("Record")
+
+
+class Turn(NamedTuple):
+    """What one turn of the loop did."""
+
+    start: Carry
+    moved: Array
+    stepped: Carry
+    jumped: Array
+    jump: jumps.Applied | None  # zeros, unless `jumped`
+    end: Carry
+
+
+def run(
+    problem: Problem,
+    carry: Carry,
+    record: Record,
+    keep: Callable[[Record, Turn], Record],
+    has_room: Callable[[Record], Array] = lambda record: True,
+) -> tuple[Carry, Record]:
+    """Turn until the solve ends or `record` is full. `keep` writes each turn into it."""
+
+    def body(both: tuple[Carry, Record]) -> tuple[Carry, Record]:
+        turn = take_turn(problem, both[0])
+        return turn.end, keep(both[1], turn)
+
+    going = lambda both: is_running(problem, both[0]) & has_room(both[1])
+    return lax.while_loop(going, body, (carry, record))
+
+
+def take_turn(problem: Problem, start: Carry) -> Turn:
+    stepped, moved = try_step(problem, start, wanted=~jumps.is_due(problem, start))
+    if not problem.model.names:
+        return Turn(start, moved, stepped, jnp.array(False), None, stepped)
+    jumped = jumps.is_due(problem, stepped) & (stepped.status == 0)
+    apply = partial(jumps.apply_next, problem)
+    nothing = zeros_like_result(apply, stepped)[1]
+    end, jump = lax.cond(jumped, apply, lambda carry: (carry, nothing), stepped)
+    return Turn(start, moved, stepped, jumped, jump, end)
+
+
+def is_running(problem: Problem, carry: Carry) -> Array:
+    over = carry.ending | (carry.t >= problem.given.t1)
+    return (carry.status == 0) & (~over | jumps.is_due(problem, carry))

@@ -1,0 +1,182 @@
+"""The smooth maps of a solve: its start, each jump, each saved value and its end.
+
+Steps are taken between fixed times. A time that depends on the inputs appears here as a *shift*: a
+number that is zero but has derivatives. Drifting along the flow for that long, jumping, and drifting
+back puts the movement of the jump's time into every derivative, to any order.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from impulsive._arrays import Array
+from impulsive._integrate import guards, schedule
+from impulsive._integrate.problem import Inputs, Problem
+from impulsive._integrate.stepper import step_from
+
+HIGHEST_ORDER = 4
+
+
+class State(NamedTuple):
+    y: Array
+    paid: Array  # by the jumps so far
+    shifts: Array | None  # of each pending guard's time, then of the final time
+
+
+class Firing(NamedTuple):
+    """Which jump fires, and all else about it that has no derivative."""
+
+    t: Array
+    index: Array
+    k: Array
+    cursors: Array
+    crossed: Array  # the guards that the flow has just brought to zero
+
+
+class Event(NamedTuple):
+    ts: Array
+    before: Array
+    after: Array
+    payoff: Array
+
+
+class End(NamedTuple):
+    t: Array
+    y: Array
+    payoff: Array
+
+
+def shift_of(time: Array) -> Array:
+    return time - lax.stop_gradient(time)
+
+
+def drift(
+    problem: Problem, inputs: Inputs, t: Array, y: Array, shift: Array, nudge: Array = 0.0
+) -> Array:
+    """`y` after flowing from `t` for `shift`. A method of order m has m exact derivatives at 0."""
+    if problem.order == 0:
+        return y
+    rate = lambda fraction, k: problem.rate(
+        inputs.values, t + fraction * shift, y + nudge + fraction * shift * k
+    )
+    k1 = problem.rate(inputs.values, t, y + nudge)
+    if problem.order == 1:
+        return y + shift * k1
+    k2 = rate(0.5, k1)
+    if problem.order == 2:
+        return y + shift * k2
+    k3 = rate(0.5, k2)
+    return y + shift * (k1 + 2 * k2 + 2 * k3 + rate(1.0, k3)) / 6
+
+
+def begin(problem: Problem, inputs: Inputs) -> State:
+    y = inputs.y0 if problem.model.payoff_rate is None else jnp.append(inputs.y0, 0.0)
+    if problem.order == 0:
+        return State(y, jnp.zeros(()), None)
+    shift = shift_of(inputs.t0)
+    y = drift(problem, inputs, _beside(problem, inputs.t0, +1), y, -shift)
+    shifts = jnp.append(jnp.full(len(problem.model.guards), shift), shift_of(inputs.t1))
+    return State(y, jnp.zeros(()), shifts)
+
+
+def jump(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> tuple[State, Event]:
+    model, shifts, shift, nudge = problem.model, state.shifts, 0.0, 0.0
+    if shifts is not None:
+        if model.guards:
+            found = _crossing_shifts(problem, inputs, firing, state.y)
+            shifts = jnp.append(jnp.where(firing.crossed, found, shifts[:-1]), shifts[-1])
+        scheduled = shift_of(schedule.times_at(inputs, firing.cursors))
+        place = jnp.asarray(np.argsort(model.scheduled + model.guarded))[firing.index]
+        shift = jnp.concatenate([scheduled, shifts])[place]
+        nudge = _nudge(problem, inputs, firing, state.y)
+    t = firing.t + shift
+    y = drift(problem, inputs, _beside(problem, firing.t, -1), state.y, shift, -nudge)
+    before = problem.state(y)
+    branches = [partial(_effect, problem, i) for i in range(len(model.names))]
+    after, payoff = lax.switch(firing.index, branches, inputs.values, t, before, firing.k)
+    y = jnp.concatenate([after, y[len(after) :]])
+    y = drift(problem, inputs, _beside(problem, t, +1), y, -shift, nudge)
+    return State(y, state.paid + payoff, shifts), Event(t, before, after, payoff)
+
+
+def pass_on(heirs: Array, state: State, event: Event) -> State:
+    """Give an event's shift to the guards that it carried across, and to the end if it is terminal."""
+    if state.shifts is None:
+        return state
+    return state._replace(shifts=jnp.where(heirs, shift_of(event.ts), state.shifts))
+
+
+def saved_value(
+    problem: Problem, t: Array, t_new: Array, i: Array, inputs: Inputs, y: Array
+) -> Array:
+    """The state at `t_eval[i]`, from a step of its own: exact to tolerance, and it changes nothing."""
+    assert inputs.t_eval is not None
+    time = inputs.t_eval[i]
+    y = step_from(problem, t, jnp.clip(lax.stop_gradient(time), t, t_new), inputs, y)
+    return saved_at(problem, inputs, time, y)
+
+
+def saved_at(problem: Problem, inputs: Inputs, time: Array, y: Array) -> Array:
+    side = jnp.where(problem.settings.left, -1.0, 1.0)
+    t = _beside(problem, lax.stop_gradient(time), side)
+    return problem.state(drift(problem, inputs, t, y, shift_of(time)))
+
+
+def end(problem: Problem, t: Array, jumped: Array, inputs: Inputs, state: State) -> End:
+    shift = 0.0 if state.shifts is None else state.shifts[-1]
+    y = drift(problem, inputs, _beside(problem, t, jnp.where(jumped, 1.0, -1.0)), state.y, shift)
+    integral = 0.0 if problem.model.payoff_rate is None else y[-1]
+    return End(t + shift, problem.state(y), state.paid + integral)
+
+
+def _beside(problem: Problem, t: Array, side: Array) -> Array:
+    return t + side * problem.instant(lax.stop_gradient(t))
+
+
+def _effect(
+    problem: Problem, i: int, values: tuple[Array, ...], t: Array, y: Array, k: Array
+) -> tuple[Array, Array]:
+    effect, payoff = problem.model.effects[i], problem.model.payoffs[i]
+    return (
+        y if effect is None else effect(values, t, y, k),
+        jnp.zeros(()) if payoff is None else payoff(values, t, y, k),
+    )
+
+
+def _crossing_shifts(problem: Problem, inputs: Inputs, firing: Firing, y: Array) -> Array:
+    """The shifts that keep each crossed guard at zero. Each Newton step gains an order."""
+    t, values = firing.t, inputs.values
+    fixed_values, fixed_y = lax.stop_gradient((values, y))
+    earlier = _beside(problem, t, -1)
+    nudge = _nudge(problem, inputs, firing, y)
+    slope = problem.rate(fixed_values, earlier, fixed_y - nudge)
+    function = partial(guards.levels, problem, fixed_values)
+    rates = jax.jvp(function, (t, fixed_y), (jnp.ones_like(t), slope))[1]
+    rates = jnp.where(firing.crossed, rates, jnp.inf)
+    shifts = -shift_of(guards.levels(problem, values, t, y)) / rates
+
+    def level(i: Array, shift: Array) -> Array:
+        moved = drift(problem, inputs, earlier, y, shift, -nudge)
+        return guards.levels(problem, values, t + shift, moved)[i]
+
+    for _ in range(problem.order - 1):
+        shifts -= shift_of(jax.vmap(level)(jnp.arange(len(shifts)), shifts)) / rates
+    return shifts
+
+
+def _nudge(problem: Problem, inputs: Inputs, firing: Firing, y: Array) -> Array:
+    """A hair's breadth along the flow, at a guard with no effect.
+
+    Such a guard may mark where the flow switches. Then the drifts must see its two sides.
+    """
+    model = problem.model
+    marks = [i in model.guarded and effect is None for i, effect in enumerate(model.effects)]
+    if not any(marks):
+        return 0.0
+    slope = problem.rate(lax.stop_gradient(inputs.values), firing.t, lax.stop_gradient(y))
+    hair = 64 * (problem.instant(firing.t) * slope + problem.eps * jnp.abs(y) * jnp.sign(slope))
+    return lax.stop_gradient(jnp.where(jnp.array(marks)[firing.index], hair, 0))

@@ -1,0 +1,81 @@
+"""The state at any time of a plain solve, from the steps that it took."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from impulsive._arrays import Array, PyTree, as_real, is_plain
+from impulsive._integrate import traced
+from impulsive._integrate.checks import check_within, instant
+from impulsive._integrate.kernel import one_kernel
+from impulsive._integrate.problem import Inputs, Periodic, Plan, Problem, Settings
+from impulsive._integrate.stepper import step_from
+
+_BLOCK_NUMBERS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """The nodes of a solve or of a stretch of it: its steps, and both sides of each jump."""
+
+    plan: Plan
+    inputs: Inputs
+    settings: Settings
+    ts: np.ndarray
+    ys: np.ndarray
+
+    def evaluate(self, t: Any, side: str) -> PyTree:
+        if not is_plain(t):
+            return traced.evaluate(self.plan, self.inputs, self.settings, t, side)
+        t = as_real(t)
+        check_within(t, self.inputs.t0, self.inputs.t1, "t")
+        ys = self.at(t.ravel(), side == "left")
+        return self.plan.model.layout.unflatten(ys.reshape(t.shape + ys.shape[1:]))
+
+    def instant(self, t: Array) -> Array:
+        starts = [s.start for s in self.inputs.schedules if isinstance(s, Periodic)]
+        return instant(t, min([self.inputs.t0, *starts]))
+
+    def at(self, times: np.ndarray, left: bool) -> np.ndarray:
+        """The flat states at `times`, each by a step from the node before; NaN past the last."""
+        near = self.instant(times)
+        node = np.searchsorted(self.ts, times + near, side="right") - 1
+        if left:
+            node = np.minimum(node, np.searchsorted(self.ts, times - near))
+        node = np.maximum(node, 0)
+        ys = self.ys[node]
+        between = times - self.ts[node] > near
+        ys[between] = np.nan
+        todo = np.flatnonzero(between & (node < len(self.ts) - 1))
+        rows = max(16, _BLOCK_NUMBERS // (2 + ys.shape[1]))
+        for start in range(0, len(todo), rows):
+            some = todo[start : start + rows]
+            block = np.zeros((rows, 2 + ys.shape[1]), ys.dtype)
+            block[: len(some)] = np.column_stack([self.ts[node[some]], times[some], self.ys[node[some]]])
+            stepped = _stepper(self.plan)(self.inputs, self.settings, block, len(some))
+            ys[some] = np.asarray(stepped)[: len(some), 2:]
+        return ys
+
+
+@lru_cache(maxsize=256)
+def _stepper(plan: Plan) -> Callable[..., Array]:
+    return jax.jit(partial(one_kernel, partial(_step_rows, plan)))
+
+
+def _step_rows(plan: Plan, inputs: Inputs, settings: Settings, block: Array, count: Array) -> Array:
+    """Each row is a node's time, the time wanted and the node's state, which is stepped there."""
+    problem = Problem.of(plan, inputs, settings, order=0)
+
+    def step_row(i: Array, block: Array) -> Array:
+        row = block[i]
+        y = row[2:] if plan.model.payoff_rate is None else jnp.append(row[2:], 0)
+        y = problem.state(step_from(problem, row[0], row[1], inputs, y))
+        return lax.dynamic_update_index_in_dim(block, jnp.concatenate([row[:2], y]), i, 0)
+
+    return lax.fori_loop(0, count, step_row, block)

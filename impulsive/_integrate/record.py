@@ -1,0 +1,122 @@
+"""What a traced solve keeps, in arrays of fixed shape: the values at `t_eval`, and the log."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from impulsive._arrays import Array, PyTree
+from impulsive._integrate import motion
+from impulsive._integrate.carry import Carry
+from impulsive._integrate.dual import applied, part
+from impulsive._integrate.loop import Turn
+from impulsive._integrate.problem import Inputs, Problem
+
+
+class Tables(NamedTuple):
+    saved: Array | None  # a row for each of `t_eval`
+    log: Array | None  # a row for each event, and a spare one for what does not fit
+
+
+class Record(NamedTuple):
+    tables: PyTree
+    save_cursor: Array
+    log_index: Array | None
+
+
+class Values(NamedTuple):
+    """All of a solve's results that have derivatives."""
+
+    end: motion.End
+    tables: Tables
+
+
+def empty_tables(problem: Problem, inputs: Inputs) -> Tables:
+    size, rows = problem.model.layout.size, problem.plan.max_events
+    return Tables(
+        saved=None if inputs.t_eval is None else jnp.zeros((len(inputs.t_eval), size)),
+        log=None if rows is None else jnp.zeros((rows + 1, 2 + 2 * size)),
+    )
+
+
+def empty_record(problem: Problem) -> Record:
+    rows = problem.plan.max_events
+    return Record(
+        tables=applied(partial(empty_tables, problem), problem.inputs),
+        save_cursor=first_save(problem),
+        log_index=None if rows is None else jnp.full(rows + 1, -1),
+    )
+
+
+def first_save(problem: Problem) -> Array:
+    """How many of `t_eval` ask for the state before any jump at t0."""
+    return jnp.where(problem.settings.left, saves_until(problem, problem.given.t0), 0)
+
+
+def saves_until(problem: Problem, t: Array) -> Array:
+    t_eval = problem.given.t_eval
+    return jnp.zeros((), int) if t_eval is None else (t_eval <= t + problem.instant(t)).sum()
+
+
+def is_save_due(problem: Problem, turn: Turn, cursor: Array) -> Array:
+    """Whether `t_eval[cursor]` falls in this turn's step. At its end, that depends on the side."""
+    t_eval, t = problem.given.t_eval, turn.stepped.t
+    assert t_eval is not None
+    edge = t + jnp.where(problem.settings.left, 1.0, -1.0) * problem.instant(t)
+    is_before = jnp.where(problem.settings.left, t_eval[cursor] <= edge, t_eval[cursor] < edge)
+    return turn.moved & (cursor < len(t_eval)) & is_before
+
+
+def log_position(problem: Problem, turn: Turn) -> Array:
+    spare = problem.plan.max_events or 0
+    return jnp.where(turn.jumped, jnp.minimum(turn.stepped.counts.sum(), spare), spare)
+
+
+def log_row(event: motion.Event) -> Array:
+    return jnp.concatenate([event.ts[None], event.payoff[None], event.before, event.after])
+
+
+def keep(problem: Problem, record: Record, turn: Turn) -> Record:
+    tables, cursor, log_index = record
+
+    def save(both: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        tables, i = both
+        value = partial(motion.saved_value, problem, turn.start.t, turn.stepped.t, i)
+        return _write(tables, "saved", i, applied(value, problem.inputs, turn.start.y)), i + 1
+
+    if problem.given.t_eval is not None and len(problem.given.t_eval):
+        due = lambda both: is_save_due(problem, turn, both[1])
+        tables, cursor = lax.while_loop(due, save, (tables, cursor))
+    if log_index is not None and turn.jump is not None:
+        position = log_position(problem, turn)
+        tables = _write(tables, "log", position, applied(log_row, turn.jump.event))
+        log_index = lax.dynamic_update_index_in_dim(log_index, turn.jump.firing.index, position, 0)
+    return Record(tables, cursor, log_index)
+
+
+def final_values(
+    problem: Problem, carry: Carry, cursor: Array, inputs: Inputs, state: motion.State, tables: Tables
+) -> Values:
+    """The results, with the saved values that no step covers: those at the two ends."""
+    saved, log = tables
+    if saved is not None:
+        save_all = jax.vmap(partial(motion.saved_at, problem, inputs), in_axes=(0, None))
+        position = jnp.arange(len(saved))[:, None]
+        first = save_all(inputs.t_eval, motion.begin(problem, inputs).y)
+        saved = jnp.where(position < first_save(problem), first, saved)
+        reached = jnp.arange(len(saved)) < saves_until(problem, carry.t)
+        last = save_all(jnp.where(reached, inputs.t_eval, carry.t), state.y)
+        saved = jnp.where((position >= cursor) & reached[:, None], last, saved)
+    end = motion.end(problem, carry.t, carry.burst > 0, inputs, state)
+    return Values(end, Tables(saved, None if log is None else log[:-1]))
+
+
+def _write(tables: PyTree, name: str, position: Array, row: PyTree) -> PyTree:
+    def write(tables: Tables, row: Array) -> Tables:
+        table = getattr(tables, name)
+        table = lax.dynamic_update_index_in_dim(table, row, position, table.ndim - 2)
+        return tables._replace(**{name: table})
+
+    return part(write, tables, row)

@@ -1,0 +1,96 @@
+"""What the reverse pass remembers of the solve: a tape of one stretch, and a few checkpoints.
+
+The solve is cut into stretches that fill the tape. The checkpoint at the start of stretch j lives
+in the slot given by the sum of j's digits in base 16. Later ones overwrite earlier ones, and what
+is left is j with its last digits counted down one by one. So the memory is fixed, and each digit
+of the number of stretches costs one more run forward.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from impulsive._arrays import Array, PyTree
+from impulsive._integrate import loop, record
+from impulsive._integrate.carry import Carry
+from impulsive._integrate.dual import zeros_like_result
+from impulsive._integrate.motion import Firing
+from impulsive._integrate.problem import Problem
+
+_DIGITS = 8
+_TAPE_NUMBERS = 2**18
+
+
+class Entry(NamedTuple):
+    """A turn that moved or jumped, with all that is needed to repeat it."""
+
+    t: Array
+    t_new: Array
+    y: PyTree
+    moved: Array
+    saves: tuple[Array, Array]
+    jumped: Array
+    jump: tuple[PyTree, Firing, Array, Array] | None  # the state, firing, heirs and log position
+
+
+class Tape(NamedTuple):
+    entries: Entry
+    length: Array
+    save_cursor: Array
+
+
+class Checkpoint(NamedTuple):
+    stretch: Array
+    carry: Carry
+    save_cursor: Array
+
+
+def slot_of(stretch: Array) -> Array:
+    return sum(stretch // 16**digit % 16 for digit in range(_DIGITS))
+
+
+def blank(problem: Problem, start: Checkpoint) -> tuple[Entry, Checkpoint]:
+    """Room for a tape's entries and for the checkpoints, with `start` in every slot."""
+    entry_of = lambda carry: _entry(problem, start.save_cursor, loop.take_turn(problem, carry))
+    entry = zeros_like_result(entry_of, start.carry)
+    width = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(entry))
+    return _repeat(entry, min(max(_TAPE_NUMBERS // width, 64), 8192)), _repeat(start, 15 * _DIGITS + 1)
+
+
+def run_stretch(problem: Problem, start: Checkpoint, entries: Entry) -> tuple[Checkpoint, Tape]:
+    def keep(tape: Tape, turn: loop.Turn) -> Tape:
+        entry = _entry(problem, tape.save_cursor, turn)
+        length = tape.length + (turn.moved | turn.jumped).astype(int)
+        return Tape(put(tape.entries, tape.length, entry), length, entry.saves[1])
+
+    empty = Tape(entries, jnp.zeros((), int), start.save_cursor)
+    carry, tape = loop.run(problem, start.carry, empty, keep, lambda t: t.length < len(entries.t))
+    return Checkpoint(start.stretch + 1, carry, tape.save_cursor), tape
+
+
+def put(table: PyTree, position: Array, row: PyTree) -> PyTree:
+    return jax.tree.map(lambda t, r: lax.dynamic_update_index_in_dim(t, r, position, 0), table, row)
+
+
+def get(table: PyTree, position: Array) -> PyTree:
+    return jax.tree.map(lambda t: lax.dynamic_index_in_dim(t, position, keepdims=False), table)
+
+
+def _repeat(row: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), row)
+
+
+def _entry(problem: Problem, first_save: Array, turn: loop.Turn) -> Entry:
+    """The entry for `turn`, without the probe that its duals carry outermost."""
+    last_save, jump = first_save, None
+    if problem.given.t_eval is not None and len(problem.given.t_eval):
+        due = lambda cursor: record.is_save_due(problem, turn, cursor)
+        last_save = lax.while_loop(due, lambda cursor: cursor + 1, first_save)
+    if turn.jump is not None:
+        position = record.log_position(problem, turn)
+        jump = turn.stepped.state.value, turn.jump.firing, turn.jump.heirs, position
+    start, saves = turn.start, (first_save, last_save)
+    return Entry(start.t, turn.stepped.t, start.y.value, turn.moved, saves, turn.jumped, jump)

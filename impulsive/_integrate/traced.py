@@ -1,0 +1,88 @@
+"""`solve` under `jit`, `vmap` or `grad`, where every shape is fixed in advance."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from impulsive._arrays import Array, PyTree, as_real, is_traced
+from impulsive._integrate.checks import check_within
+from impulsive._integrate.derivatives import differentiable
+from impulsive._integrate.forward import Report
+from impulsive._integrate.problem import Inputs, Plan, Settings
+from impulsive._solution import Events, Solution
+
+
+def solve_traced(plan: Plan, inputs: Inputs, settings: Settings, dense: bool) -> Solution:
+    order = None
+    if inputs.t_eval is not None and not is_traced(inputs.t_eval):
+        order = inputs.t_eval.argsort(kind="stable")
+    return _compiled(plan, dense)(inputs, settings, order)
+
+
+def evaluate(plan: Plan, inputs: Inputs, settings: Settings, t: Any, side: str) -> PyTree:
+    """Dense output. There is no room for the steps, so it solves again and saves at `t`."""
+    t = as_real(t)
+    check_within(t, inputs.t0, inputs.t1, "t")
+    inputs = inputs._replace(t_eval=t.ravel())
+    settings = settings._replace(left=side == "left")
+    ys = solve_traced(plan._replace(max_events=None), inputs, settings, dense=False).ys
+    return jax.tree.map(lambda leaf: leaf.reshape(t.shape + leaf.shape[1:]), ys)
+
+
+@lru_cache(maxsize=256)
+def _compiled(plan: Plan, dense: bool) -> Callable[..., Solution]:
+    # One function object for all calls, so that solutions share their pytree structure.
+    evaluate_plan = partial(evaluate, plan) if dense else None
+    return jax.jit(partial(_solve, plan, evaluate_plan))
+
+
+def _solve(
+    plan: Plan, evaluate_plan: Any, inputs: Inputs, settings: Settings, order: Array | None
+) -> Solution:
+    layout, t_eval = plan.model.layout, inputs.t_eval
+    if t_eval is not None:
+        order = jnp.argsort(t_eval) if order is None else order
+        inputs = inputs._replace(t_eval=t_eval[order])
+    (end, tables), report = differentiable(plan, inputs, settings)
+    outcome, saved, dense = report.outcome, None, None
+    if t_eval is not None:
+        ys = _padded(tables.saved, report.saves, report)
+        saved = t_eval, layout.unflatten(jnp.zeros_like(ys).at[order].set(ys, unique_indices=True))
+    if evaluate_plan is not None:
+        dense = jax.tree_util.Partial(evaluate_plan, inputs._replace(t_eval=None), settings)
+    return Solution(
+        t_final=end.t,
+        y_final=layout.unflatten(end.y),
+        payoff=end.payoff,
+        counts=outcome.counts,
+        status=outcome.status,
+        stats={"steps": outcome.steps, "rejected": outcome.rejected, "jumps": outcome.counts.sum()},
+        _saved=saved,
+        _events=None if tables.log is None else _events(plan, tables.log, report),
+        _dense=dense,
+        _stopped_at=outcome.t,
+        _culprit=outcome.culprit,
+        _names=plan.model.names,
+    )
+
+
+def _events(plan: Plan, log: Array, report: Report) -> Events:
+    layout, count = plan.model.layout, report.outcome.counts.sum()
+    log = _padded(log, count, report)
+    columns = {
+        "ts": log[:, 0],
+        "index": report.log_index,
+        "payoff": log[:, 1],
+        "before": layout.unflatten(log[:, 2 : 2 + layout.size]),
+        "after": layout.unflatten(log[:, 2 + layout.size :]),
+    }
+    return Events(columns, count > len(log), plan.model.names, _padded=True)
+
+
+def _padded(table: Array, used: Array, report: Report) -> Array:
+    """`table` with NaN in its unused rows. Their derivatives are 0, unless the solve failed."""
+    kept = (jnp.arange(len(table)) < used) | (report.outcome.status < 0)
+    return jnp.where(kept[:, None], table, jnp.nan)

@@ -1,0 +1,29 @@
+"""Progress bars."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+# Seconds of silence before a bar that nobody asked for appears.
+_PATIENCE = 3.0
+
+
+@contextmanager
+def progress_bar(wanted: bool | None, total: float, label: str) -> Iterator[Callable[..., None]]:
+    """A function to call with how much of `total` is done, and optionally a note.
+
+    With `wanted=None` the bar appears only if the work proves long.
+    """
+    if wanted is not None and not wanted:
+        yield lambda done, note="": None
+        return
+    from tqdm import tqdm
+
+    shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+    delay = 0 if wanted else _PATIENCE
+    with tqdm(total=total or 1, desc=label, bar_format=shape, delay=delay, miniters=0) as bar:
+
+        def show(done: float, note: str = "") -> None:
+            bar.set_postfix_str(note, refresh=False)
+            bar.update(min(done, total) - bar.n)
+
+        yield show

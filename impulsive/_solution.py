@@ -1,0 +1,222 @@
+"""What `solve` returns."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from impulsive._arrays import Array, PyTree, is_traced, summary
+from impulsive._status import describe
+from impulsive._system import unknown_name
+
+
+def static() -> Any:
+    """A dataclass field that is part of a pytree's structure, not one of its leaves."""
+    return field(metadata={"static": True})
+
+
+def check_side(side: str) -> None:
+    if side not in ("left", "right"):
+        raise ValueError(
+            f'side must be "right" (after a jump) or "left" (before it), not {side!r}.'
+        )
+
+
+class NotKeptError(AttributeError, ValueError):
+    """A part of a solution was asked for that the solve was not told to keep."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Events:
+    """The log of the jumps that fired, in order.
+
+    `events["name"]`, or `events[i]` for the i-th jump of the system, is the log of one jump. Under
+    `jit`, `vmap` or `grad` the log has `max_events` rows, and unused ones hold NaN and index -1.
+
+    Attributes
+    ----------
+    ts, index, payoff : arrays of shape (events,)
+        When each fired, its position in the system's list, and what it paid.
+    before, after : states, with events on the first axis
+    count : int
+        How many rows are in use.
+    overflowed : bool
+        Whether more than `max_events` jumps fired, so that later ones are missing.
+    """
+
+    _columns: dict[str, PyTree]
+    overflowed: Array
+    _names: tuple[str | None, ...] = static()
+    _padded: bool = static()
+
+    @property
+    def ts(self) -> Array:
+        return self._column("ts")
+
+    @property
+    def index(self) -> Array:
+        return self._column("index")
+
+    @property
+    def before(self) -> PyTree:
+        return self._column("before")
+
+    @property
+    def after(self) -> PyTree:
+        return self._column("after")
+
+    @property
+    def payoff(self) -> Array:
+        return self._column("payoff")
+
+    @property
+    def count(self) -> Array:
+        return (self._columns["index"] >= 0).sum(axis=-1)
+
+    def _column(self, name: str) -> PyTree:
+        if not is_traced(self.overflowed) and np.any(np.asarray(self.overflowed)):
+            warnings.warn("The event log overflowed: raise max_events.", stacklevel=3)
+        return self._columns[name]
+
+    def __len__(self) -> int:
+        return self._columns["ts"].shape[-1]
+
+    def __iter__(self) -> Any:
+        raise TypeError("Loop over the log's columns instead: zip(events.ts, events.index).")
+
+    def __getitem__(self, jump: str | int) -> "Events":
+        index = self._columns["index"]
+        wanted = sum(index == i for i in self._positions(jump)) > 0
+        if self._padded:
+            gather = _gather_to_front
+            for _ in range(index.ndim - 1):
+                gather = jax.vmap(gather)
+            columns = gather(self._columns, wanted)
+        else:
+            columns = jax.tree.map(lambda column: column[wanted], self._columns)
+        return Events(columns, self.overflowed, self._names, self._padded)
+
+    def _positions(self, jump: str | int) -> list[int]:
+        if isinstance(jump, str):
+            if jump not in self._names:
+                raise KeyError(unknown_name(jump, filter(None, self._names), "jump name"))
+            return [i for i, name in enumerate(self._names) if name == jump]
+        if not isinstance(jump, (int, np.integer)) or not 0 <= jump < len(self._names):
+            raise KeyError(
+                f"events[...] takes a jump's name or its position in the system's list, not "
+                f"{jump!r}. For one event, index a column: events.ts[-1]."
+            )
+        return [int(jump)]
+
+    def __repr__(self) -> str:
+        shown = {name: self._columns[name] for name in ("ts", "index", "payoff")}
+        return summary("Events", count=self.count, **shown, overflowed=self.overflowed)
+
+
+def _gather_to_front(columns: dict[str, PyTree], wanted: Array) -> dict[str, PyTree]:
+    order = jnp.argsort(~wanted, stable=True)
+
+    def gather(column: Array) -> Array:
+        keep = wanted[order].reshape(-1, *[1] * (column.ndim - 1))
+        padding = -1 if jnp.issubdtype(column.dtype, jnp.integer) else jnp.nan
+        return jnp.where(keep, column[order], padding)
+
+    return jax.tree.map(gather, columns)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The result of `solve`.
+
+    Attributes
+    ----------
+    ts, ys
+        The values at `t_eval`, time on the first axis. Without `t_eval`, the solver's steps with
+        both sides of every jump.
+    t_final, y_final, payoff
+        Where the solve ended, and the total payoff.
+    counts : array of shape (jumps,)
+        How often each jump fired, in list order.
+    events : Events
+    success : bool
+    status : int
+        A `Status` code: 0 at the end of the span, 1 after a terminal jump, negative on failure.
+    message : str
+    stats : dict
+        The numbers of accepted `steps`, `rejected` steps and `jumps`.
+    """
+
+    t_final: Array
+    y_final: PyTree
+    payoff: Array
+    counts: Array
+    status: Array
+    stats: dict[str, Array]
+    _saved: tuple[Array, PyTree] | None
+    _events: Events | None
+    _dense: Callable[..., PyTree] | None
+    _stopped_at: Array
+    _culprit: Array
+    _names: tuple[str | None, ...] = static()
+
+    @property
+    def ts(self) -> Array:
+        return self._kept(self._saved, "values along the way", "t_eval=times")[0]
+
+    @property
+    def ys(self) -> PyTree:
+        return self._kept(self._saved, "values along the way", "t_eval=times")[1]
+
+    @property
+    def events(self) -> Events:
+        return self._kept(self._events, "event log", "max_events=n, an upper bound on the jumps")
+
+    @property
+    def success(self) -> Array:
+        return self.status >= 0
+
+    @property
+    def message(self) -> str:
+        text = describe(self.status, self._stopped_at, self._culprit, self._names)
+        overflowed = False if self._events is None else self._events.overflowed
+        if not is_traced(overflowed) and np.any(np.asarray(overflowed)):
+            text += " The event log overflowed and holds only the first jumps: raise max_events."
+        return text
+
+    def evaluate(self, t: Any, side: str = "right") -> PyTree:
+        """The state at the time or times `t`. Needs `dense=True`.
+
+        At a jump it is the state after it, or with `side="left"` the one before; never a blend.
+        """
+        check_side(side)
+        if self._dense is None:
+            raise NotKeptError("evaluate needs dense output: pass dense=True to solve.")
+        evaluate = lambda dense: dense(t, side)
+        for _ in range(np.ndim(self.status)):
+            evaluate = jax.vmap(evaluate)
+        return evaluate(self._dense)
+
+    @staticmethod
+    def _kept(part: Any, what: str, argument: str) -> Any:
+        if part is None:
+            raise NotKeptError(
+                f"Under jit, vmap or grad shapes are fixed, so this solve kept no {what}. "
+                f"Pass {argument}."
+            )
+        return part
+
+    def __repr__(self) -> str:
+        return summary(
+            f"Solution: {self.message}",
+            t_final=self.t_final,
+            y_final=self.y_final,
+            payoff=self.payoff,
+            counts=self.counts,
+            steps=self.stats["steps"],
+        )

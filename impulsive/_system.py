@@ -1,0 +1,235 @@
+"""A flow, its jumps and their parameters."""
+
+import difflib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from impulsive._arrays import PyTree, as_real, brief, is_number_list, is_numeric, is_traced
+from impulsive._triggers import At, Every, When
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """A sudden change of the state.
+
+    Parameters
+    ----------
+    trigger : Every, At or When
+        When it fires.
+    effect : function of `(t, y, p)`, optional
+        Returns the whole new state. With `None` the event is only recorded.
+    payoff : function of `(t, y_before, p)`, optional
+        Returns one number, which is added to the solution's payoff.
+    name : str, optional
+        Selects it in the event log, and names it in errors.
+    terminal : bool
+        End the solve once all the jumps of that instant are applied.
+    indexed : bool
+        Pass a fourth argument `k` to `effect` and `payoff`: the position in `At`'s times as given,
+        the k of `Every`, or the number of earlier firings of a `When`.
+    """
+
+    trigger: Every | At | When
+    effect: Callable[..., Any] | None = None
+    _: KW_ONLY
+    payoff: Callable[..., Any] | None = None
+    name: str | None = None
+    terminal: bool = False
+    indexed: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.trigger, (Every, At, When)):
+            raise TypeError(
+                "A Jump's first argument is its trigger: Jump(Every(period), effect), "
+                f"Jump(At(times), effect) or Jump(When(guard), effect). Got {self.trigger!r}."
+            )
+        _check_function(self.effect, "A Jump's effect")
+        _check_function(self.payoff, "A Jump's payoff")
+        if self.name is not None and not isinstance(self.name, str):
+            raise TypeError(f"A Jump's name must be a string, not {self.name!r}.")
+
+
+def jump_label(names: tuple[str | None, ...], index: int) -> str:
+    """How errors refer to a jump."""
+    return f"jump {index}" if names[index] is None else f"jump {names[index]!r}"
+
+
+def unknown_name(name: object, known: Iterable[Any], kind: str = "parameter") -> str:
+    """The message for a name that is not among `known`."""
+    known = [str(item) for item in known]
+    close = difflib.get_close_matches(str(name), known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return f"There is no {kind} {name!r}. The known {kind}s are: {', '.join(known) or 'none'}.{hint}"
+
+
+class _Fixed(NamedTuple):
+    """The parameters' structure, with the parts of them that are not numbers."""
+
+    treedef: Any
+    constants: tuple[tuple[int, Any], ...]
+    order: tuple[Any, ...] | None
+
+
+class System:
+    """An ordinary differential equation with jumps.
+
+    A system is an immutable JAX pytree whose leaves are its parameters.
+
+    Parameters
+    ----------
+    flow : function of `(t, y, p)`, or None
+        The rate of change of the state. `None` is a state that changes only by jumps.
+    jumps : list of Jump
+        Jumps of one instant are applied in this order.
+    params : dict, optional
+        Passed to every function as `p`. Values may be numbers, arrays or pytrees. Python integers
+        become floats, and lists of numbers become arrays.
+    payoff_rate : function of `(t, y, p)`, optional
+        Its integral is added to the solution's payoff.
+    solver : Diffrax solver, optional
+        Used wherever a call names none: the place to say once that a model is stiff.
+    """
+
+    flow: Callable[..., Any] | None
+    jumps: tuple[Jump, ...]
+    payoff_rate: Callable[..., Any] | None
+    solver: Any
+    _fixed: _Fixed
+    _leaves: tuple[Any, ...]
+
+    def __init__(
+        self,
+        flow: Callable[..., Any] | None,
+        jumps: Iterable[Jump] | Jump = (),
+        params: PyTree = None,
+        *,
+        payoff_rate: Callable[..., Any] | None = None,
+        solver: Any = None,
+    ) -> None:
+        _check_function(flow, "The flow")
+        _check_function(payoff_rate, "payoff_rate")
+        vars(self).update(
+            flow=flow, jumps=_as_jumps(jumps), payoff_rate=payoff_rate, solver=solver
+        )
+        self._set_params({} if params is None else params)
+
+    def __init_subclass__(cls) -> None:
+        _register(cls)
+
+    @property
+    def params(self) -> PyTree:
+        """The parameters, as the system's functions receive them."""
+        leaves = list(self._leaves)
+        for position, constant in self._fixed.constants:
+            leaves.insert(position, constant)
+        params = self._fixed.treedef.unflatten(leaves)
+        order = self._fixed.order
+        return params if order is None else {name: params[name] for name in order}
+
+    def replace(self, /, **values: Any) -> Self:
+        """A copy with new values for the named parameters."""
+        params = self.params
+        if not isinstance(params, dict):
+            raise TypeError("Parameters can be replaced by name only when `params` is a dict.")
+        for name in values:
+            if name not in params:
+                raise ValueError(unknown_name(name, params))
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self))
+        copy._set_params(params | values)
+        return copy
+
+    def check_params(self) -> None:
+        """Raise `ValueError` for impossible parameters. A subclass may override this.
+
+        It runs when a system is made and on `replace`. Under `jit`, `vmap` or `grad`, some values
+        are tracers, whose numbers are not known.
+        """
+
+    def _set_params(self, params: PyTree) -> None:
+        if isinstance(params, Mapping):
+            params = dict(params)
+        leaves, treedef = jax.tree.flatten(params, is_leaf=_is_list_of_numbers)
+        leaves = [_as_parameter(leaf) for leaf in leaves]
+        numeric = [is_numeric(leaf) for leaf in leaves]
+        constants = tuple((i, leaf) for i, leaf in enumerate(leaves) if not numeric[i])
+        vars(self).update(
+            _fixed=_Fixed(treedef, constants, tuple(params) if type(params) is dict else None),
+            _leaves=tuple(leaf for i, leaf in enumerate(leaves) if numeric[i]),
+        )
+        self.check_params()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A System cannot be changed. Make a copy with system.replace(E=0.2).")
+
+    def __repr__(self) -> str:
+        jumps = ", ".join(jump.name or type(jump.trigger).__name__ for jump in self.jumps)
+        return f"{type(self).__name__}(jumps=[{jumps}], params={brief(self.params)})"
+
+
+def check_system(system: object, call: str) -> None:
+    """Refuse anything but a `System`, showing how `call` is written."""
+    if not isinstance(system, System):
+        raise TypeError(
+            f"Expected a System but got {type(system).__name__}. The call is {call}, "
+            "with system = System(flow, jumps, params)."
+        )
+
+
+def _register(cls: type[System]) -> None:
+    def flatten(system: System) -> tuple[tuple[Any, ...], Any]:
+        return system._leaves, tuple(item for item in vars(system).items() if item[0] != "_leaves")
+
+    def unflatten(fields: Any, leaves: Iterable[Any]) -> System:
+        system = object.__new__(cls)
+        vars(system).update(fields, _leaves=tuple(leaves))
+        return system
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+
+_register(System)
+
+
+def _is_list_of_numbers(value: object) -> bool:
+    return is_number_list(value) or (type(value) is list and not value)
+
+
+def _as_parameter(value: Any) -> Any:
+    if isinstance(value, (float, bool, np.bool_)):
+        return value
+    if isinstance(value, (int, np.integer)):
+        return float(value)
+    if _is_list_of_numbers(value) or isinstance(value, range):
+        value = as_real(value) if is_traced(value) else np.array(value, dtype=float)
+    elif hasattr(value, "to_numpy"):
+        value = value.to_numpy()
+    if isinstance(value, np.ndarray):
+        # Copied and locked, or the caller's later edits would change the system.
+        value = value.copy()
+        value.flags.writeable = False
+    return value
+
+
+def _check_function(function: object, what: str) -> None:
+    if function is not None and not callable(function):
+        raise TypeError(f"{what} must be a function of (t, y, p) or None, not {function!r}.")
+
+
+def _as_jumps(jumps: Any) -> tuple[Jump, ...]:
+    if isinstance(jumps, Mapping):
+        raise TypeError("System's second argument is the list of jumps. Pass the dict as params=.")
+    if jumps is None:
+        return ()
+    found = tuple(jumps) if isinstance(jumps, Iterable) else (jumps,)
+    for jump in found:
+        if not isinstance(jump, Jump):
+            raise TypeError(
+                f"Each of a System's jumps must be a Jump, not {jump!r}. Pair a trigger with an "
+                "effect: Jump(Every(period), effect) or Jump(When(guard), effect)."
+            )
+    return found

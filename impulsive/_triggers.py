@@ -1,0 +1,116 @@
+"""When a jump fires: on a regular schedule, at listed times, or on a guard's crossing."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from impulsive._arrays import as_real, is_numeric, is_traced
+
+
+def _is_deferred(value: object) -> bool:
+    return isinstance(value, str) or callable(value)
+
+
+def check_time(value: Any, what: str, *, positive: bool = False) -> None:
+    """Refuse a period or a start that is not one finite number, where its value is known."""
+    if not is_numeric(value) or np.size(value) != 1:
+        raise TypeError(
+            f"{what} must be one number, the name of a parameter or a function of p, not {value!r}."
+        )
+    if not is_traced(value) and not (0 if positive else -np.inf) < value < np.inf:
+        raise ValueError(f"{what} must be finite{' and above 0' * positive}, but it is {value}.")
+
+
+def check_times(times: Any, what: str) -> Any:
+    """`times` as a vector, in the precision given; refuse what is not a list of times."""
+    try:
+        times = as_real(times) if is_traced(times) else np.array(times, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{what} must be numbers, the name of a parameter or a function of p, not {times!r}."
+        ) from None
+    if times.ndim > 1:
+        raise ValueError(f"{what} must be a flat list, but they have shape {times.shape}.")
+    if not is_traced(times) and np.isnan(times).any():
+        raise ValueError(f"{what} include NaN. Remove it, or use inf for a time that never comes.")
+    return times.reshape(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Every:
+    """Fires at `start + k * period`, for k = 0, 1, ...
+
+    Parameters
+    ----------
+    period : number, name of a parameter, or function of `p`
+        The time between firings, above 0.
+    start : number, name of a parameter, or function of `p`, optional
+        The first firing. It defaults to `period`, wherever the solve starts.
+    count : int, optional
+        Stop after k = count - 1.
+    """
+
+    period: Any
+    _: KW_ONLY
+    start: Any = None
+    count: int | None = None
+
+    def __post_init__(self) -> None:
+        if not _is_deferred(self.period):
+            check_time(self.period, "Every's period", positive=True)
+        if self.start is not None and not _is_deferred(self.start):
+            check_time(self.start, "Every's start")
+        count = self.count
+        if count is not None and not (isinstance(count, (int, np.integer)) and count >= 0):
+            raise ValueError(f"Every's count must be a whole number, 0 or more, not {count!r}.")
+
+
+@dataclass(frozen=True, eq=False)
+class At:
+    """Fires at each of the given times.
+
+    Parameters
+    ----------
+    times : numbers, name of a parameter, or function of `p`
+        In any order. A repeated time fires again, and an empty list never fires.
+    """
+
+    times: Any
+
+    def __post_init__(self) -> None:
+        if not _is_deferred(self.times):
+            object.__setattr__(self, "times", check_times(self.times, "At's times"))
+
+
+@dataclass(frozen=True, eq=False)
+class When:
+    """Fires when `guard(t, y, p)` goes from one side of zero to zero or beyond.
+
+    Parameters
+    ----------
+    guard : function of `(t, y, p)`
+        Returns one number, such as `y - threshold`.
+    direction : {0, 1, -1}
+        Fire on upward crossings (+1), downward ones (-1) or both (0).
+    at_start : bool
+        Also fire at the start of the solve if the guard is then on or past zero. Needs a direction.
+    """
+
+    guard: Callable[..., Any]
+    _: KW_ONLY
+    direction: int = 0
+    at_start: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.guard):
+            raise TypeError(
+                f"When needs a function, not {self.guard!r}: When(lambda t, y, p: y - level)."
+            )
+        if self.direction not in (-1, 0, 1):
+            raise ValueError(
+                f"direction must be +1 (upward), -1 (downward) or 0 (both), not {self.direction!r}."
+            )
+        if self.at_start and self.direction == 0:
+            raise ValueError("at_start=True needs direction=+1 or -1, to say which side is past.")
