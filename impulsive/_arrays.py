@@ -58,6 +58,20 @@ def as_real(value: Any) -> Array:
     return jax.numpy.asarray(value, dtype=real())
 
 
+def one_real(value: Any, source: str) -> Array:
+    """What `source` returned, as one real number. A multiplier may be complex in type only."""
+    if not is_numeric(value) or np.size(value) != 1:
+        got = f"shape {np.shape(value)}" if is_numeric(value) else f"a {type(value).__name__}"
+        raise ValueError(
+            f"Expected one number from {source}, but got {got}. Pick one, such as sol.payoff or "
+            "orbit.mean_payoff, or combine them with .sum()."
+        )
+    if np.iscomplexobj(value):
+        where: Any = jax.numpy.where if is_traced(value) else np.where
+        value = where(value.imag == 0, value.real, np.nan)
+    return as_real(value).reshape(())
+
+
 def to_numpy(tree: PyTree) -> PyTree:
     """`tree` with NumPy arrays for leaves, and NumPy scalars for those of no dimension."""
     return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
@@ -72,7 +86,7 @@ def brief(tree: PyTree) -> str:
     if isinstance(tree, jax.core.Tracer):
         return "<traced>"
     if not is_numeric(tree):
-        return repr(tree) if tree is None or isinstance(tree, str) else f"<{type(tree).__name__}>"
+        return str(tree) if tree is None or isinstance(tree, str) else f"<{type(tree).__name__}>"
     return np.array2string(
         np.asarray(tree),
         separator=", ",
@@ -83,7 +97,7 @@ def brief(tree: PyTree) -> str:
     )
 
 
-def summary(title: str, **fields: PyTree) -> str:
+def summary(title: str, /, **fields: PyTree) -> str:
     """A title over aligned `name  value` lines: how results print."""
     width = max(map(len, fields), default=0)
     lines = (f"  {name:<{width}}  {brief(value)}" for name, value in fields.items())

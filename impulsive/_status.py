@@ -1,7 +1,6 @@
 """How a computation ended, and how to say so."""
 
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
@@ -30,6 +29,7 @@ class Status(IntEnum):
     NO_RETURN = -14
     UNBOUNDED = -15
     ENDED_EARLY = -16
+    NOT_PERIODIC = -17
 
 
 _MESSAGES = {
@@ -102,6 +102,11 @@ _MESSAGES = {
         "The terminal {jump} ended the solve at t = {t}, so there is no long run. Start elsewhere, "
         "or remove terminal=True."
     ),
+    Status.NOT_PERIODIC: (
+        "The system does not repeat itself: its schedules share no period, or its flow or jumps "
+        "depend on t or k in another rhythm. Call periodic_orbit with period= a whole multiple of "
+        "every period in it."
+    ),
 }
 
 
@@ -121,17 +126,3 @@ def describe(status: Array, time: Array, detail: Array, names: tuple[str | None,
     index = int(detail)
     jump = jump_label(names, index) if 0 <= index < len(names) else "a jump"
     return _MESSAGES[Status(int(status))].format(t=f"{float(time):.10g}", jump=jump, count=index)
-
-
-class SolveError(RuntimeError):
-    """A computation failed. The message gives the cause, the time and the remedy.
-
-    Attributes
-    ----------
-    solution
-        What `throw=False` would have returned: for `solve`, the solution up to the failure.
-    """
-
-    def __init__(self, message: str, solution: Any = None) -> None:
-        super().__init__(message)
-        self.solution = solution

@@ -3,12 +3,13 @@
 import difflib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from impulsive._arrays import PyTree, as_real, brief, is_number_list, is_numeric, is_traced
+from impulsive._ranges import check_range
 from impulsive._triggers import At, Every, When
 
 
@@ -63,7 +64,9 @@ def unknown_name(name: object, known: Iterable[Any], kind: str = "parameter") ->
     known = [str(item) for item in known]
     close = difflib.get_close_matches(str(name), known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    return f"There is no {kind} {name!r}. The known {kind}s are: {', '.join(known) or 'none'}.{hint}"
+    return (
+        f"There is no {kind} {name!r}. The known {kind}s are: {', '.join(known) or 'none'}.{hint}"
+    )
 
 
 class _Fixed(NamedTuple):
@@ -92,7 +95,15 @@ class System:
         Its integral is added to the solution's payoff.
     solver : Diffrax solver, optional
         Used wherever a call names none: the place to say once that a model is stiff.
+
+    Attributes
+    ----------
+    ranges : dict
+        A subclass may give the possible values of its parameters: `{"K": "(0, inf)"}`. Others are
+        refused, and count as failed points in a sweep or a search.
     """
+
+    ranges: ClassVar[Mapping[str, str]] = {}
 
     flow: Callable[..., Any] | None
     jumps: tuple[Jump, ...]
@@ -112,9 +123,7 @@ class System:
     ) -> None:
         _check_function(flow, "The flow")
         _check_function(payoff_rate, "payoff_rate")
-        vars(self).update(
-            flow=flow, jumps=_as_jumps(jumps), payoff_rate=payoff_rate, solver=solver
-        )
+        vars(self).update(flow=flow, jumps=_as_jumps(jumps), payoff_rate=payoff_rate, solver=solver)
         self._set_params({} if params is None else params)
 
     def __init_subclass__(cls) -> None:
@@ -132,23 +141,11 @@ class System:
 
     def replace(self, /, **values: Any) -> Self:
         """A copy with new values for the named parameters."""
-        params = self.params
-        if not isinstance(params, dict):
-            raise TypeError("Parameters can be replaced by name only when `params` is a dict.")
-        for name in values:
-            if name not in params:
-                raise ValueError(unknown_name(name, params))
+        check_names(self, values)
         copy = object.__new__(type(self))
         vars(copy).update(vars(self))
-        copy._set_params(params | values)
+        copy._set_params(self.params | values)
         return copy
-
-    def check_params(self) -> None:
-        """Raise `ValueError` for impossible parameters. A subclass may override this.
-
-        It runs when a system is made and on `replace`. Under `jit`, `vmap` or `grad`, some values
-        are tracers, whose numbers are not known.
-        """
 
     def _set_params(self, params: PyTree) -> None:
         if isinstance(params, Mapping):
@@ -161,7 +158,10 @@ class System:
             _fixed=_Fixed(treedef, constants, tuple(params) if type(params) is dict else None),
             _leaves=tuple(leaf for i, leaf in enumerate(leaves) if numeric[i]),
         )
-        self.check_params()
+        if self.ranges:
+            known = self.params
+            for name in filter(known.__contains__, self.ranges):
+                check_range(name, known[name], self.ranges[name])
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A System cannot be changed. Make a copy with system.replace(E=0.2).")
@@ -178,6 +178,16 @@ def check_system(system: object, call: str) -> None:
             f"Expected a System but got {type(system).__name__}. The call is {call}, "
             "with system = System(flow, jumps, params)."
         )
+
+
+def check_names(system: System, names: Iterable[str]) -> None:
+    """Refuse any of `names` that is not one of the system's parameters."""
+    params = system.params
+    if not isinstance(params, dict):
+        raise TypeError("Parameters can be chosen by name only when `params` is a dict.")
+    for name in names:
+        if name not in params:
+            raise ValueError(unknown_name(name, params))
 
 
 def _register(cls: type[System]) -> None:

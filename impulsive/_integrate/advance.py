@@ -32,6 +32,9 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         watch = choose(accepted, guards.after_step(problem, watch, trial.t, trial.reading), watch)
 
     state = part(lambda state, step: state._replace(y=step.y), carry.state, trial.step)
+    heading = (
+        None if carry.heading is None else choose(accepted, primal(carry.slope), carry.heading)
+    )
     h = _next_size(problem, carry, t_new - t, ratio, cut_short)
     stuck = rejected & (jnp.minimum(carry.h, t_new - t) <= control.smallest_step(problem, t))
     carry = carry._replace(
@@ -39,6 +42,7 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         h=jnp.where(wanted, h, carry.h),
         state=choose(accepted, state, carry.state),
         slope=choose(accepted, part(lambda step: step.slope, trial.step), carry.slope),
+        heading=heading,
         watch=watch,
         burst=jnp.where(accepted, 0, carry.burst),
         retrying=rejected,

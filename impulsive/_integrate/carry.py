@@ -19,6 +19,7 @@ class Carry(NamedTuple):
     h: Array
     state: PyTree  # a `motion.State`, with its sensitivities
     slope: PyTree
+    heading: Array | None  # the slope at the last step's start, if guards' times have derivatives
     cursors: Array
     next_times: Array
     watch: Watch | None
@@ -61,6 +62,7 @@ def first_carry(problem: Problem) -> Carry:
         h=control.first_step(problem, y, jnp.nan_to_num(primal(slope))),
         state=state,
         slope=slope,
+        heading=jnp.zeros_like(y) if model.guards and problem.order else None,
         cursors=cursors,
         next_times=schedule.next_times(problem, cursors),
         watch=watch,

@@ -88,7 +88,7 @@ def tolerances_of(rtol: Any, atol: Any, layout: Layout) -> tuple[Array, Array]:
             raise ValueError("atol must be one number, or laid out as y0 is.")
     if is_traced((rtol, atols)):
         return as_real(rtol), atols
-    if not (0 <= rtol < 1 and 0 <= atols.min() and atols.max() < np.inf):
+    if not (0 <= rtol < 1 and atols.min() >= 0 and atols.max() < np.inf):
         raise ValueError(
             f"rtol must be in [0, 1) and atol finite and not negative; got {rtol} and {atol}."
         )
@@ -110,7 +110,9 @@ def limits_of(max_step: Any, max_steps: Any) -> tuple[Array, Array]:
 
 
 def check_max_events(max_events: Any) -> None:
-    if max_events is not None and not (isinstance(max_events, (int, np.integer)) and max_events >= 0):
+    if max_events is not None and not (
+        isinstance(max_events, (int, np.integer)) and max_events >= 0
+    ):
         raise ValueError(
             f"max_events must be a whole number, 0 or more, that is not traced; got {max_events!r}."
         )
@@ -125,7 +127,7 @@ def schedules_of(
     span = None if is_traced((t0, t1)) else (float(t0), float(t1))
     for i, jump in enumerate(system.jumps):
         if isinstance(jump.trigger, Every):
-            schedule = periodic_of(system, i)
+            schedule = _periodic_of(system, i)
             label = as_real(np.inf if jump.trigger.count is None else jump.trigger.count)
             if span and not is_traced((schedule, max_steps)):
                 _check_pace(system, i, schedule, float(label), span, max_steps)
@@ -139,7 +141,7 @@ def schedules_of(
     return tuple(schedules), tuple(labels)
 
 
-def periodic_of(system: System, i: int) -> Periodic:
+def _periodic_of(system: System, i: int) -> Periodic:
     """The start and period of the system's i-th jump, an `Every`."""
     trigger: Any = system.jumps[i].trigger
     period = start = _look_up(system, trigger.period)
@@ -187,7 +189,9 @@ def _listed_of(system: System, i: int, trigger: At, span: Any) -> tuple[Listed, 
     order = times.argsort(kind="stable")
     times = times[order]
     if real() == np.float32:
-        used = times[np.isfinite(times) if span is None else (times >= span[0]) & (times <= span[1])]
+        used = times[
+            np.isfinite(times) if span is None else (times >= span[0]) & (times <= span[1])
+        ]
         gaps = np.diff(used)
         merged = (gaps > 1e-14 * np.abs(used[1:])) & (gaps <= instant(used[1:]))
         if merged.any():

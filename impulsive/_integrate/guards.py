@@ -100,7 +100,7 @@ def after_step(problem: Problem, watch: Watch, t: Array, reading: Reading) -> Wa
         crossed=fires,
         pending=fires,
         scale=jnp.maximum(size, watch.scale / 2),
-        reach=jnp.maximum(size, watch.reach),
+        reach=jnp.maximum(jnp.abs(reading.value - watch.level), watch.reach),
     )
 
 
@@ -149,7 +149,7 @@ def after_jump(
         arrived=arrived,
         crossed=jnp.zeros_like(watch.crossed),
         pending=watch.pending | carried,
-        reach=jnp.maximum(jnp.abs(value), watch.reach),
+        reach=jnp.maximum(jnp.where(on_zero, 0, jnp.abs(value)), watch.reach),
     ), carried
 
 

@@ -69,7 +69,8 @@ def _next_firing(problem: Problem, carry: Carry) -> Firing:
     k = carry.counts[index]
     for i, label in zip(model.scheduled, schedule.labels_at(problem, carry.cursors), strict=True):
         k = jnp.where(index == i, label, k)
-    return Firing(carry.t, index, k, carry.cursors, pending if watch is None else watch.crossed)
+    crossed = pending if watch is None else watch.crossed
+    return Firing(carry.t, index, k, carry.cursors, crossed, carry.heading)
 
 
 def _update_guards(problem: Problem, carry: Carry, index: Array, y: Array) -> tuple[Carry, Array]:

@@ -19,19 +19,104 @@ from impulsive._integrate.packing import Packing, can_pack, pack
 
 _TESTED_JAX = ((0, 10), (0, 12))
 _SIMPLE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
-    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
-    custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather
-    ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow
-    rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh transpose unstack while xor""".split()
+    [
+        "abs",
+        "acos",
+        "acosh",
+        "add",
+        "add_any",
+        "and",
+        "asin",
+        "asinh",
+        "atan",
+        "atan2",
+        "atanh",
+        "bitcast_convert_type",
+        "broadcast_in_dim",
+        "cbrt",
+        "ceil",
+        "clamp",
+        "closed_call",
+        "concatenate",
+        "cond",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "cosh",
+        "custom_jvp_call",
+        "div",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "eq",
+        "erf",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "floor",
+        "gather",
+        "ge",
+        "gt",
+        "integer_pow",
+        "iota",
+        "is_finite",
+        "jit",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pad",
+        "pow",
+        "rem",
+        "reshape",
+        "rev",
+        "round",
+        "rsqrt",
+        "scan",
+        "select_n",
+        "sign",
+        "sin",
+        "sinh",
+        "slice",
+        "split",
+        "sqrt",
+        "square",
+        "squeeze",
+        "stack",
+        "stop_gradient",
+        "sub",
+        "tan",
+        "tanh",
+        "transpose",
+        "unstack",
+        "while",
+        "xor",
+    ]
 )
-# XLA hands these to libraries once they are large, and a library call cannot be inside a kernel.
 _REDUCING = frozenset(
-    """argmax argmin cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum""".split()
+    [
+        "argmax",
+        "argmin",
+        "cumsum",
+        "reduce_and",
+        "reduce_max",
+        "reduce_min",
+        "reduce_or",
+        "reduce_prod",
+        "reduce_sum",
+    ]
 )
-_LARGEST_REDUCTION = 1024
+# From these sizes on XLA hands work on floats to a library, which a kernel cannot call.
+_LARGE_REDUCTION = 4096
+_LARGE_MATRIX = 8 if jax.__version_info__ < (0, 12) else 64
 
 
 def one_kernel(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
@@ -72,10 +157,16 @@ def _fits(jaxpr: Any, seen: set[int]) -> bool:
 
 
 def _is_known_to_work(equation: Any) -> bool:
-    name = equation.primitive.name
+    name, operands = equation.primitive.name, [var.aval for var in equation.invars]
     if name in _REDUCING:
-        return all(math.prod(var.aval.shape) <= _LARGEST_REDUCTION for var in equation.invars)
+        return operands[0].dtype.kind != "f" or operands[0].size < _LARGE_REDUCTION
+    if name == "dot_general":
+        (inner, _), (batch, _) = equation.params["dimension_numbers"]
+        shared, count = (math.prod(operands[0].shape[i] for i in axes) for axes in (inner, batch))
+        sides = [shared, *(operand.size // max(shared * count, 1) for operand in operands)]
+        has_vector = min(sides) == 1 and count == 1
+        small = max(operand.size for operand in operands) < _LARGE_REDUCTION
+        return small and (has_vector or max(sides) < _LARGE_MATRIX)
     if name in ("scatter", "scatter-add"):
-        return math.prod(equation.invars[1].aval.shape[:-1]) == 1
-    if os.environ.get("DBG") and name not in _SIMPLE: print("NOT FUSED", name)
+        return math.prod(operands[1].shape[:-1]) == 1
     return name in _SIMPLE

@@ -1,10 +1,11 @@
-"""Turns the errors that SciPy habits cause under JAX into ones that show the mend."""
+"""Catches what SciPy habits cause under JAX, and shows the mend."""
 
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from impulsive._system import unknown_name
 
@@ -17,12 +18,33 @@ def call_user(function: Callable[..., Any], what: str, t: Any, y: Any, p: Any, *
     try:
         return function(t, y, p, *k)
     except (TypeError, KeyError, IndexError, ValueError, AttributeError) as error:
-        advice = _advice(error, p)
+        advice = advice_for(error, p)
         if advice is None:
             error.add_note(f"This happened in {what}.")
             raise
         kind = ValueError if isinstance(error, KeyError) else TypeError
         raise kind(f"In {what}: {advice}") from error
+
+
+def with_checked_reads(jaxpr: Any) -> Any:
+    """`jaxpr`, but `values[k]` past the end is NaN. JAX would give the last value in silence."""
+
+    def checked(equation: Any) -> Any:
+        source = equation.invars[0].aval if equation.primitive.name == "dynamic_slice" else None
+        if source is None or source.dtype.kind != "f":
+            return equation
+        sizes = equation.params["slice_sizes"]
+
+        def read(array: Any, *starts: Any) -> Any:
+            axes = zip(starts, sizes, array.shape, strict=True)
+            inside = jnp.stack([(start >= 0) & (start + size <= end) for start, size, end in axes])
+            return jnp.where(inside.all(), jax.lax.dynamic_slice(array, starts, sizes), jnp.nan)
+
+        types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
+        (call,) = jax.make_jaxpr(jax.jit(read))(*types).jaxpr.eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+    return jaxpr.replace(eqns=[checked(equation) for equation in jaxpr.eqns])
 
 
 def _check_signature(function: Callable[..., Any], what: str, extra: int) -> None:
@@ -47,7 +69,7 @@ def _check_signature(function: Callable[..., Any], what: str, extra: int) -> Non
         )
 
 
-def _advice(error: Exception, params: Any) -> str | None:
+def advice_for(error: Exception, params: Any) -> str | None:
     errors = jax.errors
     cause = error.__cause__ if isinstance(error.__cause__, errors.JAXTypeError) else error
     if isinstance(cause, errors.TracerBoolConversionError):

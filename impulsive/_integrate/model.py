@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, is_traced, real
-from impulsive._integrate.mistakes import call_user
+from impulsive._integrate.mistakes import call_user, with_checked_reads
 from impulsive._integrate.snapshot import Snapshot
 from impulsive._state import Layout
 from impulsive._system import System, jump_label
@@ -41,6 +41,7 @@ class Model:
     at_start: tuple[bool, ...]
     used: tuple[int, ...]  # which of the parameters and closed-over arrays the functions read
     jaxprs: tuple[Any, ...]
+    is_timeless: bool  # whether no flow, guard or effect reads t or k
 
     @property
     def scheduled(self) -> tuple[int, ...]:
@@ -124,6 +125,7 @@ class _Tracer:
         self.closed_over: list[Any] = []
         self.used: dict[int, int] = {}
         self.jaxprs: list[Any] = []
+        self.is_timeless = True
 
     def trace(self) -> tuple[Model, list[Any]]:
         system, state = self.system, self.layout.flatten_result
@@ -150,6 +152,7 @@ class _Tracer:
             at_start=tuple(when.at_start for when in guarded.values()),
             used=tuple(self.used),
             jaxprs=tuple(self.jaxprs),
+            is_timeless=self.is_timeless,
         )
         return model, self.closed_over
 
@@ -169,6 +172,7 @@ class _Tracer:
         index = jax.ShapeDtypeStruct((), jnp.result_type(int))
         closed = jax.make_jaxpr(flat)(self.shapes, scalar, state, index)
         jaxpr, count = closed.jaxpr, len(closed.consts)
+        jaxpr = with_checked_reads(jaxpr) if indexed else jaxpr
         sources = [self._keep(const) for const in closed.consts] + list(range(len(self.shapes)))
         read = {id(var) for eqn in jaxpr.eqns for var in eqn.invars} | set(map(id, jaxpr.outvars))
         slots = {
@@ -177,6 +181,8 @@ class _Tracer:
             if id(var) in read
         }
         self.jaxprs.append((jaxpr, slots))
+        if convert is not _one and read & {id(jaxpr.invars[-3]), id(jaxpr.invars[-1])}:
+            self.is_timeless = False
 
         @jax.jit
         def replay(values: dict[int, Array], t: Array, y: Array, k: Array) -> Array:

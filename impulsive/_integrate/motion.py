@@ -35,6 +35,7 @@ class Firing(NamedTuple):
     k: Array
     cursors: Array
     crossed: Array  # the guards that the flow has just brought to zero
+    heading: Array | None  # the slope with which the state arrived
 
 
 class Event(NamedTuple):
@@ -84,7 +85,8 @@ def begin(problem: Problem, inputs: Inputs) -> State:
 
 
 def jump(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> tuple[State, Event]:
-    model, shifts, shift, nudge = problem.model, state.shifts, 0.0, 0.0
+    model, shifts, shift = problem.model, state.shifts, 0.0
+    back, onward = _nudges(problem, firing, state.y)
     if shifts is not None:
         if model.guards:
             found = _crossing_shifts(problem, inputs, firing, state.y)
@@ -92,14 +94,13 @@ def jump(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> tupl
         scheduled = shift_of(schedule.times_at(inputs, firing.cursors))
         place = jnp.asarray(np.argsort(model.scheduled + model.guarded))[firing.index]
         shift = jnp.concatenate([scheduled, shifts])[place]
-        nudge = _nudge(problem, inputs, firing, state.y)
     t = firing.t + shift
-    y = drift(problem, inputs, _beside(problem, firing.t, -1), state.y, shift, -nudge)
+    y = drift(problem, inputs, _beside(problem, firing.t, -1), state.y, shift, back)
     before = problem.state(y)
     branches = [partial(_effect, problem, i) for i in range(len(model.names))]
     after, payoff = lax.switch(firing.index, branches, inputs.values, t, before, firing.k)
     y = jnp.concatenate([after, y[len(after) :]])
-    y = drift(problem, inputs, _beside(problem, t, +1), y, -shift, nudge)
+    y = drift(problem, inputs, _beside(problem, t, +1), y, -shift, onward)
     return State(y, state.paid + payoff, shifts), Event(t, before, after, payoff)
 
 
@@ -152,15 +153,15 @@ def _crossing_shifts(problem: Problem, inputs: Inputs, firing: Firing, y: Array)
     t, values = firing.t, inputs.values
     fixed_values, fixed_y = lax.stop_gradient((values, y))
     earlier = _beside(problem, t, -1)
-    nudge = _nudge(problem, inputs, firing, y)
-    slope = problem.rate(fixed_values, earlier, fixed_y - nudge)
+    back = _hair(problem, firing, y, -1)
+    slope = problem.rate(fixed_values, earlier, fixed_y + back)
     function = partial(guards.levels, problem, fixed_values)
     rates = jax.jvp(function, (t, fixed_y), (jnp.ones_like(t), slope))[1]
     rates = jnp.where(firing.crossed, rates, jnp.inf)
     shifts = -shift_of(guards.levels(problem, values, t, y)) / rates
 
     def level(i: Array, shift: Array) -> Array:
-        moved = drift(problem, inputs, earlier, y, shift, -nudge)
+        moved = drift(problem, inputs, earlier, y, shift, back)
         return guards.levels(problem, values, t + shift, moved)[i]
 
     for _ in range(problem.order - 1):
@@ -168,15 +169,25 @@ def _crossing_shifts(problem: Problem, inputs: Inputs, firing: Firing, y: Array)
     return shifts
 
 
-def _nudge(problem: Problem, inputs: Inputs, firing: Firing, y: Array) -> Array:
-    """A hair's breadth along the flow, at a guard with no effect.
+def _nudges(problem: Problem, firing: Firing, y: Array) -> tuple[Array, Array]:
+    """Where to take the flow before a guard's jump, and after one that has no effect.
 
-    Such a guard may mark where the flow switches. Then the drifts must see its two sides.
+    The flow may switch just where the guard is zero, so each drift must look at its own side.
     """
+    if firing.heading is None:
+        return 0.0, 0.0
     model = problem.model
-    marks = [i in model.guarded and effect is None for i, effect in enumerate(model.effects)]
-    if not any(marks):
-        return 0.0
-    slope = problem.rate(lax.stop_gradient(inputs.values), firing.t, lax.stop_gradient(y))
-    hair = 64 * (problem.instant(firing.t) * slope + problem.eps * jnp.abs(y) * jnp.sign(slope))
-    return lax.stop_gradient(jnp.where(jnp.array(marks)[firing.index], hair, 0))
+    guarded = np.isin(range(len(model.names)), model.guarded)
+    marks = guarded & [effect is None for effect in model.effects]
+    return (
+        jnp.where(jnp.asarray(guarded)[firing.index], _hair(problem, firing, y, -1), 0),
+        jnp.where(jnp.asarray(marks)[firing.index], _hair(problem, firing, y, +1), 0),
+    )
+
+
+def _hair(problem: Problem, firing: Firing, y: Array, side: int) -> Array:
+    """A move along the path that is just clear of rounding."""
+    heading, size = firing.heading, jnp.abs(lax.stop_gradient(y))
+    assert heading is not None
+    rounding = problem.instant(firing.t) * heading + problem.eps * size * jnp.sign(heading)
+    return 64 * side * rounding

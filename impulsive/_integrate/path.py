@@ -57,7 +57,9 @@ class Path:
         for start in range(0, len(todo), rows):
             some = todo[start : start + rows]
             block = np.zeros((rows, 2 + ys.shape[1]), ys.dtype)
-            block[: len(some)] = np.column_stack([self.ts[node[some]], times[some], self.ys[node[some]]])
+            block[: len(some)] = np.column_stack(
+                [self.ts[node[some]], times[some], self.ys[node[some]]]
+            )
             stepped = _stepper(self.plan)(self.inputs, self.settings, block, len(some))
             ys[some] = np.asarray(stepped)[: len(some), 2:]
         return ys

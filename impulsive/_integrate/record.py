@@ -97,7 +97,12 @@ def keep(problem: Problem, record: Record, turn: Turn) -> Record:
 
 
 def final_values(
-    problem: Problem, carry: Carry, cursor: Array, inputs: Inputs, state: motion.State, tables: Tables
+    problem: Problem,
+    carry: Carry,
+    cursor: Array,
+    inputs: Inputs,
+    state: motion.State,
+    tables: Tables,
 ) -> Values:
     """The results, with the saved values that no step covers: those at the two ends."""
     saved, log = tables

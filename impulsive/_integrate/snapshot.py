@@ -16,7 +16,7 @@ import numpy as np
 _LIBRARIES = sys.stdlib_module_names | {
     "jax", "jaxlib", "numpy", "scipy", "diffrax", "equinox", "optimistix", "matplotlib", "pandas",
 }  # fmt: skip
-_SIMPLE = (float, int, bool, str, bytes, complex, type(None), np.generic)
+_SIMPLE = (float, int, bool, str, bytes, complex, type(None), np.generic, jax.tree_util.PyTreeDef)
 _MAX_DEPTH = 12
 
 # Places that a function writes to while it is traced, such as a counter of calls. They are its
@@ -81,7 +81,7 @@ class Snapshot:
 
 def _outline(value: Any) -> tuple[Hashable, ...]:
     """What identifies `value`, apart from its parts."""
-    if isinstance(value, types.FunctionType) and not _is_library(value.__globals__.get("__name__")):
+    if isinstance(value, types.FunctionType) and not _is_fixed_code(value):
         return "function", value.__code__
     if isinstance(value, jax.core.Tracer):
         return "tracer", value.shape, value.dtype
@@ -123,7 +123,7 @@ def _parts(value: Any, names: tuple[str, ...]) -> Iterator[tuple[Hashable, Any]]
 
 def _read_by(function: types.FunctionType, names: tuple[str, ...]) -> Iterator[tuple[Any, Any]]:
     scope = function.__globals__
-    if _is_library(scope.get("__name__")):
+    if _is_fixed_code(function):
         return
     yield from enumerate(function.__defaults__ or ())
     yield from (function.__kwdefaults__ or {}).items()
@@ -154,6 +154,12 @@ def _names_in(code: types.CodeType) -> tuple[str, ...]:
 
 def _is_library(module: str | None) -> bool:
     return module is not None and module.partition(".")[0] in _LIBRARIES
+
+
+def _is_fixed_code(function: types.FunctionType) -> bool:
+    """Whether `function` is a library's, or part of our own machinery, whose caches are no input."""
+    module = function.__globals__.get("__name__") or ""
+    return _is_library(module) or module.startswith("impulsive._")
 
 
 def _is_table(value: object) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from impulsive._arrays import PyTree, is_plain, is_traced
+from impulsive._failures import conclude
 from impulsive._integrate import checks
 from impulsive._integrate.methods import method_of
 from impulsive._integrate.model import model_of
@@ -12,7 +13,6 @@ from impulsive._integrate.plain import solve_plain
 from impulsive._integrate.problem import Inputs, Plan, Settings
 from impulsive._integrate.traced import solve_traced
 from impulsive._solution import Solution, check_side
-from impulsive._status import SolveError
 from impulsive._system import System, check_system
 
 
@@ -87,6 +87,43 @@ def solve(
         If an argument is not valid, whatever `throw` is.
     """
     check_system(system, "solve(system, (t0, t1), y0)")
+    plan, inputs, settings = prepare(
+        system,
+        t_span,
+        y0,
+        t_eval=t_eval,
+        side=side,
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        max_step=max_step,
+        max_steps=max_steps,
+        max_events=max_events,
+        jump_at_t0=jump_at_t0,
+        gradient=gradient,
+    )
+    if is_plain((inputs, settings, system._leaves)):
+        return conclude(solve_plain(plan, inputs, settings, dense, progress), throw)
+    return conclude(solve_traced(plan, inputs, settings, dense), throw)
+
+
+def prepare(
+    system: System,
+    t_span: Any,
+    y0: PyTree,
+    *,
+    rtol: float,
+    atol: Any,
+    t_eval: Any = None,
+    side: str = "right",
+    solver: Any = None,
+    max_step: float | None = None,
+    max_steps: int | None = checks.MAX_STEPS,
+    max_events: int | None = None,
+    jump_at_t0: bool = True,
+    gradient: str = "auto",
+) -> tuple[Plan, Inputs, Settings]:
+    """`solve`'s arguments, checked and in the integrator's terms."""
     check_side(side)
     checks.check_max_events(max_events)
     if gradient not in ("auto", "forward", "reverse"):
@@ -99,14 +136,9 @@ def solve(
     schedules, labels = checks.schedules_of(system, t0, t1, most)
     at_t0 = jump_at_t0 if is_traced(jump_at_t0) else np.asarray(bool(jump_at_t0))
     tolerances = checks.tolerances_of(rtol, atol, layout)
-    settings = Settings(*tolerances, longest, most, at_t0, np.asarray(side == "left"), labels)
     model, values = model_of(system, layout)
-    plan = Plan(model, method, max_events, gradient)
-    inputs = Inputs(t0, t1, flat, times, values, schedules)
-
-    if not is_plain((inputs, settings, system._leaves)):
-        return solve_traced(plan, inputs, settings, dense)
-    solution = solve_plain(plan, inputs, settings, dense, progress)
-    if throw and not solution.success:
-        raise SolveError(solution.message, solution)
-    return solution
+    return (
+        Plan(model, method, max_events, gradient),
+        Inputs(t0, t1, flat, times, values, schedules),
+        Settings(*tolerances, longest, most, at_t0, np.asarray(side == "left"), labels),
+    )

@@ -59,7 +59,9 @@ class _Runner:
         carry, fresh = self.blank, True
         while True:
             began = time.perf_counter()
-            carry, table, packed = self.advance(inputs, settings, carry, -self.turns if fresh else self.turns)
+            carry, table, packed = self.advance(
+                inputs, settings, carry, -self.turns if fresh else self.turns
+            )
             progress = self.progress_packing.unpack((np.asarray(packed[0]), np.asarray(packed[1])))
             if progress.running:
                 pace = int(progress.turns) / (time.perf_counter() - began)

@@ -57,7 +57,9 @@ def blank(problem: Problem, start: Checkpoint) -> tuple[Entry, Checkpoint]:
     entry_of = lambda carry: _entry(problem, start.save_cursor, loop.take_turn(problem, carry))
     entry = zeros_like_result(entry_of, start.carry)
     width = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(entry))
-    return _repeat(entry, min(max(_TAPE_NUMBERS // width, 64), 8192)), _repeat(start, 15 * _DIGITS + 1)
+    return _repeat(entry, min(max(_TAPE_NUMBERS // width, 64), 8192)), _repeat(
+        start, 15 * _DIGITS + 1
+    )
 
 
 def run_stretch(problem: Problem, start: Checkpoint, entries: Entry) -> tuple[Checkpoint, Tape]:

@@ -30,7 +30,9 @@ def test_three_roots_of_a_cubic_that_the_solver_integrates_exactly(solver):
 
 @pytest.mark.parametrize("half_width", [1e-2, 1e-4, 1e-6])
 def test_a_brief_dip_through_zero_fires_twice(half_width):
-    system = System(unit_rate, Jump(When(lambda t, y, p: (y - 5) ** 2 - p["w"] ** 2)), {"w": half_width})
+    system = System(
+        unit_rate, Jump(When(lambda t, y, p: (y - 5) ** 2 - p["w"] ** 2)), {"w": half_width}
+    )
     assert_allclose(solve(system, (0, 10), 0).events.ts - 5, [-half_width, half_width], rtol=1e-6)
 
 
@@ -67,7 +69,9 @@ def test_fast_ripples_on_a_slow_guard():
     ids=["abs", "minimum", "flat", "triple root", "spike", "step", "sawtooth"],
 )
 def test_guards_with_kinks_and_breaks(guard, times):
-    assert_allclose(solve(watch(unit_rate, lambda t, y, p: guard(y)), (0, 10), 0).events.ts, times, atol=1e-9)
+    assert_allclose(
+        solve(watch(unit_rate, lambda t, y, p: guard(y)), (0, 10), 0).events.ts, times, atol=1e-9
+    )
 
 
 def test_an_oscillator_that_barely_passes_a_level():
@@ -154,7 +158,9 @@ def test_a_bounce_fires_once(direction):
 
 @pytest.mark.parametrize("level", [0, 1])
 def test_a_state_that_only_fades_towards_the_level_does_not_fire(level):
-    system = System(lambda t, y, p: p["a"] - y, Jump(When(lambda t, y, p: y - p["a"])), {"a": level})
+    system = System(
+        lambda t, y, p: p["a"] - y, Jump(When(lambda t, y, p: y - p["a"])), {"a": level}
+    )
     assert solve(system, (0, 2000), level + 1).counts == [0]
 
 

@@ -30,7 +30,7 @@ RESET = System(
 @both_modes
 def test_first_and_second_derivative_in_a_guards_level(mode):
     final = lambda level: solve(RESET.replace(H=level), (0, 2.5), 1, gradient=mode).y_final
-    value, slope = jax.value_and_grad(final)(2.0)
+    value, slope = map(float, jax.value_and_grad(final)(2.0))
     assert value == pytest.approx(1.522811745, rel=1e-7)
     assert slope == pytest.approx(-2.284217618, rel=1e-7)
     assert jax.jacfwd(final)(2.0) == pytest.approx(slope, rel=1e-7)
@@ -39,7 +39,9 @@ def test_first_and_second_derivative_in_a_guards_level(mode):
 
 def test_third_derivative():
     final = lambda level: solve(RESET.replace(H=level), (0, 2.5), 1).y_final
-    assert jax.grad(jax.grad(jax.grad(final)))(2.0) == pytest.approx(-60 * np.exp(2.5) / 2**6, rel=1e-6)
+    assert jax.grad(jax.grad(jax.grad(final)))(2.0) == pytest.approx(
+        -60 * np.exp(2.5) / 2**6, rel=1e-6
+    )
 
 
 @both_modes
@@ -66,7 +68,9 @@ def test_the_time_of_a_scheduled_jump(mode):
 def test_the_final_time_in_a_parameter_and_in_a_value_closed_over(mode):
     def final_time(a, b):
         stop = Jump(When(lambda t, x, p: x - p["a"] - b), terminal=True)
-        return solve(System(lambda t, x, p: -x / 2, stop, {"a": a}), (0, 9), 8, gradient=mode).t_final
+        return solve(
+            System(lambda t, x, p: -x / 2, stop, {"a": a}), (0, 9), 8, gradient=mode
+        ).t_final
 
     assert_allclose(jax.grad(final_time, (0, 1))(1.5, 0.5), [-1, -1], rtol=1e-7)
 
@@ -124,7 +128,9 @@ def test_every_output_when_the_end_and_the_saved_times_move_with_the_jumps(mode,
     point = jnp.array([0.3, 0.7, 0.2, 0.1])
     assert_allclose(jax.jacrev(numerical)(point), jax.jacfwd(exact)(point), rtol=1e-6, atol=1e-8)
     if side == "right":
-        assert_allclose(jax.hessian(numerical)(point), jax.hessian(exact)(point), rtol=1e-6, atol=1e-7)
+        assert_allclose(
+            jax.hessian(numerical)(point), jax.hessian(exact)(point), rtol=1e-6, atol=1e-7
+        )
 
 
 @both_modes
@@ -157,7 +163,11 @@ def test_a_guard_with_no_effect_marks_a_switch_in_the_flow(mode):
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
 def test_other_solvers_with_every_kind_of_jump(solver, mode):
-    jumps = [*RESET.jumps, Jump(Every("s"), lambda t, n, p: 0.9 * n), Jump(At("a"), lambda t, n, p: n * t)]
+    jumps = [
+        *RESET.jumps,
+        Jump(Every("s"), lambda t, n, p: 0.9 * n),
+        Jump(At("a"), lambda t, n, p: n * t),
+    ]
 
     def final(point):
         system = System(RESET.flow, jumps, dict(zip("rHsa", point, strict=True)))
@@ -196,7 +206,9 @@ def test_a_thousand_doses_and_their_times_with_no_option():
     times, doses = random.uniform(0, 100, 1000), random.uniform(1, 2, 1000)
     final = lambda t, d: solve(DOSES.replace(times=t, doses=d), (0, 100), 0).y_final
     exact = lambda t, d: (d * jnp.exp(-0.01 * (100 - t))).sum()
-    assert_allclose(jax.grad(final, (0, 1))(times, doses), jax.grad(exact, (0, 1))(times, doses), rtol=1e-7)
+    assert_allclose(
+        jax.grad(final, (0, 1))(times, doses), jax.grad(exact, (0, 1))(times, doses), rtol=1e-7
+    )
     direction = (1e-12 * doses, 1e-12 * times)
     assert_allclose(*(jax.jvp(f, (times, doses), direction) for f in (final, exact)), rtol=1e-7)
 
@@ -212,7 +224,9 @@ def test_a_hessian_in_many_parameters(outer):
 def test_a_reverse_pass_over_many_checkpoints():
     """With 300 states the tape is short, so this solve fills it more than 16 times."""
     rates, count = np.linspace(0.001, 0.002, 300), 9000
-    system = System(lambda t, y, p: -p["k"] * y, Jump(Every(0.1), lambda t, y, p: y + 1), {"k": rates})
+    system = System(
+        lambda t, y, p: -p["k"] * y, Jump(Every(0.1), lambda t, y, p: y + 1), {"k": rates}
+    )
     times = np.array([100.0, 555.5, count / 10])
     total = lambda k: solve(system.replace(k=k), (0, count / 10), 0 * rates, t_eval=times).ys.sum()
     exact = lambda k: (jnp.expm1(-k[None] * times[:, None]) / jnp.expm1(-0.1 * k)[None]).sum()
@@ -252,7 +266,7 @@ def test_padding_and_failed_members_do_not_spoil_other_derivatives(mode):
 
     def total(a):
         solution = solve(system.replace(a=a), (0, 9), 1, t_eval=[1, 8], max_events=3, gradient=mode)
-        return jnp.nansum(solution.ys) + jnp.nansum(solution.events.ts) + 0 * solution.y_final
+        return jnp.nansum(solution.ys) + jnp.nansum(solution.events.ts) + 1e-30 * solution.y_final
 
     jacobian = jax.jacrev(jax.vmap(total))(jnp.array([-1.0, 1.0]))
     assert_allclose(jacobian, [[1 / 4 + 3, 0], [0, np.nan]], rtol=1e-7)

@@ -62,9 +62,13 @@ def test_a_ball_that_comes_to_rest_is_a_zeno_failure(floor, restitution):
 @pytest.mark.parametrize("y0", [1, 1e-300 + 1e-9])
 def test_a_relay_chatters(y0):
     def switch(direction):
-        return Jump(When(lambda t, y, p: y[0], direction=direction), lambda t, y, p: [y[0], -direction])
+        return Jump(
+            When(lambda t, y, p: y[0], direction=direction), lambda t, y, p: [y[0], -direction]
+        )
 
-    message, partial = failure(System(lambda t, y, p: [y[1], 0], [switch(-1), switch(1)]), (0, 2), [y0, -1])
+    message, partial = failure(
+        System(lambda t, y, p: [y[1], 0], [switch(-1), switch(1)]), (0, 2), [y0, -1]
+    )
     assert "chatter" in message
     assert partial.t_final == pytest.approx(y0)
 
@@ -99,7 +103,9 @@ def test_a_failed_member_is_nan_and_leaves_the_batch_alone():
     assert_allclose(solution.y_final, [0.5, np.nan, np.nan], rtol=1e-7)
     assert solution.status.tolist() == [0, Status.STEP_TOO_SMALL, Status.BAD_INPUT]
     assert "2 of 3 members failed" in solution.message
-    slopes = jax.vmap(jax.grad(lambda y0: solve(BLOW_UP, (0, 2), y0).y_final))(jnp.array([0.25, 1.0]))
+    slopes = jax.vmap(jax.grad(lambda y0: solve(BLOW_UP, (0, 2), y0).y_final))(
+        jnp.array([0.25, 1.0])
+    )
     assert_allclose(slopes, [4, np.nan], rtol=1e-7)
 
 
@@ -136,7 +142,10 @@ def test_reading_past_the_end_of_an_array_with_k_fails():
     assert solve(system, (0, 3), 0).y_final == 6
     assert "k stays within" in failure(system, (0, 4), 0)[0]
     guarded = lambda t, y, p, k: y + jnp.where(k < 3, p["doses"][k], 0)
-    assert solve(System(None, Jump(Every(1), guarded, indexed=True), system.params), (0, 9), 0).y_final == 6
+    assert (
+        solve(System(None, Jump(Every(1), guarded, indexed=True), system.params), (0, 9), 0).y_final
+        == 6
+    )
 
 
 def test_the_limit_on_steps():

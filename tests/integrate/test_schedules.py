@@ -28,7 +28,9 @@ def run(request):
     """`solve`, as it is or with the state traced."""
     if request.param == "plain":
         return solve
-    return lambda system, span, y0, **options: jax.jit(lambda y: solve(system, span, y, **options))(y0)
+    return lambda system, span, y0, **options: jax.jit(lambda y: solve(system, span, y, **options))(
+        y0
+    )
 
 
 def test_doses_from_the_start(run):
@@ -111,7 +113,9 @@ def test_a_schedule_may_be_a_function_of_the_parameters(run):
 HALVING = System(lambda t, y, p: -LN2 * y, Jump(At([0, 1, 2]), lambda t, y, p: y + 3))
 
 
-@pytest.mark.parametrize(("side", "values"), [("right", [5.5, 4, 5, 8**0.5]), ("left", [2.5, 1, 2, 8**0.5])])
+@pytest.mark.parametrize(
+    ("side", "values"), [("right", [5.5, 4, 5, 8**0.5]), ("left", [2.5, 1, 2, 8**0.5])]
+)
 def test_a_value_saved_at_a_jump_is_from_one_side(run, side, values):
     times = [2, 0, 1, 0.5]
     solution = run(HALVING, (0, 2), 1, t_eval=times, side=side, dense=True)
