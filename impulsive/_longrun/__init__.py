@@ -1,0 +1,1 @@
+"""Where a system ends up: equilibria, periodic orbits, and thresholds in a parameter."""

@@ -1,0 +1,21 @@
+"""The solver options that the long-run searches pass through."""
+
+from typing import Any
+
+from impulsive._arrays import PyTree
+from impulsive._integrate.problem import Inputs, Plan, Settings
+from impulsive._integrate.solve import prepare
+from impulsive._system import System, unknown_name
+
+# An error in one cycle is divided by 1 - multiplier in the orbit, so these are tighter than solve's.
+_DEFAULTS = {"rtol": 1e-12, "atol": 1e-14}
+_KNOWN = ("rtol", "atol", "solver", "max_step", "max_steps", "gradient")
+
+
+def prepare_search(
+    system: System, y0: PyTree, options: dict[str, Any]
+) -> tuple[Plan, Inputs, Settings]:
+    for name in options:
+        if name not in _KNOWN:
+            raise TypeError(unknown_name(name, _KNOWN, "solver option"))
+    return prepare(system, (0.0, 0.0), y0, **(_DEFAULTS | options))

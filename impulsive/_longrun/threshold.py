@@ -1,0 +1,179 @@
+"""The value of a parameter at which something changes sign."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from impulsive._arrays import Array, as_real, is_plain, one_real
+from impulsive._failures import SolveError, note_failure
+from impulsive._system import System, check_system
+
+_RTOL = 1e-12
+_MAX_TRIALS = 300
+
+
+class NoThresholdError(SolveError, ValueError):
+    """The bracket holds no threshold."""
+
+
+class _Bracket(NamedTuple):
+    """The function has one strict sign at `inside`, and the other or zero at `outside`."""
+
+    inside: Array
+    f_inside: Array
+    outside: Array
+    f_outside: Array
+    pull: Array  # the Illinois weight on the end that did not move: + for inside, - for outside
+    count: Array
+
+
+def threshold(
+    fn: Callable[[System], Any],
+    system: System,
+    name: str,
+    bracket: tuple[float, float],
+    *,
+    throw: bool = True,
+) -> Any:
+    """The value of the parameter `name` at which `fn(system)` is zero.
+
+    If `fn` is zero over a whole stretch, as the stock is beyond extinction, this is where that
+    stretch begins. If it steps across zero, this is where it steps, and there is no derivative.
+    The result can be batched, and differentiated with respect to everything else.
+
+    Parameters
+    ----------
+    fn : function of a system
+        Returns one number, of different signs at the two ends of the bracket.
+    system : System
+    name : str
+    bracket : (low, high)
+    throw : bool
+        With False, return NaN on failure instead of raising `SolveError`. Under `jit`, `vmap` or
+        `grad` a failure is always NaN.
+
+    Returns
+    -------
+    float
+    """
+    check_system(system, "threshold(fn, system, name, (low, high))")
+    ends = as_real(list(bracket) if np.iterable(bracket) else bracket)
+    if ends.shape != (2,) or (is_plain(ends) and not np.isfinite(ends).all()):
+        raise ValueError(f"bracket must be two finite numbers, (low, high), not {bracket!r}.")
+    function = lambda x: one_real(fn(system.replace(**{name: x})), "threshold's function")
+    if is_plain((system, ends)):
+        try:
+            first = function(float(ends[0]))
+            if is_plain(first):
+                return _plain_root(function, ends, first, name)
+        except SolveError:
+            if throw:
+                raise
+            return np.float64(np.nan)
+    root = _traced_root(function, ends)
+    if throw:
+        note_failure(jnp.isnan(root))
+    return root
+
+
+def _plain_root(function: Callable[..., Array], ends: Array, first: Array, name: str) -> Any:
+    values = np.array([first, function(float(ends[1]))])
+    with np.errstate(all="ignore"):
+        bracket = _start(np, ends, values)
+        if not _straddles(bracket):
+            raise NoThresholdError(
+                f"The function does not change sign: it is {values[0]:.6g} at {name} = "
+                f"{ends[0]:.6g} and {values[1]:.6g} at {name} = {ends[1]:.6g}. Widen or move the "
+                "bracket; a sweep shows where it crosses zero."
+            )
+        while _is_open(np, bracket, ends):
+            x = _next_trial(np, bracket)
+            bracket = _narrowed(np, bracket, x, np.asarray(function(float(x))))
+        root = _root(np, bracket, values)[()]
+    if np.isnan(root):
+        raise NoThresholdError(
+            f"The function is NaN or has a pole near {name} = {float(bracket.outside):.6g}, so its "
+            "change of sign is no threshold. Choose a bracket that leaves that value out."
+        )
+    return root
+
+
+def _traced_root(function: Callable[..., Array], ends: Array) -> Array:
+    def search(function: Callable[..., Array], _: Array) -> tuple[Array, Array]:
+        values = lax.map(function, ends)
+
+        def narrow(bracket: _Bracket) -> _Bracket:
+            x = _next_trial(jnp, bracket)
+            return _narrowed(jnp, bracket, x, function(x))
+
+        going = lambda bracket: _straddles(bracket) & _is_open(jnp, bracket, ends)
+        bracket = lax.while_loop(going, narrow, _start(jnp, ends, values))
+        scale = jnp.where(jnp.isfinite(values), jnp.abs(values), 0).max()
+        smooth = jnp.abs(bracket.f_inside - bracket.f_outside) <= 1e-4 * scale
+        root = _root(jnp, bracket, values)
+        # The slope is taken on the inside, for the function may be flat beyond.
+        return bracket.inside, jnp.stack([root, jnp.where(smooth & (root == root), 1, jnp.nan)])
+
+    ends = lax.stop_gradient(jnp.asarray(ends))
+    divide = lambda slope, change: change / slope(jnp.ones(()))
+    inside, (root, valid) = lax.custom_root(function, ends[0], search, divide, has_aux=True)
+    return _with_slope_of(root, valid * inside)
+
+
+@jax.custom_jvp
+def _with_slope_of(value: Array, other: Array) -> Array:
+    return value
+
+
+_with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tangents[1]))
+
+
+def _start(xp: Any, ends: Array, values: Array) -> _Bracket:
+    first = (values[0] == 0).astype(int)
+    zero = xp.zeros_like(ends[0])
+    return _Bracket(ends[first], values[first], ends[1 - first], values[1 - first], zero, zero)
+
+
+def _straddles(bracket: _Bracket) -> Array:
+    inside, outside = bracket.f_inside, bracket.f_outside
+    return ((inside > 0) & (outside <= 0)) | ((inside < 0) & (outside >= 0))
+
+
+def _is_open(xp: Any, bracket: _Bracket, ends: Array) -> Array:
+    rtol = max(_RTOL, 8 * float(np.finfo(ends.dtype).eps))
+    width = rtol * (xp.abs(bracket.outside) + rtol * xp.abs(ends[1] - ends[0]))
+    is_wide = xp.abs(bracket.inside - bracket.outside) > width
+    return is_wide & _straddles(bracket) & (bracket.count < _MAX_TRIALS)
+
+
+def _next_trial(xp: Any, bracket: _Bracket) -> Array:
+    """The Illinois method's false position, with a bisection every third trial."""
+    inside = bracket.f_inside * 0.5 ** xp.maximum(bracket.pull - 1, 0)
+    outside = bracket.f_outside * 0.5 ** xp.maximum(-bracket.pull - 1, 0)
+    share = inside / (inside - outside)
+    share = xp.where(
+        (share == share) & (bracket.count % 3 < 2), xp.clip(share, 1e-4, 1 - 1e-4), 0.5
+    )
+    return bracket.inside + share * (bracket.outside - bracket.inside)
+
+
+def _narrowed(xp: Any, bracket: _Bracket, x: Array, value: Array) -> _Bracket:
+    same = xp.sign(value) == xp.sign(bracket.f_inside)
+    return _Bracket(
+        inside=xp.where(same, x, bracket.inside),
+        f_inside=xp.where(same, value, bracket.f_inside),
+        outside=xp.where(same, bracket.outside, x),
+        f_outside=xp.where(same, bracket.f_outside, value),
+        pull=xp.where(same, xp.minimum(bracket.pull, 0) - 1, xp.maximum(bracket.pull, 0) + 1),
+        count=bracket.count + 1,
+    )
+
+
+def _root(xp: Any, bracket: _Bracket, values: Array) -> Array:
+    nearest = xp.minimum(xp.abs(bracket.f_inside), xp.abs(bracket.f_outside))
+    is_pole = nearest > 1e3 * xp.abs(values).max()
+    return xp.where(_straddles(bracket) & ~is_pole, bracket.outside, xp.nan)
