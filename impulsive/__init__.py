@@ -1,16 +1,58 @@
 """Differential equations with jumps: solve them, find their cycles, optimise through them."""
 
+import importlib as _importlib
 import os as _os
+from types import ModuleType as _ModuleType
 
 import jax as _jax
+
+from impulsive._failures import SolveError
+from impulsive._integrate.solve import solve
+from impulsive._longrun.equilibrium import equilibrium
+from impulsive._longrun.orbit import periodic_orbit
+from impulsive._longrun.results import Equilibrium, Orbit
+from impulsive._longrun.threshold import threshold
+from impulsive._policy.elasticities import elasticities
+from impulsive._policy.fit import Fit, fit
+from impulsive._policy.optimise import Optimum, maximize, minimize
+from impulsive._policy.sweep import Sweep, sweep
+from impulsive._solution import Events, Solution
+from impulsive._status import Status
+from impulsive._system import Jump, System
+from impulsive._triggers import At, Every, When
+
+__all__ = [
+    "At",
+    "Equilibrium",
+    "Events",
+    "Every",
+    "Fit",
+    "Jump",
+    "Optimum",
+    "Orbit",
+    "Solution",
+    "SolveError",
+    "Status",
+    "Sweep",
+    "System",
+    "When",
+    "elasticities",
+    "equilibrium",
+    "fit",
+    "maximize",
+    "minimize",
+    "periodic_orbit",
+    "solve",
+    "sweep",
+    "threshold",
+]
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
-from impulsive._integrate.solve import solve
-from impulsive._solution import Events, Solution
-from impulsive._status import SolveError, Status
-from impulsive._system import Jump, System
-from impulsive._triggers import At, Every, When
 
-__all__ = ["At", "Events", "Every", "Jump", "Solution", "SolveError", "Status", "System", "When", "solve"]
+def __getattr__(name: str) -> _ModuleType:
+    """`impulsive.models` and `impulsive.plot` load when first used."""
+    if name in ("models", "plot"):
+        return _importlib.import_module(f"impulsive.{name}")
+    raise AttributeError(f"module 'impulsive' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Choosing parameters: optimising, sweeping and fitting."""

@@ -1,0 +1,159 @@
+"""A function of a system over a grid of parameters."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from impulsive._arrays import PyTree, brief, is_plain, real, summary
+from impulsive._policy import chunks
+from impulsive._policy.objective import Function, check_function
+from impulsive._progress import progress_bar
+from impulsive._system import System, check_names, check_system
+
+_LARGEST_CHUNK = 1024
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """The result of `sweep`.
+
+    Attributes
+    ----------
+    values : array, or a dict or tuple of them
+        What the function returned, with the grid's axes first. NaN where a point failed.
+    ok : array of bool
+        False where a point failed, or its values hold NaN.
+    grid : dict
+        The values of each swept parameter.
+    paired : bool
+    """
+
+    values: PyTree
+    ok: np.ndarray
+    grid: dict[str, np.ndarray]
+    paired: bool
+
+    def __repr__(self) -> str:
+        shape = " x ".join(map(str, self.ok.shape))
+        title = f"Sweep: {shape} points, {np.size(self.ok) - self.ok.sum()} not ok."
+        ranges = {name: _range(axis) for name, axis in self.grid.items()}
+        return summary(title, **(ranges | {"values": jax.tree.map(_range, self.values)}))
+
+
+def sweep(
+    fn: Function,
+    system: System,
+    grid: Mapping[str, Any],
+    *,
+    paired: bool = False,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Sweep:
+    """Evaluate `fn(system)` at many parameter values, in compiled chunks on every core.
+
+    Parameters
+    ----------
+    fn : function of a system
+        Returns a number, an array, or a dict or tuple of them. It is compiled, so use `jax.numpy`.
+    system : System
+    grid : dict
+        The values of each swept parameter. For an array parameter, they run along the first axis.
+    paired : bool
+        Take the values side by side, instead of every combination of them.
+    progress : bool, optional
+        Show a progress bar. By default one appears after a few seconds.
+    client : dask.distributed.Client, optional
+        Run the chunks on its workers, which need this package installed.
+
+    Returns
+    -------
+    Sweep
+        A point whose solve fails, or whose parameters the system refuses, is NaN and not `ok`.
+    """
+    call = 'sweep(fn, system, {"E": values})'
+    check_function(fn, "fn", call)
+    check_system(system, call)
+    axes = _axes_of(system, grid, paired)
+    lengths = tuple(map(len, axes.values()))
+    shape = lengths[:1] if paired else lengths
+    total = math.prod(shape)
+    size = _chunk_size(total)
+
+    def positions(start: int) -> dict[str, np.ndarray]:
+        flat = np.minimum(np.arange(start, start + size), total - 1)
+        return dict(
+            zip(axes, [flat] * len(axes) if paired else np.unravel_index(flat, shape), strict=True)
+        )
+
+    points_at = lambda start: {name: axes[name][at] for name, at in positions(start).items()}
+    starts = range(0, total, size)
+    if client is None:
+        results = chunks.on_threads(
+            chunks.compile_chunk(fn, system, points_at(0)), map(points_at, starts)
+        )
+    else:
+        results = chunks.on_dask(client, fn, system, map(points_at, starts))
+
+    values, failed = None, np.zeros(total, bool)
+    with progress_bar(progress, total, "sweep") as show:
+        for start, (chunk, flags) in zip(starts, results, strict=True):
+            if values is None:
+                values = jax.tree.map(
+                    lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), chunk
+                )
+            for whole, leaf in zip(jax.tree.leaves(values), jax.tree.leaves(chunk), strict=True):
+                whole[start : start + size] = leaf[: total - start]
+            failed[start : start + size] = flags[: total - start]
+            show(start + size)
+
+    values, ok = jax.tree.map(lambda leaf: _blanked(leaf, failed), values), ~failed
+    for leaf in jax.tree.leaves(values):
+        ok &= ~np.isnan(leaf).reshape(total, leaf[0].size).any(1)
+    values = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), values)
+    return Sweep(values, ok.reshape(shape), axes, bool(paired))
+
+
+def _axes_of(system: System, grid: Any, paired: bool) -> dict[str, np.ndarray]:
+    if not hasattr(grid, "items") or not len(grid.keys()):
+        raise ValueError(f'grid must give values by name, as in {{"E": [0.1, 0.2]}}, not {grid!r}.')
+    grid = dict(grid.items())
+    if not is_plain((system, grid)):
+        raise TypeError("sweep cannot run under jit, vmap or grad. There, use jax.vmap itself.")
+    check_names(system, grid)
+    axes = {}
+    for name, values in grid.items():
+        try:
+            axes[name] = axis = np.array(values, dtype=real())
+        except (TypeError, ValueError):
+            raise ValueError(f"The grid's values of {name!r} must be numbers.") from None
+        if axis.ndim == 0 or len(axis) == 0:
+            raise ValueError(
+                f"The grid must give {name!r} a list of one or more values, not {values!r}."
+            )
+    lengths = {name: len(axis) for name, axis in axes.items()}
+    if paired and len(set(lengths.values())) > 1:
+        raise ValueError(
+            f"With paired=True every name needs as many values, but they have {lengths}."
+        )
+    return axes
+
+
+def _chunk_size(total: int) -> int:
+    """A power of two that leaves a few chunks for each core."""
+    return min(_LARGEST_CHUNK, 1 << max(total // (2 * chunks.cores()), 1).bit_length() - 1)
+
+
+def _blanked(leaf: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    if failed.any():
+        leaf = leaf if leaf.dtype.kind in "fc" else leaf.astype(float)
+        leaf[failed] = np.nan
+    return leaf
+
+
+def _range(values: np.ndarray) -> str:
+    known = values[~np.isnan(values)]
+    return f"{brief(known.min())} to {brief(known.max())}" if known.size else "nan"

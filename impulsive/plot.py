@@ -1,0 +1,214 @@
+"""Matplotlib figures of results.
+
+Each function draws on `ax`, or on the current axes, and returns them. Other keywords go to
+Matplotlib. A component of a state is named by its key in a dict, or its position in an array.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from impulsive._arrays import PyTree
+from impulsive._longrun.results import Orbit
+from impulsive._policy.sweep import Sweep
+from impulsive._solution import Solution
+from impulsive._state import flatten_state
+from impulsive._system import System, unknown_name
+
+__all__ = ["field", "orbit", "phase", "sweep", "trajectory"]
+
+_Component = str | int
+_SMOOTH = 2000
+
+
+def trajectory(
+    solution: Solution,
+    components: Sequence[_Component] | _Component | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The state against time, with each jump as a vertical line. `dense=True` smooths the curves."""
+    ax = ax or plt.gca()
+    ts, columns = _path(solution)
+    _lines(ax, ts, _select(columns, components), style)
+    ax.set_xlabel("time")
+    return ax
+
+
+def phase(
+    solution: Solution,
+    x: _Component = 0,
+    y: _Component = 1,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """One component against another: solid along the flow, dotted across the jumps."""
+    ax = ax or plt.gca()
+    ts, columns = _path(solution)
+    (x_name, xs), (y_name, ys) = _select(columns, [x, y])
+    leaps = np.flatnonzero(np.diff(ts) == 0)
+    (line,) = ax.plot(*(np.insert(v, leaps + 1, np.nan) for v in (xs, ys)), **style)
+    across = (np.column_stack([v[leaps], v[leaps + 1], np.nan * leaps]).ravel() for v in (xs, ys))
+    ax.plot(*across, color=line.get_color(), linestyle=":", linewidth=1)
+    ax.set(xlabel=x_name, ylabel=y_name)
+    return ax
+
+
+def field(
+    system: System, low: PyTree, high: PyTree, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """The direction of a flow of two components, between the corner states `low` and `high`."""
+    ax = ax or plt.gca()
+    (start, layout), (stop, _) = flatten_state(low), flatten_state(high)
+    flow = system.flow
+    if layout.size != 2 or flow is None:
+        raise ValueError("A direction field needs a flow, and a state of two numbers.")
+    shares = np.stack(np.meshgrid(*[(np.arange(15) + 0.5) / 15] * 2), axis=-1).reshape(-1, 2)
+    points = start + shares * (stop - start)
+    rate = lambda y: layout.flatten_result(
+        flow(0.0, layout.unflatten(y), system.params), "The flow"
+    )
+    arrows = np.asarray(jax.vmap(rate)(points))
+    arrows = arrows / np.maximum(np.linalg.norm(arrows / (stop - start), axis=1)[:, None], 1e-300)
+    defaults = {"angles": "xy", "scale_units": "xy", "scale": 25, "color": "0.75", "pivot": "mid"}
+    ax.quiver(*points.T, *arrows.T, **(defaults | style))
+    return ax
+
+
+def orbit(
+    orbit: Orbit,
+    reference: Callable[[np.ndarray], PyTree] | None = None,
+    *,
+    cycles: int = 2,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """An orbit against the time from its start, beside `reference(t)`, such as a closed form."""
+    ax = ax or plt.gca()
+    grid = np.linspace(0, cycles * float(orbit.period), cycles * _SMOOTH // 2 + 1)
+    ts = np.repeat(grid, 2)[1:]
+    left, right = (_columns(orbit.evaluate(grid, side)) for side in ("left", "right"))
+    both = [(name, np.column_stack([left[name], right[name]]).ravel()[1:]) for name in right]
+    labelled = reference is not None and len(both) == 1
+    _lines(ax, ts, both, {"label": "numerical"} | style if labelled else style)
+    if reference is not None:
+        for i, values in enumerate(_columns(reference(grid)).values()):
+            ax.plot(grid, values, "k--", linewidth=1, label=None if i else "reference")
+        ax.legend()
+    ax.set_xlabel("time from the start of the cycle")
+    return ax
+
+
+def sweep(
+    result: Sweep,
+    value: _Component | None = None,
+    *,
+    best: str | None = "max",
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """A sweep of one parameter as a curve, or of two as a map, with its best point starred.
+
+    `value` picks from what the function returned, if that was more than one number. `best` is
+    "max", "min" or None. Failed points are left blank.
+    """
+    ax = ax or plt.gca()
+    names, axes = list(result.grid), list(result.grid.values())
+    if len(axes) > 2 or any(axis.ndim > 1 for axis in axes) or best not in ("max", "min", None):
+        raise ValueError(
+            'plot.sweep draws one or two scalar parameters; best is "max", "min" or None.'
+        )
+    flat = jax.tree.map(
+        lambda v: v.reshape(result.ok.size, *v.shape[result.ok.ndim :]), result.values
+    )
+    columns = _columns(flat, "value")
+    if value is None and len(columns) > 1:
+        raise ValueError(f"The sweep holds several values. Pass one of: {', '.join(columns)}.")
+    ((label, values),) = _select(columns, value)
+    if len(axes) == 1:
+        xs, ys = axes[0], values
+        ax.plot(np.sort(xs), ys[np.argsort(xs)], **style)
+    else:
+        xs, ys = axes if result.paired else (v.ravel() for v in np.meshgrid(*axes, indexing="ij"))
+        if result.paired:
+            colours: Any = ax.scatter(xs, ys, c=values, **style)
+        else:
+            order = np.ix_(*map(np.argsort, axes))
+            table = values.reshape(result.ok.shape)[order].T
+            colours = ax.pcolormesh(*map(np.sort, axes), table, **({"shading": "nearest"} | style))
+        ax.figure.colorbar(colours, ax=ax, label=label)
+    ax.set(xlabel=names[0], ylabel=label if len(axes) == 1 else names[1])
+    if best is not None and not np.isnan(values).all():
+        i = np.nanargmax(values) if best == "max" else np.nanargmin(values)
+        star = {"color": "crimson", "markersize": 13, "markeredgecolor": "white", "clip_on": False}
+        ax.plot(xs[i], ys[i], "*", label=f"best: {values[i]:.4g}", zorder=5, **star)
+        ax.legend()
+    return ax
+
+
+def _path(solution: Solution) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The saved values in order of time, with both sides of every logged jump among them."""
+    ts, ys = np.asarray(solution.ts), solution.ys
+    if np.ndim(solution.status):
+        raise ValueError(
+            "This is a batch. Pick one member: jax.tree.map(lambda x: x[0], solution)."
+        )
+    if solution._dense is not None and len(ts) < _SMOOTH:
+        ts = np.union1d(ts, np.linspace(ts.min(), float(solution.t_final), _SMOOTH))
+        ys = solution.evaluate(ts)
+    columns = _columns(ys)
+    if solution._events is not None:
+        events = solution.events
+        shown = (events.ts >= ts.min()) & (events.ts <= ts.max())
+        jumps, before, after = (
+            np.asarray(events.ts)[shown],
+            _columns(events.before),
+            _columns(events.after),
+        )
+        edges = np.concatenate([[-np.inf], jumps, [np.inf]])
+        at = np.searchsorted(jumps, ts)
+        apart = np.minimum(ts - edges[at], edges[at + 1] - ts) > 1e-14 * np.abs(ts)
+        ts = np.concatenate([ts[apart], np.repeat(jumps, 2)])
+        for name, values in columns.items():
+            sides = np.column_stack([before[name][shown], after[name][shown]])
+            columns[name] = np.concatenate([values[apart], sides.ravel()])
+    order = np.argsort(ts, kind="stable")
+    return ts[order], {name: values[order] for name, values in columns.items()}
+
+
+def _columns(states: PyTree, root: str = "y") -> dict[str, np.ndarray]:
+    """Each component of a series of states, by name."""
+    columns = {}
+    for path, leaf in jax.tree.leaves_with_path(states):
+        name, leaf = (
+            jax.tree_util.keystr(path, simple=True, separator=".") or root,
+            np.asarray(leaf, float),
+        )
+        for position in np.ndindex(leaf.shape[1:]):
+            columns[name + (str(list(position)) if position else "")] = leaf[:, *position]
+    return columns
+
+
+def _select(columns: dict[str, np.ndarray], wanted: Any) -> list[tuple[str, np.ndarray]]:
+    names = list(columns)
+    wanted = names if wanted is None else [wanted] if isinstance(wanted, (str, int)) else wanted
+    for key in wanted:
+        if key not in names and key not in range(len(names)):
+            raise ValueError(unknown_name(key, names, "component"))
+    chosen = [key if isinstance(key, str) else names[key] for key in wanted]
+    return [(name, columns[name]) for name in chosen]
+
+
+def _lines(ax: Axes, ts: np.ndarray, columns: list[tuple[str, np.ndarray]], style: Any) -> None:
+    for name, values in columns:
+        ax.plot(ts, values, **({"label": name} | style if len(columns) > 1 else style))
+    if 1 < len(columns) <= 12:
+        ax.legend()
+    elif len(columns) == 1:
+        ax.set_ylabel(columns[0][0])
