@@ -1,0 +1,22 @@
+"""Stocks that grow and are harvested continuously: ordinary systems, with their closed forms."""
+
+from continuous._growth import Logistic, Malthus
+from continuous._harvest import Quota, Schaefer
+from continuous._patches import PulsedReserve
+from continuous._reserves import ReserveA, ReserveB
+from continuous._stock_fit import StockFit, fit_schaefer
+from continuous._stock_plots import plot_fit, plot_kobe
+
+__all__ = [
+    "Logistic",
+    "Malthus",
+    "PulsedReserve",
+    "Quota",
+    "ReserveA",
+    "ReserveB",
+    "Schaefer",
+    "StockFit",
+    "fit_schaefer",
+    "plot_fit",
+    "plot_kobe",
+]

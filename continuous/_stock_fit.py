@@ -1,0 +1,210 @@
+"""Fitting a Schaefer stock to catch records and an index of abundance."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from continuous._records import Records, checked_records
+from impulsive import Every, Fit, Jump, System, fit, solve
+
+
+def _growth(t: Array, B: Array, p: Any) -> Array:
+    # A trial stock that the catches wipe out goes on below zero, gently, and is then rejected.
+    return p["r"] * B * (1 - jnp.maximum(B, 0) / p["K"])
+
+
+def _catch(year: Array, p: Any) -> Array:
+    """The catch in the year that starts at this time; 0 once the records end."""
+    return jnp.where(year < len(p["catches"]), jnp.asarray(p["catches"])[year.astype(int)], 0)
+
+
+def _pulse(t: Array, B: Array, p: Any) -> Array:
+    return B - _catch(jnp.round(t) - 1, p)
+
+
+_REMOVALS = {
+    "continuous": (lambda t, B, p: _growth(t, B, p) - _catch(jnp.floor(t), p), Jump(Every(1))),
+    "pulse": (_growth, Jump(Every(1), _pulse)),
+    "discrete": (None, Jump(Every(1), lambda t, B, p: _pulse(t, B, p) + _growth(t, B, p))),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StockFit(Fit):
+    """The result of `fit_schaefer`: a `Fit` of r, K and perhaps B0, and what follows from it.
+
+    Its `system` counts time in years from the first one.
+
+    Attributes
+    ----------
+    q : float
+        The index per unit of stock.
+    msy : float
+        The maximum sustainable yield: r K/4, or K tanh(r/4) for a yearly pulse.
+    years, catches, index : arrays
+        The records, in order.
+    stock, harvest_rate : arrays
+        The stock at the start of each year, and that year's catch as a share of it.
+    relative_stock, relative_harvest_rate : arrays
+        The same over their levels at the MSY: B/B_MSY and F/F_MSY.
+    intervals : dict
+        `(low, high)` for each parameter, "q" and "msy", and for each year of "stock",
+        "relative_stock" and "relative_harvest_rate". NaN if a parameter is at a bound.
+    level : float
+        Their confidence level.
+    """
+
+    q: float
+    msy: float
+    years: np.ndarray
+    catches: np.ndarray
+    index: np.ndarray
+    stock: np.ndarray
+    harvest_rate: np.ndarray
+    relative_stock: np.ndarray
+    relative_harvest_rate: np.ndarray
+    intervals: dict[str, tuple[Any, Any]]
+    level: float
+
+    def __repr__(self) -> str:
+        rows = [(name, value, *self.intervals[name]) for name, value in self.params.items()]
+        rows += [("q", self.q, *self.intervals["q"]), ("msy", self.msy, *self.intervals["msy"])]
+        for label, name in ("B/B_MSY", "relative_stock"), ("F/F_MSY", "relative_harvest_rate"):
+            series = (getattr(self, name), *self.intervals[name])
+            rows.append((f"{label} in {self.years[-1]}", *(values[-1] for values in series)))
+        lines = [f"  {row[0]:<16} {row[1]:<12.6g} ({row[2]:.4g}, {row[3]:.4g})" for row in rows]
+        head = f"StockFit, with {100 * self.level:g} % intervals: {self.message}"
+        return "\n".join([head, *lines, f"  sigma {self.sigma:.4g}, nll {self.nll:.6g}"])
+
+
+def fit_schaefer(
+    years: Any,
+    catches: Any,
+    index: Any,
+    *,
+    removal: Literal["continuous", "pulse", "discrete"] = "continuous",
+    initial: Literal["K", "free"] = "K",
+    level: float = 0.95,
+) -> StockFit:
+    """Estimate a logistic stock's r and K from its catches and an index of its abundance.
+
+    The index is q B with lognormal noise, where B is the stock at the start of the year. No
+    starting values are needed, and the units do not matter.
+
+    Parameters
+    ----------
+    years, catches, index : lists, arrays or pandas columns
+        One row for each year, in any order. NaN is a gap in the index.
+    removal : {"continuous", "pulse", "discrete"}
+        A year's catch is taken at a steady rate, all at the year's end, or as in the map
+        B + r B (1 - B/K) - C that published fits use.
+    initial : {"K", "free"}
+        The stock starts unfished, or at a level B0 that is estimated too.
+    level : float
+        The confidence level of the intervals.
+
+    Returns
+    -------
+    StockFit
+    """
+    if removal not in _REMOVALS:
+        raise ValueError(f'removal must be "continuous", "pulse" or "discrete", not {removal!r}.')
+    if initial not in ("K", "free"):
+        raise ValueError(f'initial must be "K" or "free", not {initial!r}.')
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, as 0.95 is, not {level}.")
+    records = checked_records(years, catches, index, unknowns=3 + (initial == "free"))
+
+    # Scaling the box by the catches makes the search the same in any units.
+    largest, total = records.catches.max(), records.catches.sum()
+    bounds = {"r": (1e-3, 2.5), "K": (largest / 2, 200 * total)}
+    bounds |= {"B0": (largest / 50, 200 * total)} if initial == "free" else {}
+    start = {name: 0.3 if name == "r" else 2 * total for name in bounds}
+    data = {"catches": records.catches, "index": records.abundance}
+    system = System(*_REMOVALS[removal], start | data)
+    found = fit(_predicted_index, system, records.abundance, bounds, noise="lognormal", starts=12)
+    return _with_management_quantities(found, records, removal == "pulse", level)
+
+
+def _stock(system: System) -> Array:
+    p, count = system.params, len(system.params["catches"])
+    options = {"t_eval": np.arange(count), "rtol": 1e-10, "atol": 1e-14 * p["K"], "throw": False}
+    return solve(system, (0, count - 1), p.get("B0", p["K"]), **options).ys
+
+
+def _log_q(system: System, stock: Array) -> Array:
+    """The best catchability has a closed form, so the search need not carry it."""
+    seen = ~jnp.isnan(system.params["index"])
+    return (
+        jnp.where(seen, jnp.log(jnp.where(seen, system.params["index"], 1) / stock), 0).sum()
+        / seen.sum()
+    )
+
+
+def _predicted_index(system: System) -> Array:
+    stock = _stock(system)
+    return jnp.where((stock > 0).all(), jnp.exp(_log_q(system, stock)) * stock, jnp.nan)
+
+
+@partial(jax.jit, static_argnums=2)
+def _logs_and_slopes(system: System, values: list[Array], pulse: bool) -> Any:
+    def logs(values: list[Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+        params = dict(zip(("r", "K", "B0"), values, strict=False))
+        r, K, trial = params["r"], params["K"], system.replace(**params)
+        stock = _stock(trial)
+        msy, msy_stock = (
+            (K * jnp.tanh(r / 4), K / (1 + jnp.exp(r / 2))) if pulse else (r * K / 4, K / 2)
+        )
+        per_catch = msy_stock / (stock * msy)
+        derived = {
+            "msy": msy,
+            "stock": stock,
+            "relative_stock": stock / msy_stock,
+            "per_catch": per_catch,
+        }
+        found = jax.tree.map(jnp.log, params | derived) | {"q": _log_q(trial, stock)}
+        return found, found
+
+    return jax.jacfwd(logs, has_aux=True)(values)
+
+
+def _with_management_quantities(
+    found: Fit, records: Records, pulse: bool, level: float
+) -> StockFit:
+    from scipy.stats import t as student
+
+    slopes, logs = _logs_and_slopes(found.system, list(found.params.values()), pulse)
+    count = np.count_nonzero(~np.isnan(records.abundance))
+    freedom = count - len(found.params) - 1
+    # The likelihood's sigma is too small for a short series, and is itself uncertain.
+    reach = student.ppf((1 + level) / 2, freedom) * np.sqrt(count / freedom)
+    values, intervals = {}, {}
+    for name, log in logs.items():
+        slope = np.stack(slopes[name], axis=-1)
+        variance = np.einsum("...i,ij,...j", slope, found.covariance, slope)
+        variance += found.sigma**2 / count * (name == "q")
+        with np.errstate(over="ignore", invalid="ignore"):
+            factor = np.exp(reach * np.sqrt(variance))
+            value = np.exp(np.asarray(log))
+            if name == "per_catch":
+                name, value = "relative_harvest_rate", value * records.catches
+            values[name], intervals[name] = value, (value / factor, value * factor)
+    return StockFit(
+        **vars(found),
+        q=float(values["q"]),
+        msy=float(values["msy"]),
+        years=records.years,
+        catches=records.catches,
+        index=records.abundance,
+        stock=values["stock"],
+        harvest_rate=records.catches / values["stock"],
+        relative_stock=values["relative_stock"],
+        relative_harvest_rate=values["relative_harvest_rate"],
+        intervals=intervals,
+        level=level,
+    )
