@@ -78,6 +78,10 @@ def _find(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> Equil
         stayed = (jnp.abs(point.y - y) <= 1e-3 * jnp.abs(y).max() + 1e6 * tolerance(y)).all()
         polished = (verdict.status >= 0) & stayed & (point.y * y >= 0).all()
         at_rest = (jnp.abs(rates(y).y) * reached.lap.duration <= 1e3 * tolerance(y)).all()
+        size = jnp.maximum(jnp.abs(y), jnp.abs(flow.inputs.y0)).max()
+        elsewhere = (verdict.status >= 0) & (jnp.abs(point.y - y).max() > 1e-3 * size)
+        crawling = ~polished & elsewhere & flow.is_moving(y) & plan.model.is_timeless
+        arrival = arrival.unless(crawling, Status.STIFF)
         point = choose(polished, point, linearise(rates, y))
         verdict = arrival.unless(~polished & ~at_rest, Status.NOT_SETTLED)
     if not plan.model.is_timeless:

@@ -69,6 +69,10 @@ class CycleMap:
         """The state to try in place of `y`, which was extrapolated from a lap like `near`."""
         return y
 
+    def is_hasty(self, lap: Lap) -> Array:
+        """Whether `lap` may have been too short to show that the state is still under way."""
+        return jnp.array(False)
+
     def solve(
         self, y: Array, t0: Array, t1: Array, jump_at_t0: Array, **changes: Any
     ) -> tuple[End, Report]:
@@ -100,6 +104,16 @@ class FlowMap(CycleMap):
         steps = report.outcome.steps
         factor = jnp.where(steps < few, 2, jnp.where(steps > 10 * few, 0.5, 1))
         return Lap(end.y, pace, end.payoff, _verdict(report), jnp.minimum(factor * pace, 1e30))
+
+    def is_hasty(self, lap: Lap) -> Array:
+        # In a stiff flow, all looks calm once the fast part has settled.
+        return (lap.pace > lap.duration) & self.is_moving(lap.y)
+
+    def is_moving(self, y: Array) -> Array:
+        """Whether the rate at `y` is well above what the rounding of `y` could cause."""
+        rounding = jnp.finfo(y.dtype).eps * jnp.abs(y)
+        noise = (jnp.abs(jax.jacfwd(self.rate)(y)) * rounding[None]).sum(1)
+        return ((jnp.abs(self.rate(y)) > 1e5 * noise) & (jnp.abs(y) > self.settings.atol)).any()
 
 
 class ReturnMap(CycleMap):

@@ -91,7 +91,7 @@ def _walk(cycle: CycleMap, start: Lap, laps: Array, lead_in: Array) -> _Walk:
         move = jnp.where(leading, 0, jnp.abs(lap.y - y))
         largest = jnp.maximum(walk.largest_move, move)
         small = move <= 1e-4 * largest + tolerance(cycle, y)
-        still = (small & (move <= 1.5 * walk.move + rounding(y))).all()
+        still = (small & (move <= 1.5 * walk.move + rounding(y))).all() & ~cycle.is_hasty(lap)
         lag = walk.count - (laps - _LONGEST_CYCLE) + 1
         anchor = jnp.where(lag <= 1, y, walk.anchor)
         gap = jnp.abs((lap.y - anchor) / (largest + tolerance(cycle, y))).max()

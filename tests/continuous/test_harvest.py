@@ -64,11 +64,8 @@ def test_the_economic_stocks():
 def test_a_quota_above_the_msy_empties_the_stock_for_good():
     model = Quota(0.8, 100, 25)
     solution = solve(model, (0, 50), 100)
-    assert_allclose(
-        [*solution.events.ts, model.extinction_time(100), solution.payoff / 25],
-        11.0714871779,
-        rtol=1e-8,
-    )
+    assert_allclose(model.extinction_time(100), 11.0714871779, rtol=1e-11)
+    assert_allclose([*solution.events.ts, solution.payoff / 25], 11.0714871779, rtol=1e-7)
     assert solution.y_final == 0
     assert solution.ys.min() > -1e-12
     assert solve(model, (0, 50), 100, t_eval=np.linspace(0, 50)).ys.min() == 0

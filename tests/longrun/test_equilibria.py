@@ -1,5 +1,6 @@
 """Equilibria and thresholds."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +79,15 @@ def test_newton_fails_where_there_is_no_root():
 def test_a_schedule_is_refused():
     with pytest.raises(ValueError, match="periodic_orbit"):
         equilibrium(System(FISHED.flow, Jump(Every(1)), FISHED.params), 1)
+
+
+@pytest.mark.parametrize("speed", [1e6, 1e11, 1e15])
+def test_a_slow_drift_behind_a_fast_settling_is_followed_or_reported(speed):
+    flow = lambda t, y, p: [p["speed"] * (y[1] - y[0]), y[1] * (1 - y[0])]
+    system = System(flow, params={"speed": speed})
+    assert_allclose(equilibrium(system, [0.9, 0.3], solver=diffrax.Kvaerno5()).y, [1, 1])
+    explicit = equilibrium(system, [0.9, 0.3], throw=False)
+    assert "Kvaerno5" in explicit.message or np.allclose(explicit.y, 1)
 
 
 def stock(system):
