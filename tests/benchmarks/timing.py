@@ -1,0 +1,54 @@
+"""Clocks, and the description of the machine that they ran on."""
+
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from importlib import metadata
+from pathlib import Path
+
+
+def seconds(function):
+    began = time.perf_counter()
+    function()
+    return time.perf_counter() - began
+
+
+def medians(functions, rounds=9):
+    """The median time of each warm function. They take turns, so that all see the same noise."""
+    repeats = [max(1, min(200, int(0.03 / seconds(function)))) for function in functions]
+    times = [[] for _ in functions]
+    for _ in range(rounds):
+        for function, count, found in zip(functions, repeats, times, strict=True):
+            found += [seconds(function) for _ in range(count)]
+    return [statistics.median(found) for found in times]
+
+
+def in_new_process(module, *arguments, **environment):
+    """The numbers that a module of the benchmarks prints, run with nothing yet compiled."""
+    done = subprocess.run(
+        [sys.executable, "-m", f"tests.benchmarks.{module}", *map(str, arguments)],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    return [float(word) for word in done.stdout.split()]
+
+
+def versions(*packages):
+    found = [f"{name} {metadata.version(name)}" for name in packages]
+    machine = f"{os.cpu_count()} cores, {platform.machine()}"
+    return ", ".join([f"Python {platform.python_version()}", *found, machine])
+
+
+def print_row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_head(*cells):
+    print_row(*cells)
+    print("|" + "---|" * len(cells))
