@@ -41,7 +41,7 @@ class Malthus(System):
 
     def trajectory(self, t: ArrayLike, x0: ArrayLike) -> Array:
         """x0 exp((births - deaths) t)."""
-        return x0 * jnp.exp(self.growth_rate() * jnp.asarray(t))
+        return jnp.exp(self.growth_rate() * jnp.asarray(t)) * x0
 
 
 class Logistic(System):

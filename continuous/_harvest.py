@@ -72,7 +72,7 @@ def _has_collapsed(x: Array, p: Any) -> Array:
 
 
 def _under_quota(t: Array, x: Array, p: Any) -> Array:
-    # The collapsed stock has a rate of 0 either way; -r x also tells `equilibrium` that it is stable.
+    # A collapsed stock has a rate of 0 either way; -r x tells `equilibrium` that it is stable.
     return jnp.where(_has_collapsed(x, p), -p["r"] * x, logistic_growth(t, x, p) - p["h"])
 
 

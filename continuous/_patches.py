@@ -65,7 +65,7 @@ _PULSE = Jump(
 
 
 class PulsedReserve(System):
-    """Model "A" or "B" with no continuous harvest: every s, a fraction E of the zone's stock is taken."""
+    """Model "A" or "B" with no continuous harvest: every s, a fraction E of S2 is taken."""
 
     ranges: ClassVar = RANGES | {"E": "[0, 1]", "s": "(0, inf)"}
 

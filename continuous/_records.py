@@ -86,7 +86,7 @@ def _check_values(records: Records, unknowns: int) -> None:
             )
         if index <= 0 or np.isinf(index):
             raise ValueError(
-                f"The index for {year} is {index:g}. It must be positive and finite; use NaN for a gap."
+                f"The index for {year} is {index:g}. It must be finite and above 0; a gap is NaN."
             )
     seen = records.years[~np.isnan(records.abundance)]
     if len(seen) <= unknowns:

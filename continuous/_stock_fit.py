@@ -72,7 +72,9 @@ class StockFit(Fit):
     level: float
 
     def __repr__(self) -> str:
-        rows = [(name, value, *self.intervals[name]) for name, value in self.params.items()]
+        rows: list[Any] = [
+            (name, value, *self.intervals[name]) for name, value in self.params.items()
+        ]
         rows += [("q", self.q, *self.intervals["q"]), ("msy", self.msy, *self.intervals["msy"])]
         for label, name in ("B/B_MSY", "relative_stock"), ("F/F_MSY", "relative_harvest_rate"):
             series = (getattr(self, name), *self.intervals[name])

@@ -1,4 +1,4 @@
-"""The two figures of a stock assessment. Each draws on `ax`, or the current axes, and returns them."""
+"""The two figures of a stock assessment. Each draws on `ax` or the current axes."""
 
 from typing import TYPE_CHECKING
 

@@ -32,7 +32,9 @@ def trajectory(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """The state against time, with each jump as a vertical line. `dense=True` smooths the curves."""
+    """The state against time, with each jump as a vertical line. Solve with `dense=True` for
+    smooth curves.
+    """
     ax = ax or plt.gca()
     ts, columns = _path(solution)
     _lines(ax, ts, _select(columns, components), style)
@@ -76,7 +78,13 @@ def field(
     )
     arrows = np.asarray(jax.vmap(rate)(points))
     arrows = arrows / np.maximum(np.linalg.norm(arrows / (stop - start), axis=1)[:, None], 1e-300)
-    defaults = {"angles": "xy", "scale_units": "xy", "scale": 25, "color": "0.75", "pivot": "mid"}
+    defaults: Any = {
+        "angles": "xy",
+        "scale_units": "xy",
+        "scale": 25,
+        "color": "0.75",
+        "pivot": "mid",
+    }
     ax.quiver(*points.T, *arrows.T, **(defaults | style))
     return ax
 
@@ -141,12 +149,17 @@ def sweep(
         else:
             order = np.ix_(*map(np.argsort, axes))
             table = values.reshape(result.ok.shape)[order].T
-            colours = ax.pcolormesh(*map(np.sort, axes), table, **({"shading": "nearest"} | style))
+            colours = ax.pcolormesh(*map(np.sort, axes), table, **style)
         ax.figure.colorbar(colours, ax=ax, label=label)
     ax.set(xlabel=names[0], ylabel=label if len(axes) == 1 else names[1])
     if best is not None and not np.isnan(values).all():
         i = np.nanargmax(values) if best == "max" else np.nanargmin(values)
-        star = {"color": "crimson", "markersize": 13, "markeredgecolor": "white", "clip_on": False}
+        star: Any = {
+            "color": "crimson",
+            "markersize": 13,
+            "markeredgecolor": "white",
+            "clip_on": False,
+        }
         ax.plot(xs[i], ys[i], "*", label=f"best: {values[i]:.4g}", zorder=5, **star)
         ax.legend()
     return ax

@@ -16,7 +16,7 @@ def _drop_compiled_code():
 
 @pytest.fixture
 def published_data():
-    """The path of a published data set, which is not ours to ship. Without it the test is skipped."""
+    """The path of a published data set, which is not ours to ship; without it the test skips."""
 
     def find(name):
         folder = os.environ.get("IMPULSIVE_DATA", Path(__file__).parents[2] / "shared" / "data")

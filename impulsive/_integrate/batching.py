@@ -33,7 +33,7 @@ def batchable_kernel(function: Callable[..., PyTree], lanes: int = 1) -> Callabl
 
         def call(target: Callable[..., PyTree], member: PyTree, shared: PyTree) -> PyTree:
             given = member | shared
-            return target(*structure.unflatten([given[i] for i in range(len(given))]))
+            return target(*jax.tree.unflatten(structure, [given[i] for i in range(len(given))]))
 
         together = jax.vmap(lambda member, shared: call(function, member, shared), (0, None))
         if jax.default_backend() != "cpu":

@@ -47,7 +47,9 @@ def _jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
         values, report = differentiable(plan, inputs, settings)
         halves = partial(_push, plan, tuple(moving)), partial(_pull, plan, tuple(moving))
         like, structure = jax.tree.flatten(values)
-        change = structure.unflatten(linear(*halves, primals, list(moving.values()), like))
+        change = jax.tree.unflatten(
+            structure, linear(*halves, primals, list(moving.values()), like)
+        )
     return (values, report), (change, jax.tree.map(_no_change, report))
 
 
@@ -73,7 +75,7 @@ def _through_jacobian(
     weights = jnp.concatenate([tangent.ravel() for tangent in moving.values()]) / units
     like, structure = jax.tree.flatten(values)
     change = linear(_combine, _project, jax.tree.leaves(slopes), [weights], like)
-    return values, report, structure.unflatten(change)
+    return values, report, jax.tree.unflatten(structure, change)
 
 
 def _combine(slopes: Sequence[Array], weights: Sequence[Array]) -> list[Array]:

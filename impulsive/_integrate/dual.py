@@ -38,16 +38,17 @@ def part(select: Callable[..., PyTree], *trees: PyTree) -> PyTree:
 
 
 def lifted(function: Callable[..., tuple[PyTree, PyTree]], *args: PyTree) -> tuple[PyTree, PyTree]:
-    """`function(*args)` on duals. It returns a result, which gets slopes, and extras, which don't."""
+    """`function(*args)` on duals. It returns a result, which gets slopes, and extras."""
     if not isinstance(args[0], Dual):
         return function(*args)
+    structure: Any
     values, structure = jax.tree.flatten([arg.value for arg in args])
     slopes = structure.flatten_up_to([arg.slope for arg in args])
     moving = {i: slope for i, slope in enumerate(slopes) if slope is not None}
 
     def of_moving(moved: dict[int, Array]) -> tuple[PyTree, PyTree]:
         leaves = [moved.get(i, value) for i, value in enumerate(values)]
-        return lifted(function, *structure.unflatten(leaves))
+        return lifted(function, *jax.tree.unflatten(structure, leaves))
 
     def along(direction: dict[int, Array]) -> Any:
         return jax.jvp(of_moving, ({i: values[i] for i in moving},), (direction,), has_aux=True)
@@ -72,8 +73,8 @@ def zeros_like_result(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
 
 def along(tree: PyTree, directions: dict[int, Array]) -> Dual:
     """`tree` with the given slopes on the leaves at those positions."""
-    structure = jax.tree.structure(tree)
-    return Dual(tree, structure.unflatten(directions.get(i) for i in range(structure.num_leaves)))
+    leaves, structure = jax.tree.flatten(tree)
+    return Dual(tree, jax.tree.unflatten(structure, map(directions.get, range(len(leaves)))))
 
 
 def unit_of(value: Array) -> Array:

@@ -19,100 +19,16 @@ from impulsive._integrate.packing import Packing, can_pack, pack
 
 _TESTED_JAX = ((0, 10), (0, 12))
 _SIMPLE = frozenset(
-    [
-        "abs",
-        "acos",
-        "acosh",
-        "add",
-        "add_any",
-        "and",
-        "asin",
-        "asinh",
-        "atan",
-        "atan2",
-        "atanh",
-        "bitcast_convert_type",
-        "broadcast_in_dim",
-        "cbrt",
-        "ceil",
-        "clamp",
-        "closed_call",
-        "concatenate",
-        "cond",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "cosh",
-        "custom_jvp_call",
-        "div",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "eq",
-        "erf",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "gather",
-        "ge",
-        "gt",
-        "integer_pow",
-        "iota",
-        "is_finite",
-        "jit",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pad",
-        "pow",
-        "rem",
-        "reshape",
-        "rev",
-        "round",
-        "rsqrt",
-        "scan",
-        "select_n",
-        "sign",
-        "sin",
-        "sinh",
-        "slice",
-        "split",
-        "sqrt",
-        "square",
-        "squeeze",
-        "stack",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-        "transpose",
-        "unstack",
-        "while",
-        "xor",
-    ]
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
+    custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather
+    ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow
+    rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack while xor""".split()
 )
 _REDUCING = frozenset(
-    [
-        "argmax",
-        "argmin",
-        "cumsum",
-        "reduce_and",
-        "reduce_max",
-        "reduce_min",
-        "reduce_or",
-        "reduce_prod",
-        "reduce_sum",
-    ]
+    """argmax argmin cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum""".split()
 )
 # From these sizes on XLA hands work on floats to a library, which a kernel cannot call.
 _LARGE_REDUCTION = 4096

@@ -35,7 +35,7 @@ def linear(
     Both may be differentiated with respect to `fixed`, and must close over no tracers.
     """
     leaves, structure = jax.tree.flatten(fixed)
-    flat = lambda half: lambda leaves, vector: half(structure.unflatten(leaves), vector)
+    flat = lambda half: lambda leaves, vector: half(jax.tree.unflatten(structure, leaves), vector)
     operator = _Map(flat(forward), flat(backward), len(leaves), _types(like))
     return _primitive.bind(*leaves, *vector, operator=operator)
 

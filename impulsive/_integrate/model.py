@@ -164,7 +164,7 @@ class _Tracer:
         structure = jax.tree.structure(self.system)
 
         def flat(leaves: list[Array], t: Array, y: Array, k: Array) -> Array:
-            params = structure.unflatten(leaves).params
+            params = jax.tree.unflatten(structure, leaves).params
             result = call_user(function, what, t, self.layout.unflatten(y), params, *[k][:indexed])
             return convert(result, what[0].upper() + what[1:])
 

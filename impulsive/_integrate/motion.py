@@ -1,8 +1,8 @@
 """The smooth maps of a solve: its start, each jump, each saved value and its end.
 
 Steps are taken between fixed times. A time that depends on the inputs appears here as a *shift*: a
-number that is zero but has derivatives. Drifting along the flow for that long, jumping, and drifting
-back puts the movement of the jump's time into every derivative, to any order.
+number that is zero but has derivatives. Drifting along the flow for that long, jumping, and
+drifting back puts the movement of the jump's time into every derivative, to any order.
 """
 
 from functools import partial
@@ -85,7 +85,8 @@ def begin(problem: Problem, inputs: Inputs) -> State:
 
 
 def jump(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> tuple[State, Event]:
-    model, shifts, shift = problem.model, state.shifts, 0.0
+    model, shifts = problem.model, state.shifts
+    shift: Array = 0.0
     back, onward = _nudges(problem, firing, state.y)
     if shifts is not None:
         if model.guards:
@@ -105,7 +106,7 @@ def jump(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> tupl
 
 
 def pass_on(heirs: Array, state: State, event: Event) -> State:
-    """Give an event's shift to the guards that it carried across, and to the end if it is terminal."""
+    """Give an event's shift to the guards that it carried across, and if terminal to the end."""
     if state.shifts is None:
         return state
     return state._replace(shifts=jnp.where(heirs, shift_of(event.ts), state.shifts))
@@ -114,7 +115,7 @@ def pass_on(heirs: Array, state: State, event: Event) -> State:
 def saved_value(
     problem: Problem, t: Array, t_new: Array, i: Array, inputs: Inputs, y: Array
 ) -> Array:
-    """The state at `t_eval[i]`, from a step of its own: exact to tolerance, and it changes nothing."""
+    """The state at `t_eval[i]`, from a step of its own, which changes nothing else."""
     assert inputs.t_eval is not None
     time = inputs.t_eval[i]
     y = step_from(problem, t, jnp.clip(lax.stop_gradient(time), t, t_new), inputs, y)

@@ -106,7 +106,7 @@ def final_values(
 ) -> Values:
     """The results, with the saved values that no step covers: those at the two ends."""
     saved, log = tables
-    if saved is not None:
+    if saved is not None and inputs.t_eval is not None:
         save_all = jax.vmap(partial(motion.saved_at, problem, inputs), in_axes=(0, None))
         position = jnp.arange(len(saved))[:, None]
         first = save_all(inputs.t_eval, motion.begin(problem, inputs).y)

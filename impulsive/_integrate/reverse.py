@@ -99,7 +99,7 @@ class _Replay:
     ) -> "_Replay":
         finish = partial(_finish, problem, start)
         shapes = jax.eval_shape(partial(applied, finish), problem.inputs, start.carry.state.value)
-        return cls(problem, positions, jax.tree.structure(shapes).unflatten(flat))
+        return cls(problem, positions, jax.tree.unflatten(jax.tree.structure(shapes), flat))
 
     @property
     def moving(self) -> list[Array]:
@@ -159,7 +159,9 @@ class _Replay:
 
         def of_moving(moving: list[Array], *args: PyTree) -> PyTree:
             moved = dict(zip(self.positions, moving, strict=True))
-            inputs = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
+            inputs = jax.tree.unflatten(
+                structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
             return applied(function, inputs, *args)
 
         return jax.vjp(of_moving, self.moving, *args)[1](wanted)

@@ -61,5 +61,5 @@ def are_valid(problem: Problem) -> Array:
 def _time(schedule: Periodic | Listed, cursor: Array) -> Array:
     if isinstance(schedule, Listed):
         return schedule.times[cursor]
-    # Multiplying, not adding up, keeps the rounding error of a late time as small as an early one's.
+    # Multiplying, not adding up, keeps rounding errors from piling up.
     return schedule.start + cursor.astype(float) * schedule.period

@@ -43,7 +43,7 @@ class Snapshot:
     """Everything reachable from `roots`, as a key that is equal when their behaviour is."""
 
     def __init__(self, roots: Iterable[Any]) -> None:
-        self._entries: list[tuple[Hashable, Hashable]] = []
+        self._entries: list[tuple[Hashable, tuple[Any, ...]]] = []
         self._seen: dict[int, int] = {}
         for root in roots:
             self._visit(root, type(root), (), 0)
@@ -59,10 +59,10 @@ class Snapshot:
         _scratch.update(
             entry[0]
             for entry in self._entries
-            if entry[0] in places and entry not in before and entry[1][0] != "seen"  # type: ignore[index]
+            if entry[0] in places and entry not in before and entry[1][0] != "seen"
         )
 
-    def _visit(self, value: Any, place: Hashable, names: tuple[str, ...], depth: int) -> None:
+    def _visit(self, value: Any, place: Any, names: tuple[str, ...], depth: int) -> None:
         if _scratch and place in _scratch:
             return
         if isinstance(value, _SIMPLE):
@@ -79,7 +79,7 @@ class Snapshot:
                     self._visit(part, (place, key), names, depth + 1)
 
 
-def _outline(value: Any) -> tuple[Hashable, ...]:
+def _outline(value: Any) -> tuple[Any, ...]:
     """What identifies `value`, apart from its parts."""
     if isinstance(value, types.FunctionType) and not _is_fixed_code(value):
         return "function", value.__code__
@@ -157,7 +157,7 @@ def _is_library(module: str | None) -> bool:
 
 
 def _is_fixed_code(function: types.FunctionType) -> bool:
-    """Whether `function` is a library's, or part of our own machinery, whose caches are no input."""
+    """Whether `function` is a library's, or our own machinery, whose caches are no input."""
     module = function.__globals__.get("__name__") or ""
     return _is_library(module) or module.startswith("impulsive._")
 

@@ -53,7 +53,7 @@ class _Runner:
 
     def stretches(self, inputs: Inputs, settings: Settings) -> Iterator[tuple[Array, Progress]]:
         if self.blank is None:
-            start = lambda *given: first_carry(Problem.of(self.plan, *given, order=0))
+            start = lambda *given: first_carry(Problem.of(self.plan, given[0], given[1], order=0))
             self.carry_packing = Packing.of(jax.eval_shape(start, inputs, settings))
             self.blank = self.carry_packing.zeros()
         carry, fresh = self.blank, True
@@ -72,7 +72,7 @@ class _Runner:
             fresh = False
 
     def _advance(self, inputs: Inputs, settings: Settings, packed: Packed, turns: Array) -> Any:
-        """Take up to `turns` turns from the packed carry; if `turns` is negative, from the start."""
+        """Take up to `turns` turns from the packed carry; if negative, from the start."""
         problem = Problem.of(self.plan, inputs, settings, order=0)
         carry = choose(turns < 0, first_carry(problem), self.carry_packing.unpack(packed))
         width = 3 + self.plan.model.layout.size

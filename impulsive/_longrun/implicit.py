@@ -31,13 +31,15 @@ def _tied_jvp(lap: LapFunction, identity: float, primals: Any, tangents: Any) ->
     inputs, fixed, _ = primals
     y, _, jacobian = found = tied_to(lap, identity, *primals)
     leaves, structure = jax.tree.flatten(inputs)
-    changes = enumerate(jax.tree.leaves(tangents[0]))
-    changes = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
+    numbered = enumerate(jax.tree.leaves(tangents[0]))
+    changes = {i: change for i, change in numbered if not isinstance(change, SymbolicZero)}
     moving = {i: leaves[i] for i in changes}
 
     def lap_with(moved: dict[int, Array]) -> Callable[[Array], Lap]:
         return partial(
-            lap, structure.unflatten(moved.get(*pair) for pair in enumerate(leaves)), fixed
+            lap,
+            jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(leaves)]),
+            fixed,
         )
 
     direct = jax.jvp(lambda moved: outputs(lap_with(moved)(y)), (moving,), (changes,))[1]

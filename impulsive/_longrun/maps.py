@@ -31,8 +31,8 @@ class Verdict(NamedTuple):
     def unless(self, failed: Array, status: Status, detail: Array = -1) -> "Verdict":
         """This verdict, or `status` if nothing had failed before `failed` did."""
         new = failed & (self.status >= 0)
-        status = jnp.where(new, int(status), self.status)
-        return Verdict(status, self.t, jnp.where(new, detail, self.detail))
+        code = jnp.where(new, int(status), self.status)
+        return Verdict(code, self.t, jnp.where(new, detail, self.detail))
 
 
 class Lap(NamedTuple):

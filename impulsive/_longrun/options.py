@@ -7,8 +7,8 @@ from impulsive._integrate.problem import Inputs, Plan, Settings
 from impulsive._integrate.solve import prepare
 from impulsive._system import System, unknown_name
 
-# An error in one cycle is divided by 1 - multiplier in the orbit, so these are tighter than solve's.
-_DEFAULTS = {"rtol": 1e-12, "atol": 1e-14}
+# A cycle's error is divided by 1 - multiplier in the orbit, so these are tighter than solve's.
+_DEFAULTS: dict[str, Any] = {"rtol": 1e-12, "atol": 1e-14}
 _KNOWN = ("rtol", "atol", "solver", "max_step", "max_steps", "gradient")
 
 

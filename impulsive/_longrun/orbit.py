@@ -80,7 +80,7 @@ def periodic_orbit(
     plan, inputs, settings = prepare_search(system, y0, options)
     driven = period is not None or bool(inputs.schedules)
     kind = _Kind(plan, CycleMap if driven else ReturnMap, cycles, bool(settle))
-    orbit = _compiled(kind)(inputs, settings, period)
+    orbit = _compiled(kind)(inputs, settings, period)  # type: ignore[arg-type]
     plain = is_plain((inputs, settings, period))
     return conclude(orbit._plain() if plain else orbit, throw)
 
@@ -102,7 +102,7 @@ def _find(
     search = settling.settle if kind.settle else _from_guess
     point, verdict = search(cycle, jnp.where(repeats, fixed.y0, jnp.nan))
     verdict = _checked(cycle, point, verdict)
-    valid = jnp.array([schedule[1] > 0 for schedule in inputs.schedules], bool).all()
+    valid = jnp.array([schedule[-1] > 0 for schedule in inputs.schedules], bool).all()
     verdict = verdict._replace(
         status=jnp.where(~repeats & valid, int(Status.NOT_PERIODIC), verdict.status)
     )

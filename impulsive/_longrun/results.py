@@ -12,7 +12,7 @@ from impulsive._solution import check_side, static
 from impulsive._status import Status, describe
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _LongRun:
     stable: Array
     mean_payoff: Array
@@ -34,12 +34,15 @@ class _LongRun:
         real = lambda x: x.real if np.iscomplexobj(x) and not np.nan_to_num(x.imag).any() else x
         shown = [field.name for field in fields(self) if not field.name.startswith("_")]
         values = {name: jax.tree.map(real, to_numpy(getattr(self, name))) for name in shown}
-        changes = values | {"status": Status(int(self.status)), "stable": bool(self.stable)}
+        changes: dict[str, Any] = values | {
+            "status": Status(int(self.status)),
+            "stable": bool(self.stable),
+        }
         return replace(self, **changes)
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Equilibrium(_LongRun):
     """A state at which the flow is at rest.
 
@@ -65,7 +68,7 @@ class Equilibrium(_LongRun):
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Orbit(_LongRun):
     """A periodic solution.
 

@@ -98,7 +98,7 @@ class Box:
         }
 
     def samples(self, count: int, seed: int) -> np.ndarray:
-        """Well-spread points. In every other one an array's entries are level, as in simple plans."""
+        """Well-spread points. In half of them an array's entries are level, as in simple plans."""
         from scipy.stats import qmc
 
         if len(self) <= 1000:

@@ -31,7 +31,7 @@ def compiled(
         key = (outline, before.key)
         if key not in _cache:
             call = lambda leaves, *args: worker(
-                fixed, functions, structure.unflatten(leaves), *args
+                fixed, functions, jax.tree.unflatten(structure, leaves), *args
             )
             code = jax.jit(call).lower(leaves, *example).compile()
             Snapshot(roots).ignore_changes_since(before)

@@ -1,4 +1,4 @@
-"""Stocks harvested in pulses or seasons: ordinary systems, with what is known exactly beside them."""
+"""Stocks harvested in pulses or seasons: ordinary systems, with their closed forms."""
 
 from impulsive.models._harvesters import TrialAndError
 from impulsive.models._leslie import HarvestPlan, Leslie, best_harvest, leslie_matrix

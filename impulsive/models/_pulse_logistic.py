@@ -39,7 +39,7 @@ class PulseLogistic(System):
 
     def trajectory(self, t: ArrayLike, x0: ArrayLike, side: str = "right") -> Array:
         """The stock at times t >= 0. At a harvest it is the one after, or before if side="left"."""
-        R, K, _, s = self.params.values()
+        s = self.params["s"]
         k = jnp.maximum(self._harvests_by(t, side), 0)
         return self._regrown(self._after_harvests(k, jnp.asarray(x0)), jnp.asarray(t) - k * s)
 
@@ -126,7 +126,7 @@ class PulseLogistic(System):
         )
 
     def _after_harvests(self, k: Array, x0: Array) -> Array:
-        """K x0 M^k/(K + x0 (a - 1) G), with G = (M^k - 1)/(M - 1), divided so as not to overflow."""
+        """K x0 M^k/(K + x0 (a - 1) G), with G = (M^k - 1)/(M - 1), kept from overflow."""
         R, K, E, s = self.params.values()
         grows = self._log_growth() > 0
         decay = jnp.where(grows, -self._log_growth(), self._log_growth())

@@ -103,7 +103,7 @@ def _check(counts: _Counts, escapement: bool, level: float) -> None:
     R, n1, m1, n2, m2 = counts
     for name, count in counts._asdict().items():
         least = 0 if name[0] == "m" else 1
-        if not (isinstance(count, int | float | np.number) and count >= least and count % 1 == 0):
+        if not (isinstance(count, int | float | np.integer) and count >= least and count % 1 == 0):
             raise ValueError(f"{name} must be a whole number, {least} or more, not {count!r}.")
     if m1 > R or m2 > R + n1 - m1:
         raise ValueError(

@@ -96,7 +96,7 @@ class ThresholdHarvest(System):
         return jnp.abs(jnp.linalg.eigvals(jacobian)).max() < 1
 
     def best_age(self, marketable: float = 0.0) -> int:
-        """The threshold with the greatest equilibrium yield, among classes of at least this weight."""
+        """The threshold with the best equilibrium yield, among classes of at least this weight."""
         ages = 1 + np.flatnonzero(np.asarray(self.params["weights"]) >= marketable)
         yields = [float(self.replace(age=age).sustained_yield()) for age in ages]
         if max(yields, default=0) <= 0:

@@ -161,7 +161,7 @@ class Refugium(System):
         return self._laws.step(self.stock(), p["E"], p["alpha"], p)[1]
 
     def critical_effort(self) -> Array:
-        """The effort from which the stock dies out: ln r by default, and infinite if alpha >= 1/r."""
+        """The effort from which the stock dies out: ln r by default; infinite if alpha >= 1/r."""
         return self._effort_for(self._least_escapement())
 
     def safe_refugium(self) -> Array:

@@ -1,6 +1,6 @@
 """Our speed beside SciPy, Diffrax and heyoka, at the same accuracy.
 
-    python -m tests.benchmarks.peers [work ...]
+python -m tests.benchmarks.peers [work ...]
 """
 
 import sys
@@ -59,13 +59,21 @@ def main(names):
     print_head("Work", "Library", "Tolerance", "Error", "First call, s", "ms", "Ratio", "Target")
     for name in names:
         work = WORKS[name]
-        entries = [fastest(lib, name) for lib in ["impulsive", *work.targets] if lib in ["impulsive", *peers]]
+        entries = [
+            fastest(lib, name)
+            for lib in ["impulsive", *work.targets]
+            if lib in ["impulsive", *peers]
+        ]
         times = medians([entry.run for entry in entries])
         for entry, time in zip(entries, times, strict=True):
             call = entry.library, name, entry.variant, entry.tolerance
             first = sorted(in_new_process("first_call", *call)[0] for _ in range(3))[1]
             target, ratio = work.targets.get(entry.library), time / times[0]
-            verdict = [f"{ratio:.3g}", f"{target}{'' if ratio >= target else ', missed'}"] if target else ["", ""]
+            verdict = (
+                [f"{ratio:.3g}", f"{target}{'' if ratio >= target else ', missed'}"]
+                if target
+                else ["", ""]
+            )
             print_row(
                 "" if target else work.title,
                 f"{entry.library}, {entry.variant}",

@@ -17,9 +17,7 @@ CULL = imp.Jump(
     imp.When(lambda t, y, p: y[0] - 1.5, direction=1),
     lambda t, y, p: [p["kept"] * y[0], y[1] + 0.05],
 )
-PEST = imp.System(
-    lambda t, y, p: [y[0] * (1 - y[1]), y[1] * (y[0] - 1) / 2], [CULL], {"kept": 0.4}
-)
+PEST = imp.System(lambda t, y, p: [y[0] * (1 - y[1]), y[1] * (y[0] - 1) / 2], [CULL], {"kept": 0.4})
 
 
 def variants(work):
