@@ -6,6 +6,7 @@ ends of m's range.
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -44,6 +45,7 @@ class _Reserve(System):
         """The growth of both stocks together, which is the yield that holds them there."""
         raise NotImplementedError
 
+    @jax.jit
     def _densities(self) -> tuple[Array, Array]:
         raise NotImplementedError
 
@@ -51,6 +53,7 @@ class _Reserve(System):
         return jnp.broadcast_arrays(*map(jnp.asarray, self.params.values()))
 
 
+@jax.jit
 def _effort_for_loss(loss: ArrayLike, gamma: Array, m: Array) -> Array:
     """The effort under which a sparse stock loses this share of itself per unit of r t."""
     exposed = gamma - m * loss
@@ -102,9 +105,8 @@ class ReserveA(_Reserve):
     def case(self) -> tuple[Array, Array]:
         """The paper's (i, j): i is 1, 2 or 3 for A > al, 0 < A < al or A < 0; j likewise for B."""
         al, be, A, B = self._coefficients()
-        return jnp.where(al < A, 1, jnp.where(A > 0, 2, 3)), jnp.where(
-            be < B, 1, jnp.where(B > 0, 2, 3)
-        )
+        rank = lambda growth, inflow: jnp.where(inflow < growth, 1, jnp.where(growth > 0, 2, 3))
+        return rank(A, al), rank(B, be)
 
     def precautionary_effort(self, eps: ArrayLike) -> Array:
         """The greatest effort that keeps S1 + S2 >= eps; infinite if m >= gamma/(1 - eps)."""
@@ -123,6 +125,7 @@ class ReserveA(_Reserve):
         al, be = gamma / (1 - m), gamma / m
         return al, be, 1 - be, 1 - al - E / (1 - m)
 
+    @jax.jit
     def _densities(self) -> tuple[Array, Array]:
         # 1 - S is the smaller eigenvalue of migration and harvest, and the stocks are its vector.
         _, gamma, m, E = self._arrays()
@@ -187,14 +190,9 @@ class ReserveB(_Reserve):
     def smallest_reserve(self, eps: ArrayLike = 0.0) -> Array:
         """The least m that keeps S1 + S2 >= eps at this effort; 1 if only full closure does."""
         _, gamma, _, E = self._arrays()
-        floor, (effort, scale) = _floor(eps), _split(E)
+        return _least_area(_floor(eps), gamma, E)
 
-        def overfishing(m: Array) -> Array:
-            top, ratio = _holding_effort(floor, gamma, m)
-            return effort * ratio - scale * top
-
-        return falling_root(overfishing, jnp.zeros(()), jnp.minimum(gamma + floor, 1))
-
+    @jax.jit
     def _densities(self) -> tuple[Array, Array]:
         _, gamma, m, E = self._arrays()
         effort, scale = _split(E)
@@ -213,6 +211,18 @@ class ReserveB(_Reserve):
         return d1, zone(d1)
 
 
+@jax.jit
+def _least_area(eps: Array, gamma: Array, E: Array) -> Array:
+    effort, scale = _split(E)
+
+    def overfishing(m: Array) -> Array:
+        top, ratio = _holding_effort(eps, gamma, m)
+        return effort * ratio - scale * top
+
+    return falling_root(overfishing, jnp.zeros(()), jnp.minimum(gamma + eps, 1))
+
+
+@jax.jit
 def _holding_effort(eps: Array, gamma: Array, m: Array) -> tuple[Array, Array]:
     """The effort that holds model B at S1 + S2 = eps, as a fraction whose bottom is d2/d1.
 

@@ -5,16 +5,22 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 # A NumPy array in a plain call, a JAX array under a transformation.
 Array: TypeAlias = Any
 PyTree: TypeAlias = Any
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array, jax.core.Tracer)
+# Checking these types first matters: a small solve spends most of its time on its arguments.
+_PLAIN = frozenset([float, int, bool, np.ndarray, np.float64])
+_REALS = np.dtype(np.float32), np.dtype(np.float64)
 
 
 def is_numeric(value: object) -> bool:
     """Whether `value` is a number or an array of numbers."""
+    if type(value) is float:
+        return True
     if isinstance(value, (np.ndarray, np.generic)):
         return value.dtype.kind in "biufc"
     return isinstance(value, (float, int, *_ARRAYS, Number))
@@ -32,10 +38,15 @@ def is_number_list(value: object) -> bool:
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any part of `tree` is being transformed by `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if type(tree) in _PLAIN:
+        return False
+    kinds = set(map(type, jax.tree_util.tree_leaves(tree)))
+    return not kinds <= _PLAIN and any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 _probe = jax.jit(lambda: 0)
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def is_plain(tree: PyTree) -> bool:
@@ -43,12 +54,14 @@ def is_plain(tree: PyTree) -> bool:
 
     Inside `jit` it would not, even if everything in `tree` is a constant.
     """
+    if get_opaque_trace_state() == _UNTRANSFORMED:
+        return True
     return not is_traced(tree) and not isinstance(_probe(), jax.core.Tracer)
 
 
 def real() -> np.dtype:
     """The floating-point type that JAX is set to."""
-    return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
+    return _REALS[jax.config.jax_enable_x64]  # type: ignore[attr-defined]
 
 
 def as_real(value: Any) -> Array:

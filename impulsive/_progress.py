@@ -1,21 +1,25 @@
 """Progress bars."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 # Seconds of silence before a bar that nobody asked for appears.
 _PATIENCE = 3.0
+_SILENT = nullcontext(lambda done, note="": None)
 
 
-@contextmanager
-def progress_bar(wanted: bool | None, total: float, label: str) -> Iterator[Callable[..., None]]:
+def progress_bar(
+    wanted: bool | None, total: float, label: str
+) -> AbstractContextManager[Callable[..., None]]:
     """A function to call with how much of `total` is done, and optionally a note.
 
     With `wanted=None` the bar appears only if the work proves long.
     """
-    if wanted is not None and not wanted:
-        yield lambda done, note="": None
-        return
+    return _bar(wanted, total, label) if wanted or wanted is None else _SILENT
+
+
+@contextmanager
+def _bar(wanted: bool | None, total: float, label: str) -> Iterator[Callable[..., None]]:
     from tqdm import tqdm
 
     shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, as_real, is_number_list, is_numeric, is_traced
+from impulsive._arrays import Array, PyTree, as_real, is_number_list, is_numeric, is_traced, real
 
 
 @dataclass(frozen=True)
@@ -18,12 +19,14 @@ class Layout:
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
     def unflatten(self, flat: Array) -> PyTree:
         """The state held on the last axis of `flat`; other axes come first in every leaf."""
+        if self is _NUMBER and type(flat) is np.ndarray:
+            return flat[..., 0][()]
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
@@ -67,8 +70,13 @@ class Layout:
         )
 
 
+_NUMBER = Layout(jax.tree.structure(0), ((),))
+
+
 def flatten_state(state: PyTree) -> tuple[Array, Layout]:
     """`state` as a flat vector of floats, with the layout that restores it."""
+    if type(state) in (float, int):
+        return np.array([state], real()), _NUMBER
     if hasattr(state, "to_numpy"):
         state = state.to_numpy()
     leaves, treedef = jax.tree.flatten(state, is_leaf=is_number_list)

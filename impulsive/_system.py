@@ -75,6 +75,7 @@ class _Fixed(NamedTuple):
     treedef: Any
     constants: tuple[tuple[int, Any], ...]
     order: tuple[Any, ...] | None
+    places: tuple[Any, ...]  # the name of each leaf, if the parameters are a flat dict of numbers
 
 
 class System:
@@ -132,6 +133,10 @@ class System:
     @property
     def params(self) -> PyTree:
         """The parameters, as the system's functions receive them."""
+        if places := self._fixed.places:
+            return dict.fromkeys(self._fixed.order or ()) | dict(
+                zip(places, self._leaves, strict=True)
+            )
         leaves = list(self._leaves)
         for position, constant in self._fixed.constants:
             leaves.insert(position, constant)
@@ -141,11 +146,23 @@ class System:
 
     def replace(self, /, **values: Any) -> Self:
         """A copy with new values for the named parameters."""
-        check_names(self, values)
         copy = object.__new__(type(self))
         vars(copy).update(vars(self))
-        copy._set_params(self.params | values)
+        places = self._fixed.places
+        if all(type(value) is float and name in places for name, value in values.items()):
+            copy._swap_numbers(values)
+        else:
+            check_names(self, values)
+            copy._set_params(self.params | values)
         return copy
+
+    def _swap_numbers(self, values: dict[str, float]) -> None:
+        leaves = list(self._leaves)
+        for name, value in values.items():
+            if name in self.ranges:
+                check_range(name, value, self.ranges[name])
+            leaves[self._fixed.places.index(name)] = value
+        vars(self)["_leaves"] = tuple(leaves)
 
     def _set_params(self, params: PyTree) -> None:
         if isinstance(params, Mapping):
@@ -154,8 +171,10 @@ class System:
         leaves = [_as_parameter(leaf) for leaf in leaves]
         numeric = [is_numeric(leaf) for leaf in leaves]
         constants = tuple((i, leaf) for i, leaf in enumerate(leaves) if not numeric[i])
+        order = tuple(params) if type(params) is dict else None
+        is_flat = order and not constants and _is_flat(treedef, order)
         vars(self).update(
-            _fixed=_Fixed(treedef, constants, tuple(params) if type(params) is dict else None),
+            _fixed=_Fixed(treedef, constants, order, tuple(sorted(params)) if is_flat else ()),
             _leaves=tuple(leaf for i, leaf in enumerate(leaves) if numeric[i]),
         )
         if self.ranges:
@@ -203,6 +222,10 @@ def _register(cls: type[System]) -> None:
 
 
 _register(System)
+
+
+def _is_flat(treedef: Any, names: tuple[Any, ...]) -> bool:
+    return treedef == jax.tree.structure(dict.fromkeys(names, 0))
 
 
 def _is_list_of_numbers(value: object) -> bool:

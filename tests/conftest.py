@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import jax
+import matplotlib.pyplot as plt
 import pytest
 
 import impulsive  # noqa: F401  (turns on 64-bit mode before any test makes an array)
@@ -15,6 +16,13 @@ def _drop_compiled_code():
 
 
 @pytest.fixture
+def figures():
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
 def published_data():
     """The path of a published data set, which is not ours to ship; without it the test skips."""
 
@@ -25,3 +33,10 @@ def published_data():
         return Path(folder) / name
 
     return find
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _share_compiled_code(tmp_path_factory):
+    """What one module compiled, the next finds on disk. The folder is new for each run."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

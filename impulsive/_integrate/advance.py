@@ -40,6 +40,7 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     carry = carry._replace(
         t=jnp.where(accepted, trial.t, t),
         h=jnp.where(wanted, h, carry.h),
+        h_after_jump=jnp.where(wanted & (carry.burst > 0), h, carry.h_after_jump),
         state=choose(accepted, state, carry.state),
         slope=choose(accepted, part(lambda step: step.slope, trial.step), carry.slope),
         heading=heading,

@@ -17,6 +17,7 @@ from impulsive._status import Status
 class Carry(NamedTuple):
     t: Array
     h: Array
+    h_after_jump: Array  # the size that suited the first step after the last jump
     state: PyTree  # a `motion.State`, with its sensitivities
     slope: PyTree
     heading: Array | None  # the slope at the last step's start, if guards' times have derivatives
@@ -60,6 +61,7 @@ def first_carry(problem: Problem) -> Carry:
     carry = Carry(
         t=t,
         h=control.first_step(problem, y, jnp.nan_to_num(primal(slope))),
+        h_after_jump=jnp.full_like(t, jnp.inf),
         state=state,
         slope=slope,
         heading=jnp.zeros_like(y) if model.guards and problem.order else None,

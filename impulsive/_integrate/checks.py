@@ -4,6 +4,7 @@ Values that are traced are checked in the compiled code, and end in a status.
 """
 
 import math
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
@@ -21,7 +22,13 @@ MAX_STEPS = 100_000_000
 
 def instant(t: Array, t0: Array = 0.0) -> Array:
     """`Problem.instant`, for known values."""
-    return INSTANT * np.finfo(real()).eps * np.maximum(np.abs(t), -t0)
+    larger = max if type(t) is float else np.maximum
+    return _relative_instant(real()) * larger(abs(t), -t0)
+
+
+@cache
+def _relative_instant(dtype: np.dtype) -> float:
+    return INSTANT * float(np.finfo(dtype).eps)
 
 
 def span_of(t_span: Any) -> tuple[Array, Array]:
@@ -35,13 +42,13 @@ def span_of(t_span: Any) -> tuple[Array, Array]:
             f"t_span must be two numbers, (t0, t1), not {t_span!r}. The call is "
             "solve(system, (t0, t1), y0); times to save go in t_eval."
         )
-    if not is_traced(ends):
+    if not (is_traced(t0) or is_traced(t1)):
         if not (math.isfinite(ends[0]) and math.isfinite(ends[1])):
             raise ValueError(
                 f"t_span must be finite, but it is ({t0}, {t1}). To run until a terminal jump, "
                 "give a t1 well beyond it."
             )
-        if ends[1] < ends[0]:
+        if float(ends[1]) < float(ends[0]):
             raise ValueError(
                 f"t_span runs backwards: t1 = {t1} is before t0 = {t0}. Jumps cannot be undone, "
                 "so give t1 >= t0."
@@ -51,7 +58,8 @@ def span_of(t_span: Any) -> tuple[Array, Array]:
 
 def start_of(y0: PyTree) -> tuple[Array, Layout]:
     flat, layout = flatten_state(y0)
-    if not is_traced(flat) and not np.isfinite(flat).all():
+    is_finite = type(y0) is float and abs(y0) < 1e38
+    if not (is_finite or is_traced(flat) or np.isfinite(flat).all()):
         raise ValueError("y0 holds NaN or infinity. Start from finite numbers.")
     return flat, layout
 
@@ -76,7 +84,25 @@ def check_within(times: Array, t0: Array, t1: Array, what: str) -> None:
         )
 
 
-def tolerances_of(rtol: Any, atol: Any, layout: Layout) -> tuple[Array, Array]:
+def controls_of(
+    rtol: Any, atol: Any, max_step: Any, max_steps: Any, layout: Layout
+) -> tuple[Array, Array, Array, Array]:
+    """The same four options, as arrays. They are mostly the same numbers from call to call."""
+    options = rtol, atol, max_step, max_steps
+    known = {float, int, type(None)}.issuperset(map(type, options))
+    return (_known_controls if known else _controls)(*options, layout, real())
+
+
+def _controls(
+    rtol: Any, atol: Any, max_step: Any, max_steps: Any, layout: Layout, _: np.dtype
+) -> tuple[Array, Array, Array, Array]:
+    return *_tolerances_of(rtol, atol, layout), *_limits_of(max_step, max_steps)
+
+
+_known_controls = lru_cache(maxsize=64)(_controls)
+
+
+def _tolerances_of(rtol: Any, atol: Any, layout: Layout) -> tuple[Array, Array]:
     """`rtol`, and an `atol` for each component of the state."""
     if not is_numeric(rtol) or np.ndim(rtol):
         raise ValueError(f"rtol must be one number, not {rtol!r}.")
@@ -96,7 +122,7 @@ def tolerances_of(rtol: Any, atol: Any, layout: Layout) -> tuple[Array, Array]:
     return as_real(max(float(rtol), 8 * float(np.finfo(real()).eps))), atols
 
 
-def limits_of(max_step: Any, max_steps: Any) -> tuple[Array, Array]:
+def _limits_of(max_step: Any, max_steps: Any) -> tuple[Array, Array]:
     max_step = as_real(np.inf if max_step is None else max_step)
     if max_step.ndim or not (is_traced(max_step) or max_step > 0):
         raise ValueError(f"max_step must be one number above 0, or None, not {max_step}.")
@@ -124,12 +150,12 @@ def schedules_of(
     """The schedule of each `Every` and `At`, and its labels."""
     schedules: list[Periodic | Listed] = []
     labels = []
-    span = None if is_traced((t0, t1)) else (float(t0), float(t1))
+    span = None if is_traced(t0) or is_traced(t1) else (float(t0), float(t1))
     for i, jump in enumerate(system.jumps):
         if isinstance(jump.trigger, Every):
             schedule = _periodic_of(system, i)
             label = as_real(np.inf if jump.trigger.count is None else jump.trigger.count)
-            if span and not is_traced((schedule, max_steps)):
+            if span and not any(map(is_traced, (schedule.start, schedule.period, max_steps))):
                 _check_pace(system, i, schedule, float(label), span, max_steps)
             schedules.append(schedule)
         elif isinstance(jump.trigger, At):
@@ -144,12 +170,14 @@ def schedules_of(
 def _periodic_of(system: System, i: int) -> Periodic:
     """The start and period of the system's i-th jump, an `Every`."""
     trigger: Any = system.jumps[i].trigger
-    period = start = _look_up(system, trigger.period)
-    check_time(period, f"The period of {_label(system, i)}", positive=True)
+    period, start = _look_up(system, trigger.period), None
+    if not (type(period) is float and 0 < period < math.inf):
+        check_time(period, f"The period of {_label(system, i)}", positive=True)
     if trigger.start is not None:
         start = _look_up(system, trigger.start)
         check_time(start, f"The start of {_label(system, i)}")
-    return Periodic(as_real(start).reshape(()), as_real(period).reshape(()))
+        start = as_real(start).reshape(())
+    return Periodic(start, as_real(period).reshape(()))
 
 
 def _label(system: System, i: int) -> str:
@@ -173,7 +201,7 @@ def _check_pace(
     if period <= 2 * instant(t1, min(t0, start)):
         raise _too_close(_label(system, i), period, max(abs(t0), abs(t1)))
     firings = min(count, (t1 - max(t0, start)) / period)
-    if firings > max(max_steps, MAX_STEPS) and not any(jump.terminal for jump in system.jumps):
+    if firings > max(int(max_steps), MAX_STEPS) and not any(jump.terminal for jump in system.jumps):
         raise ValueError(
             f"The span holds {firings:.3g} firings of {_label(system, i)}, each of which takes a "
             f"step, but max_steps is {max_steps}. Lengthen the period, shorten the span or raise "

@@ -41,6 +41,7 @@ def apply_next(problem: Problem, carry: Carry) -> tuple[Carry, Applied]:
     cursors = carry.cursors + (np.array(model.scheduled, dtype=int) == index).astype(int)
     ends = jnp.array(model.terminal)[index] & ~carry.ending
     carry = carry._replace(
+        h=jnp.minimum(carry.h, carry.h_after_jump),
         slope=applied(partial(slope_at, problem, t), problem.inputs, y),
         cursors=cursors,
         next_times=schedule.next_times(problem, cursors),

@@ -29,19 +29,23 @@ def method_of(solver: Any) -> Method:
     """The method of a Diffrax solver; Tsit5's for `None`."""
     if solver is None:
         return _method(diffrax.Tsit5)
-    kind = solver if isinstance(solver, type) else type(solver)
-    if not issubclass(kind, (diffrax.AbstractERK, diffrax.AbstractESDIRK)):
-        name = repr(solver) if isinstance(solver, str) else kind.__name__
-        raise ValueError(
-            f"The solver {name} is not supported: it must be one of Diffrax's explicit or ESDIRK "
-            "Runge-Kutta solvers, which estimate their error. Pass diffrax.Tsit5(), "
-            "diffrax.Dopri8() for high accuracy, or diffrax.Kvaerno5() for a stiff flow."
-        )
-    return _method(kind)
+    if isinstance(solver, str):
+        raise _unsupported(repr(solver))
+    return _method(solver if isinstance(solver, type) else type(solver))
+
+
+def _unsupported(name: str) -> ValueError:
+    return ValueError(
+        f"The solver {name} is not supported: it must be one of Diffrax's explicit or ESDIRK "
+        "Runge-Kutta solvers, which estimate their error. Pass diffrax.Tsit5(), "
+        "diffrax.Dopri8() for high accuracy, or diffrax.Kvaerno5() for a stiff flow."
+    )
 
 
 @cache
 def _method(kind: Any) -> Method:
+    if not issubclass(kind, (diffrax.AbstractERK, diffrax.AbstractESDIRK)):
+        raise _unsupported(kind.__name__)
     tableau = kind.tableau
     b = np.asarray(tableau.b_sol)
     implicit = tableau.a_diagonal is not None

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from impulsive._arrays import Array
 from impulsive._integrate.path import Path
 from impulsive._integrate.problem import Inputs, Plan, Settings
 from impulsive._integrate.stretches import INDEX, PAYOFF, STATE, TIME, stretches
@@ -15,43 +16,50 @@ def solve_plain(
     plan: Plan, inputs: Inputs, settings: Settings, dense: bool, progress: bool
 ) -> Solution:
     layout, t_eval, log = plan.model.layout, inputs.t_eval, _Log(plan)
-    plan, inputs = Plan(plan.model, plan.method), inputs._replace(t_eval=None)
-    path_of = lambda rows: Path(plan, inputs, settings, rows[:, TIME], rows[:, STATE])
-    saves = None if t_eval is None else _Saves(t_eval, inputs.y0, bool(settings.left))
-    last = np.concatenate([[inputs.t0, -1, 0], inputs.y0], dtype=inputs.y0.dtype)[None]
-    kept = [last]
-    with progress_bar(progress, float(inputs.t1 - inputs.t0), "solve") as show:
-        for new, reached in stretches(plan, inputs, settings):
-            rows = np.concatenate([last, new])
-            last = rows[-1:]
+    plan, saves = Plan(plan.model, plan.method), None
+    if t_eval is not None:
+        saves, inputs = _Saves(t_eval, inputs.y0, bool(settings.left)), inputs._replace(t_eval=None)
+    t0 = float(inputs.t0)
+    kept: list[np.ndarray] = []
+    with progress_bar(progress, float(inputs.t1) - t0, "solve") as show:
+        for rows, reached, counts in stretches(plan, inputs, settings):  # noqa: B007
             log.add(rows)
             if saves is not None:
-                saves.add(path_of(rows), final=not reached.running)
+                path = Path(plan, inputs, settings, rows[:, TIME], rows[:, STATE])
+                saves.add(path, final=not reached.running)
             if saves is None or dense:
-                kept.append(rows[1:])
-            show(float(reached.outcome.t - inputs.t0))
+                kept.append(rows[1:] if kept else rows)
+            t = rows[-1, TIME]
+            show(float(t) - t0)
 
-    outcome, path = reached.outcome, path_of(np.concatenate(kept))
-    ts, ys = (path.ts.copy(), path.ys.copy()) if saves is None else (t_eval, saves.ys)
-    counts = outcome.counts
+    evaluate = None
+    if kept:
+        ts, ys = (_joined([rows[:, column] for rows in kept]) for column in (TIME, STATE))
+    if dense:
+        evaluate = jax.tree_util.Partial(
+            Path(plan, inputs, settings, ts.copy(), ys.copy()).evaluate
+        )
+    if saves is not None:
+        ts, ys = t_eval, saves.ys
     return Solution(
-        t_final=outcome.t[()],
-        y_final=layout.unflatten(last[0, STATE].copy()),
-        payoff=reached.payoff[()],
-        counts=counts,
-        status=Status(int(outcome.status)),
-        stats={
-            "steps": int(outcome.steps),
-            "rejected": int(outcome.rejected),
-            "jumps": int(counts.sum()),
-        },
+        t_final=t,
+        y_final=layout.unflatten(rows[-1, STATE].copy()),
+        payoff=rows[0, PAYOFF],
+        counts=np.array(counts, int),
+        status=Status(reached.status),
+        stats={"steps": reached.steps, "rejected": reached.rejected, "jumps": sum(counts)},
         _saved=(ts, layout.unflatten(ys)),
         _events=log.events(),
-        _dense=jax.tree_util.Partial(path.evaluate) if dense else None,
-        _stopped_at=outcome.t[()],
-        _culprit=int(outcome.culprit),
+        _dense=evaluate,
+        _stopped_at=t,
+        _culprit=reached.culprit,
         _names=plan.model.names,
     )
+
+
+def _joined(parts: list[np.ndarray]) -> Array:
+    """A new array, which does not hold on to the stretches' tables."""
+    return parts[0].copy() if len(parts) == 1 else np.concatenate(parts)
 
 
 class _Saves:
@@ -83,21 +91,21 @@ class _Log:
         self.after: list[np.ndarray] = []
 
     def add(self, rows: np.ndarray) -> None:
-        found = np.flatnonzero(rows[1:, INDEX] >= 0)
+        found = (rows[:, INDEX] >= 0).nonzero()[0]
         if self.room is not None:
             self.overflowed |= len(found) > self.room
             found = found[: self.room]
             self.room -= len(found)
-        self.before.append(rows[found, STATE])
-        self.after.append(rows[found + 1])
+        self.before.append(rows.take(found - 1, axis=0))
+        self.after.append(rows.take(found, axis=0))
 
     def events(self) -> Events:
-        after, unflatten = np.concatenate(self.after), self.model.layout.unflatten
+        after, unflatten = _joined(self.after), self.model.layout.unflatten
         columns = {
             "ts": after[:, TIME],
             "index": after[:, INDEX].astype(int),
             "payoff": after[:, PAYOFF],
-            "before": unflatten(np.concatenate(self.before)),
+            "before": unflatten(_joined(self.before)[:, STATE]),
             "after": unflatten(after[:, STATE]),
         }
         return Events(columns, self.overflowed, self.model.names, _padded=False)

@@ -25,8 +25,12 @@ class Plan(NamedTuple):
 
 
 class Periodic(NamedTuple):
-    start: Array
+    own_start: Array | None  # left out if it is the period, which saves a sensitivity
     period: Array
+
+    @property
+    def start(self) -> Array:
+        return self.period if self.own_start is None else self.own_start
 
 
 class Listed(NamedTuple):

@@ -67,22 +67,25 @@ class Snapshot:
             return
         if isinstance(value, _SIMPLE):
             self._entries.append((place, (type(value), value if value == value else "nan")))
-        elif id(value) in self._seen and not isinstance(value, (types.ModuleType, type)):
+            return
+        if id(value) in self._seen and not isinstance(value, (types.ModuleType, type)):
             self._entries.append((place, ("seen", self._seen[id(value)])))
+            return
+        self._seen[id(value)] = len(self._seen)
+        if type(value) is types.FunctionType and not _is_fixed_code(value):
+            self._entries.append((place, ("function", value.__code__)))
+            place, names = value.__code__, _names_in(value.__code__)
+            parts = _read_by(value, names)
         else:
-            self._seen[id(value)] = len(self._seen)
             self._entries.append((place, _outline(value)))
-            if depth < _MAX_DEPTH:
-                if isinstance(value, types.FunctionType):
-                    place, names = value.__code__, _names_in(value.__code__)
-                for key, part in _parts(value, names):
-                    self._visit(part, (place, key), names, depth + 1)
+            parts = _parts(value, names)
+        if depth < _MAX_DEPTH:
+            for key, part in parts:
+                self._visit(part, (place, key), names, depth + 1)
 
 
 def _outline(value: Any) -> tuple[Any, ...]:
     """What identifies `value`, apart from its parts."""
-    if isinstance(value, types.FunctionType) and not _is_fixed_code(value):
-        return "function", value.__code__
     if isinstance(value, jax.core.Tracer):
         return "tracer", value.shape, value.dtype
     if isinstance(value, jax.Array):
@@ -101,9 +104,7 @@ def _outline(value: Any) -> tuple[Any, ...]:
 
 def _parts(value: Any, names: tuple[str, ...]) -> Iterator[tuple[Hashable, Any]]:
     """The values inside `value` that code using the attribute or global `names` could read."""
-    if isinstance(value, types.FunctionType):
-        yield from _read_by(value, names)
-    elif isinstance(value, dict):
+    if isinstance(value, dict):
         yield from value.items()
     elif isinstance(value, (list, tuple)):
         yield from enumerate(value)
@@ -123,16 +124,17 @@ def _parts(value: Any, names: tuple[str, ...]) -> Iterator[tuple[Hashable, Any]]
 
 def _read_by(function: types.FunctionType, names: tuple[str, ...]) -> Iterator[tuple[Any, Any]]:
     scope = function.__globals__
-    if _is_fixed_code(function):
-        return
-    yield from enumerate(function.__defaults__ or ())
-    yield from (function.__kwdefaults__ or {}).items()
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+    if function.__defaults__ or function.__kwdefaults__:
+        yield from enumerate(function.__defaults__ or ())
+        yield from (function.__kwdefaults__ or {}).items()
+    for i, cell in enumerate(function.__closure__ or ()):
         try:
-            yield name, cell.cell_contents
+            yield function.__code__.co_freevars[i], cell.cell_contents
         except ValueError:  # the variable is not assigned yet
             continue
-    yield from ((name, scope[name]) for name in names if name in scope)
+    for name in names:
+        if name in scope:
+            yield name, scope[name]
 
 
 def _members(owner: type, instance: object) -> Iterator[tuple[Any, Any]]:
@@ -158,7 +160,11 @@ def _is_library(module: str | None) -> bool:
 
 def _is_fixed_code(function: types.FunctionType) -> bool:
     """Whether `function` is a library's, or our own machinery, whose caches are no input."""
-    module = function.__globals__.get("__name__") or ""
+    return _is_fixed_module(function.__globals__.get("__name__") or "")
+
+
+@functools.cache
+def _is_fixed_module(module: str) -> bool:
     return _is_library(module) or module.startswith("impulsive._")
 
 

@@ -132,13 +132,12 @@ def prepare(
     t0, t1 = checks.span_of(t_span)
     flat, layout = checks.start_of(y0)
     times = checks.t_eval_of(t_eval, t0, t1)
-    longest, most = checks.limits_of(max_step, max_steps)
+    rtol, atol, longest, most = checks.controls_of(rtol, atol, max_step, max_steps, layout)
     schedules, labels = checks.schedules_of(system, t0, t1, most)
     at_t0 = jump_at_t0 if is_traced(jump_at_t0) else np.asarray(bool(jump_at_t0))
-    tolerances = checks.tolerances_of(rtol, atol, layout)
     model, values = model_of(system, layout)
     return (
         Plan(model, method, max_events, gradient),
         Inputs(t0, t1, flat, times, values, schedules),
-        Settings(*tolerances, longest, most, at_t0, np.asarray(side == "left"), labels),
+        Settings(rtol, atol, longest, most, at_t0, np.asarray(side == "left"), labels),
     )

@@ -12,25 +12,30 @@ from jax import lax
 
 from impulsive._arrays import Array
 from impulsive._integrate import loop, motion
-from impulsive._integrate.carry import Outcome, first_carry, outcome_of
+from impulsive._integrate.carry import first_carry, outcome_of
 from impulsive._integrate.dual import choose
 from impulsive._integrate.kernel import one_kernel
 from impulsive._integrate.packing import Packed, Packing, pack
 from impulsive._integrate.problem import Inputs, Plan, Problem, Settings
 
-# The columns of a row. A step has the index -1; after the payoff comes the state.
+# The columns of a row. A step has the index -1; after the payoff comes the state. A stretch's
+# first row is where it starts, and has the solve's total payoff at its end.
 TIME, INDEX, PAYOFF, STATE = 0, 1, 2, slice(3, None)
 
 _SECONDS = 0.1
-_TABLE_NUMBERS = 2**15
+_TABLE_NUMBERS = 2**16
 
 
 class Progress(NamedTuple):
-    outcome: Outcome
-    payoff: Array
-    running: Array
-    rows: Array
-    turns: Array
+    """Where a solve stands after a stretch."""
+
+    rows: int
+    turns: int
+    running: int
+    status: int
+    culprit: int
+    steps: int
+    rejected: int
 
 
 class _Table(NamedTuple):
@@ -39,9 +44,24 @@ class _Table(NamedTuple):
     turns: Array
 
 
-def stretches(plan: Plan, inputs: Inputs, settings: Settings) -> Iterator[tuple[Array, Progress]]:
-    """The rows of each stretch, and where the solve stands after it."""
-    return _runner(plan).stretches(inputs, settings)
+Stretch = tuple[np.ndarray, Progress, list[int]]  # the rows, the progress and the counts
+
+
+def stretches(plan: Plan, inputs: Inputs, settings: Settings) -> Iterator[Stretch]:
+    runner = _runner(plan)
+    carry, sign = runner.blank_carry(inputs, settings), -1
+    while True:
+        began = time.perf_counter()
+        table, numbers, carry = runner.advance(inputs, settings, carry, sign * runner.turns)
+        numbers, split = np.asarray(numbers).tolist(), len(Progress._fields)
+        progress = Progress(*numbers[:split])
+        if progress.running:
+            pace = progress.turns / (time.perf_counter() - began)
+            runner.turns = max(16, min(int(pace * _SECONDS), 2**20))
+        yield np.asarray(table)[: progress.rows], progress, numbers[split:]
+        if not progress.running:
+            return
+        sign = 1
 
 
 class _Runner:
@@ -51,53 +71,45 @@ class _Runner:
         self.turns = 256  # that fit in a stretch, at the pace last seen
         self.blank: Packed | None = None
 
-    def stretches(self, inputs: Inputs, settings: Settings) -> Iterator[tuple[Array, Progress]]:
+    def blank_carry(self, inputs: Inputs, settings: Settings) -> Packed:
         if self.blank is None:
-            start = lambda *given: first_carry(Problem.of(self.plan, given[0], given[1], order=0))
-            self.carry_packing = Packing.of(jax.eval_shape(start, inputs, settings))
-            self.blank = self.carry_packing.zeros()
-        carry, fresh = self.blank, True
-        while True:
-            began = time.perf_counter()
-            carry, table, packed = self.advance(
-                inputs, settings, carry, -self.turns if fresh else self.turns
-            )
-            progress = self.progress_packing.unpack((np.asarray(packed[0]), np.asarray(packed[1])))
-            if progress.running:
-                pace = int(progress.turns) / (time.perf_counter() - began)
-                self.turns = max(16, min(int(pace * _SECONDS), 2**20))
-            yield np.asarray(table)[: progress.rows], progress
-            if not progress.running:
-                return
-            fresh = False
+            start = lambda inputs, settings: first_carry(Problem.of(self.plan, inputs, settings, 0))
+            self.packing = Packing.of(jax.eval_shape(start, inputs, settings))
+            self.blank = jax.device_put(self.packing.zeros())
+        return self.blank
 
     def _advance(self, inputs: Inputs, settings: Settings, packed: Packed, turns: Array) -> Any:
         """Take up to `turns` turns from the packed carry; if negative, from the start."""
         problem = Problem.of(self.plan, inputs, settings, order=0)
-        carry = choose(turns < 0, first_carry(problem), self.carry_packing.unpack(packed))
+        start = choose(turns < 0, first_carry(problem), self.packing.unpack(packed))
         width = 3 + self.plan.model.layout.size
         capacity, zero = max(64, _TABLE_NUMBERS // width), jnp.zeros((), int)
         has_room = lambda table: (table.length <= capacity - 2) & (table.turns < jnp.abs(turns))
-        table = _Table(jnp.zeros((capacity, width)), zero, zero)
-        carry, table = loop.run(problem, carry, table, partial(_keep, problem), has_room)
+        table = _Table(jnp.zeros((capacity, width)), zero + 1, zero)
+        carry, table = loop.run(problem, start, table, partial(_keep, problem), has_room)
         payoff = motion.end(problem, carry.t, carry.burst > 0, inputs, carry.state).payoff
-        running = loop.is_running(problem, carry)
-        progress = Progress(outcome_of(carry), payoff, running, table.length, table.turns)
-        self.progress_packing = Packing.of(progress)
-        return pack(carry), table.rows, pack(progress)
+        rows = _write(table.rows, zero, start.t, -1.0, payoff, problem.state(start.y))
+        end, running = outcome_of(carry), loop.is_running(problem, carry).astype(int)
+        progress = Progress(
+            table.length, table.turns, running, end.status, end.culprit, end.steps, end.rejected
+        )
+        return rows, jnp.concatenate([jnp.stack(progress), end.counts]), pack(carry)
 
 
 _runner = lru_cache(maxsize=256)(_Runner)
 
 
 def _keep(problem: Problem, table: _Table, turn: loop.Turn) -> _Table:
-    rows, length = table.rows, table.length
-    new = [(turn.moved, -1.0, 0.0, problem.state(turn.stepped.y))]
-    if turn.jump is not None:
-        event = turn.jump.event
-        new.append((turn.jumped, turn.jump.firing.index.astype(float), event.payoff, event.after))
-    for happened, index, payoff, y in new:
-        row = jnp.concatenate([jnp.array([turn.stepped.t, index, payoff]), y])
-        rows = lax.dynamic_update_index_in_dim(rows, row, length, 0)
-        length += happened.astype(int)
+    t, jump = turn.stepped.t, turn.jump
+    rows = _write(table.rows, table.length, t, -1.0, 0.0, problem.state(turn.stepped.y))
+    length = table.length + turn.moved.astype(int)
+    if jump is not None:
+        index = jump.firing.index.astype(float)
+        rows = _write(rows, length, t, index, jump.event.payoff, jump.event.after)
+        length += turn.jumped.astype(int)
     return _Table(rows, length, table.turns + 1)
+
+
+def _write(rows: Array, position: Array, t: Array, index: Array, payoff: Array, y: Array) -> Array:
+    row = jnp.concatenate([jnp.array([t, index, payoff]), y])
+    return lax.dynamic_update_index_in_dim(rows, row, position, 0)

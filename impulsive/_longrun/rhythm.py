@@ -43,7 +43,8 @@ def cycle_span(
     if not schedules:
         assert period is not None
         return jnp.zeros(()), cycles * period, period > 0
-    starts, periods = (jnp.stack(column) for column in zip(*schedules, strict=True))
+    starts = jnp.stack([schedule.start for schedule in schedules])
+    periods = jnp.stack([schedule.period for schedule in schedules])
     if period is None:
         multiples = jnp.arange(1.0, _LONGEST + 1 if len(schedules) > 1 else 2)
         fits = _divide(periods[None], (multiples * periods[0])[:, None]).all(1)

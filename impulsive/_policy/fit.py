@@ -216,7 +216,7 @@ def _flatten_prediction(predicted: PyTree, layout: Layout) -> Array:
     except ValueError:
         raise ValueError(
             f"predict returned shape {jax.tree.map(jnp.shape, predicted)}, but observed has shape "
-            f"{layout.treedef.unflatten(layout.shapes)}. Return a prediction for each observation."
+            f"{layout.treedef.unflatten(layout.shapes)}. Give one prediction for each observation."
         ) from None
 
 

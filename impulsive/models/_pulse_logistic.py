@@ -1,7 +1,9 @@
 """A logistic stock harvested in pulses, after Córdova and Pinto."""
 
+from functools import partial
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -40,7 +42,7 @@ class PulseLogistic(System):
     def trajectory(self, t: ArrayLike, x0: ArrayLike, side: str = "right") -> Array:
         """The stock at times t >= 0. At a harvest it is the one after, or before if side="left"."""
         s = self.params["s"]
-        k = jnp.maximum(self._harvests_by(t, side), 0)
+        k = jnp.maximum(self._harvests_by(jnp.asarray(t), side), 0)
         return self._regrown(self._after_harvests(k, jnp.asarray(x0)), jnp.asarray(t) - k * s)
 
     def cycle_start(self) -> Array:
@@ -50,7 +52,7 @@ class PulseLogistic(System):
 
     def cycle(self, t: ArrayLike, side: str = "right") -> Array:
         """The periodic solution that every positive stock tends to."""
-        since = jnp.asarray(t) - self._harvests_by(t, side) * self.params["s"]
+        since = jnp.asarray(t) - self._harvests_by(jnp.asarray(t), side) * self.params["s"]
         return self._regrown(self.cycle_start(), since)
 
     def multiplier(self) -> Array:
@@ -92,16 +94,7 @@ class PulseLogistic(System):
         It is 0 with no cost per harvest, and infinite if the cost is K or more.
         """
         R, K, _, _ = self.params.values()
-        share = jnp.asarray(cost) / K
-        inner = jnp.where((share > 0) & (share < 1), share, 0.5)
-
-        def slope(scaled: System) -> Array:
-            u = scaled.params["u"]
-            series = u**3 * (2 / 3 - 8 / 15 * u**2)
-            return jnp.where(u < 1e-3, series, jnp.tanh(u) - u / jnp.cosh(u) ** 2) - inner
-
-        best = 4 / R * threshold(slope, System(None, params={"u": 1}), "u", (0, 50))
-        return jnp.where(share <= 0, 0, jnp.where(share >= 1, jnp.inf, best))
+        return 4 / R * _best_quarter_growth(jnp.asarray(cost) / K)
 
     def best_escapement(self, discount: ArrayLike = 0.0) -> Array:
         """The stock to leave after each pulse but the last, if each may take its own fraction.
@@ -112,10 +105,12 @@ class PulseLogistic(System):
         half = jnp.maximum(R - discount, 0) * s / 2
         return K * jnp.exp(half - R * s) * jnp.expm1(-half) / jnp.expm1(-R * s)
 
+    @jax.jit
     def _log_growth(self) -> Array:
         R, _, E, s = self.params.values()
         return jnp.where(E < 1, R * s + jnp.log1p(-jnp.where(E < 1, E, 0)), -1e4)
 
+    @partial(jax.jit, static_argnums=2)
     def _harvests_by(self, t: ArrayLike, side: str) -> Array:
         if side not in ("left", "right"):
             raise ValueError(f'side must be "left" or "right", not {side!r}.')
@@ -125,6 +120,7 @@ class PulseLogistic(System):
             jnp.floor(periods + rounding) if side == "right" else jnp.ceil(periods - rounding) - 1
         )
 
+    @jax.jit
     def _after_harvests(self, k: Array, x0: Array) -> Array:
         """K x0 M^k/(K + x0 (a - 1) G), with G = (M^k - 1)/(M - 1), kept from overflow."""
         R, K, E, s = self.params.values()
@@ -136,10 +132,25 @@ class PulseLogistic(System):
         bottom = jnp.where(grows, power, 1) + crowding
         return x0 * jnp.where(grows, 1, power) / jnp.where(bottom > 0, bottom, 1)
 
+    @jax.jit
     def _regrown(self, x: Array, time: Array) -> Array:
         R, K, _, _ = self.params.values()
         bottom = jnp.exp(-R * time) - jnp.expm1(-R * time) * x / K
         return x / jnp.where(bottom > 0, bottom, 1)
+
+
+@jax.jit
+def _best_quarter_growth(share: Array) -> Array:
+    """The u = R s/4 that maximises (tanh u - share)/u."""
+    inner = jnp.where((share > 0) & (share < 1), share, 0.5)
+
+    def slope(scaled: System) -> Array:
+        u = scaled.params["u"]
+        series = u**3 * (2 / 3 - 8 / 15 * u**2)
+        return jnp.where(u < 1e-3, series, jnp.tanh(u) - u / jnp.cosh(u) ** 2) - inner
+
+    best = threshold(slope, System(None, params={"u": 1}), "u", (0, 50))
+    return jnp.where(share <= 0, 0, jnp.where(share >= 1, jnp.inf, best))
 
 
 def _exprel(z: Array) -> Array:

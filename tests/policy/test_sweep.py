@@ -38,7 +38,7 @@ def test_paired_values_and_array_parameters():
     assert_allclose(result.values, [[1, 2], [1 / 2, 3 / 4], [1 / 3, 4 / 9]], rtol=1e-7)
 
 
-def test_members_that_run_side_by_side_keep_their_own_schedules():
+def test_each_point_keeps_its_own_schedule():
     system = System(lambda t, y, p: -y, Jump(Every("s"), lambda t, y, p: y + 1), {"s": 1})
     periods = np.append(np.random.default_rng(0).uniform(0.1, 12, 999), -1)
     result = sweep(lambda s: solve(s, (0, 10), 0).y_final, system, {"s": periods})
