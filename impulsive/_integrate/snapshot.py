@@ -4,6 +4,8 @@ JAX bakes such values into compiled code. Were the cache keyed on the functions 
 changed a global and solved again would get the old answer without a word.
 """
 
+import argparse
+import collections
 import functools
 import sys
 import types
@@ -17,6 +19,8 @@ _LIBRARIES = sys.stdlib_module_names | {
     "jax", "jaxlib", "numpy", "scipy", "diffrax", "equinox", "optimistix", "matplotlib", "pandas",
 }  # fmt: skip
 _SIMPLE = (float, int, bool, str, bytes, complex, type(None), np.generic, jax.tree_util.PyTreeDef)
+_SEQUENCES = (list, tuple, collections.deque)
+_HOLDERS = (types.SimpleNamespace, argparse.Namespace, collections.UserDict, collections.ChainMap)
 _MAX_DEPTH = 12
 
 # Places that a function writes to while it is traced, such as a counter of calls. They are its
@@ -95,9 +99,11 @@ def _outline(value: Any) -> tuple[Any, ...]:
         return "array", array.shape, array.dtype, hash(array.tobytes())
     if isinstance(value, dict):
         return type(value), tuple(value)
-    if isinstance(value, (list, tuple)):
+    if isinstance(value, _SEQUENCES):
         return type(value), len(value)
-    if isinstance(value, (types.MethodType, functools.partial)):
+    if isinstance(value, set):
+        return set, frozenset(value)
+    if isinstance(value, (types.MethodType, functools.partial, *_HOLDERS)):
         return (type(value),)
     return "object", _Same(value)
 
@@ -106,7 +112,7 @@ def _parts(value: Any, names: tuple[str, ...]) -> Iterator[tuple[Hashable, Any]]
     """The values inside `value` that code using the attribute or global `names` could read."""
     if isinstance(value, dict):
         yield from value.items()
-    elif isinstance(value, (list, tuple)):
+    elif isinstance(value, _SEQUENCES):
         yield from enumerate(value)
     elif isinstance(value, types.MethodType):
         yield from enumerate((value.__func__, value.__self__))
@@ -115,7 +121,7 @@ def _parts(value: Any, names: tuple[str, ...]) -> Iterator[tuple[Hashable, Any]]
     elif isinstance(value, (types.ModuleType, type)):
         if not _is_library(value.__module__ if isinstance(value, type) else value.__name__):
             yield from ((name, vars(value)[name]) for name in names if name in vars(value))
-    elif isinstance(value, types.SimpleNamespace) or not _is_library(type(value).__module__):
+    elif isinstance(value, _HOLDERS) or not _is_library(type(value).__module__):
         yield from getattr(value, "__dict__", {}).items()
         for owner in type(value).__mro__:
             if not _is_library(owner.__module__):

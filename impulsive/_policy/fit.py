@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Literal
 
 import jax
@@ -114,11 +115,14 @@ def fit(
 
     with_jacobian = derivative(_with_jacobian)
 
-    def at(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    @lru_cache(maxsize=1)  # SciPy asks for the residuals and the Jacobian separately
+    def at_bytes(point: bytes) -> tuple[np.ndarray, np.ndarray]:
+        z = np.frombuffer(point)
         jacobian, errors = (rows[present] for rows in with_jacobian(box.values(z), data))
         usable = np.isfinite(jacobian).all() and np.abs(errors).max() < 1e100
         return np.where(usable, errors, np.nan), jacobian * box.slopes(z)
 
+    at = lambda z: at_bytes(z.tobytes())
     with progress_bar(progress, starts, "fit") as show:
         z, converged = _search(at, box, starts, show)
     values, (errors, jacobian) = box.values(z), at(z)

@@ -1,5 +1,8 @@
 """What is compiled once, and what must not be."""
 
+import argparse
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,6 +72,15 @@ def test_a_changed_global_or_closed_over_array_is_seen(monkeypatch):
     assert solve(system, (0, 1), 0).y_final == pytest.approx(2)
     scale[0] = 3
     assert solve(system, (0, 1), 0).y_final == pytest.approx(6)
+
+
+@pytest.mark.parametrize("holder", [argparse.Namespace, SimpleNamespace])
+def test_a_changed_attribute_is_seen(holder):
+    given = holder(rate=1.0)
+    system = System(lambda t, y, p: given.rate)
+    assert solve(system, (0, 1), 0).y_final == pytest.approx(1)
+    given.rate = 2.0
+    assert solve(system, (0, 1), 0).y_final == pytest.approx(2)
 
 
 def test_the_plain_fallback_gives_the_same_results(monkeypatch):
