@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,12 +8,24 @@ import pytest
 
 import impulsive  # noqa: F401  (turns on 64-bit mode before any test makes an array)
 
+# Most of the suite's time is compiling, and this saves two fifths of it. `XLA_FLAGS= pytest` runs
+# it with the compiler's defaults.
+_QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", _QUICK + _OLD_EMITTERS)
 
-@pytest.fixture(autouse=True, scope="module")
+
+gc.set_threshold(50_000, 20, 100)  # tracing makes many small objects, and few cycles
+
+
+@pytest.fixture(autouse=True)
 def _drop_compiled_code():
-    """Hundreds of compiled loops would use up the memory maps that a process may have."""
+    """Hundreds of compiled loops would use up the 65,530 memory maps that Linux gives a process."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
@@ -33,10 +46,3 @@ def published_data():
         return Path(folder) / name
 
     return find
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _share_compiled_code(tmp_path_factory):
-    """What one module compiled, the next finds on disk. The folder is new for each run."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
