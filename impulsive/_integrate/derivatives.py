@@ -109,7 +109,7 @@ def _push(plan: Plan, positions: Positions, fixed: Any, vector: Sequence[Array])
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _pull(plan: Plan, positions: Positions, fixed: Any, cotangents: Sequence[Array]) -> list[Array]:
     """The transpose of `_push`. Call it through `linear`, which moves the cotangents itself."""
-    return reverse.kernel(plan, positions)(*fixed, list(cotangents))
+    return reverse.gradient(plan, positions, fixed[0], fixed[1], cotangents)
 
 
 @partial(_pull.defjvp, symbolic_zeros=True)

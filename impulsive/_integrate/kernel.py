@@ -36,7 +36,11 @@ _LARGE_MATRIX = 8 if jax.__version_info__ < (0, 12) else 64
 
 
 def one_kernel(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`function(*args)`, for use inside `jit`. It must not be batched or differentiated later."""
+    """`function(*args)`, for use inside `jit`. It must not be batched or differentiated later.
+
+    Its result must not be a lone array that is computed last. If that is large, XLA tries to share
+    it among threads, and fails.
+    """
     if not (_is_available() and can_pack(args)):
         return function(*args)
     from jax.experimental.xla_metadata import set_xla_metadata

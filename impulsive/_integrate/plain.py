@@ -20,7 +20,8 @@ def solve_plain(
     if t_eval is not None:
         saves, inputs = _Saves(t_eval, inputs.y0, bool(settings.left)), inputs._replace(t_eval=None)
     t0 = float(inputs.t0)
-    kept: list[np.ndarray] = []
+    times: list[np.ndarray] = []
+    states: list[np.ndarray] = []
     with progress_bar(progress, float(inputs.t1) - t0, "solve") as show:
         for rows, reached, counts in stretches(plan, inputs, settings):  # noqa: B007
             log.add(rows)
@@ -28,13 +29,15 @@ def solve_plain(
                 path = Path(plan, inputs, settings, rows[:, TIME], rows[:, STATE])
                 saves.add(path, final=not reached.running)
             if saves is None or dense:
-                kept.append(rows[1:] if kept else rows)
+                new = rows[1:] if times else rows
+                times.append(new[:, TIME].copy())
+                states.append(new[:, STATE].copy())
             t = rows[-1, TIME]
             show(float(t) - t0)
 
     evaluate = None
-    if kept:
-        ts, ys = (_joined([rows[:, column] for rows in kept]) for column in (TIME, STATE))
+    if times:
+        ts, ys = _joined(times), _joined(states)
     if dense:
         evaluate = jax.tree_util.Partial(
             Path(plan, inputs, settings, ts.copy(), ys.copy()).evaluate
@@ -58,8 +61,7 @@ def solve_plain(
 
 
 def _joined(parts: list[np.ndarray]) -> Array:
-    """A new array, which does not hold on to the stretches' tables."""
-    return parts[0].copy() if len(parts) == 1 else np.concatenate(parts)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 class _Saves:

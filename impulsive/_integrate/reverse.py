@@ -32,19 +32,32 @@ class Adjoint(NamedTuple):
     state: PyTree
 
 
-@lru_cache(maxsize=256)
-def kernel(plan: Plan, positions: tuple[int, ...]) -> Callable[..., list[Array]]:
-    """A function from inputs, settings and the results' cotangents to the inputs' cotangents."""
-    return batchable_kernel(partial(_gradient, plan, positions))
-
-
-def _gradient(
+def gradient(
     plan: Plan,
     positions: tuple[int, ...],
     inputs: PyTree,
     settings: Settings,
     cotangents: Sequence[Array],
 ) -> list[Array]:
+    """The cotangents of the inputs at `positions`, from those of the results."""
+    leaves, failed = _kernel(plan, positions)(inputs, settings, list(cotangents))
+    # Done out here, so that the kernel has two results: see `one_kernel`.
+    asked = jnp.stack([(cotangent != 0).any() for cotangent in cotangents]).any()
+    return [jnp.where(failed, jnp.where(asked, jnp.nan, 0), leaf) for leaf in leaves]
+
+
+@lru_cache(maxsize=256)
+def _kernel(plan: Plan, positions: tuple[int, ...]) -> Callable[..., tuple[list[Array], Array]]:
+    return batchable_kernel(partial(_run_back, plan, positions))
+
+
+def _run_back(
+    plan: Plan,
+    positions: tuple[int, ...],
+    inputs: PyTree,
+    settings: Settings,
+    cotangents: Sequence[Array],
+) -> tuple[list[Array], Array]:
     leaves, random = jax.tree.leaves(inputs), np.random.default_rng(0)
     noise = lambda leaf: random.normal(size=(1, *leaf.shape)).astype(leaf.dtype)
     probe = {i: unit_of(leaves[i])[None] * noise(leaves[i]) for i in positions}
@@ -80,9 +93,7 @@ def _gradient(
     zeros = jax.tree.map(jnp.zeros_like, Adjoint(replay.moving, start.carry.state.value))
     progress = never, jnp.zeros((), int), *tape.blank(probed, start), zeros, jnp.array(False)
     *_, adjoint, failed = lax.while_loop(lambda progress: progress[0] >= 0, undo_stretch, progress)
-    asked = jnp.stack([(cotangent != 0).any() for cotangent in cotangents]).any()
-    spoilt = jnp.where(asked, jnp.nan, 0)
-    return [jnp.where(failed, spoilt, leaf) for leaf in replay.undo_start(adjoint)]
+    return replay.undo_start(adjoint), failed
 
 
 @dataclass(frozen=True)

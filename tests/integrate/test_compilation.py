@@ -121,3 +121,10 @@ def test_strict_promotion_rules():
         system = harvested([])
         final = lambda R: solve(system.replace(R=R), (0, 3), 0.5, t_eval=[1.0], max_events=9).ys[0]
         assert jax.grad(final)(1.0) == pytest.approx(0.7 * np.e / (1 + np.e) ** 2, rel=1e-7)
+
+
+def test_a_gradient_large_enough_for_xla_to_want_threads():
+    dose = Jump(Every(1), lambda t, y, p, k: y + p["doses"][k], indexed=True)
+    system = System(lambda t, y, p: -y, dose, {"doses": np.ones(100_000)})
+    gradient = jax.jit(jax.grad(lambda system: solve(system, (0, 2), 0).y_final))(system)
+    assert_allclose(gradient.params["doses"][:3], [np.exp(-1), 1, 0])
