@@ -3,10 +3,14 @@
 python -m tests.benchmarks.peers [work ...]
 """
 
+import statistics
 import sys
 from functools import partial
 from importlib import import_module, util
 from typing import NamedTuple
+
+import jax
+import numpy as np
 
 from tests.benchmarks.timing import in_new_process, medians, print_head, print_row, versions
 from tests.benchmarks.works import WORKS
@@ -41,12 +45,41 @@ def tuned(library, name, variant):
 
 
 def fastest(library, name):
+    """A library's best entry. Where ours has plain calls beside `jit`, the best of each."""
     variants = import_module(f"tests.benchmarks.with_{library}").variants(name)
     entries = [entry for variant in variants if (entry := tuned(library, name, variant))]
     if not entries:
         sys.exit(f"{library} does not reach the accuracy of {name!r} at any tolerance.")
-    times = medians([entry.run for entry in entries], rounds=3)
-    return entries[times.index(min(times))]
+    times = medians([entry.run for entry in entries], rounds=5)
+    best = {}
+    for i in np.argsort(times):
+        best.setdefault(entries[i].variant.endswith("plain"), entries[i])
+    return [best[is_plain] for is_plain in sorted(best)]
+
+
+def first_call(name, entry):
+    call = entry.library, name, entry.variant, entry.tolerance
+    return statistics.median(in_new_process("first_call", *call)[0] for _ in range(3))
+
+
+def compare(name, peers):
+    work, ours = WORKS[name], fastest("impulsive", name)
+    entries = ours + [fastest(peer, name)[0] for peer in work.targets if peer in peers]
+    times = medians([entry.run for entry in entries], rounds=25)
+    for entry, time in zip(entries, times, strict=True):
+        target, ratios = work.targets.get(entry.library), time / np.array(times[: len(ours)])
+        print_row(
+            work.title if entry is ours[0] else "",
+            f"{entry.library}, {entry.variant}",
+            f"{entry.tolerance:.0e}",
+            f"{entry.error:.0e}",
+            f"{first_call(name, entry):.2g}",
+            f"{1e3 * time:.4g}",
+            " / ".join(f"{ratio:.{1 if ratio < 100 else 0}f}" for ratio in ratios)
+            if target
+            else "",
+            target or "",
+        )
 
 
 def main(names):
@@ -58,31 +91,8 @@ def main(names):
     print(versions("jax", *peers), end="\n\n")
     print_head("Work", "Library", "Tolerance", "Error", "First call, s", "ms", "Ratio", "Target")
     for name in names:
-        work = WORKS[name]
-        entries = [
-            fastest(lib, name)
-            for lib in ["impulsive", *work.targets]
-            if lib in ["impulsive", *peers]
-        ]
-        times = medians([entry.run for entry in entries])
-        for entry, time in zip(entries, times, strict=True):
-            call = entry.library, name, entry.variant, entry.tolerance
-            first = sorted(in_new_process("first_call", *call)[0] for _ in range(3))[1]
-            target, ratio = work.targets.get(entry.library), time / times[0]
-            verdict = (
-                [f"{ratio:.3g}", f"{target}{'' if ratio >= target else ', missed'}"]
-                if target
-                else ["", ""]
-            )
-            print_row(
-                "" if target else work.title,
-                f"{entry.library}, {entry.variant}",
-                f"{entry.tolerance:.0e}",
-                f"{entry.error:.0e}",
-                f"{first:.2g}",
-                f"{1e3 * time:.4g}",
-                *verdict,
-            )
+        compare(name, peers)
+        jax.clear_caches()
 
 
 if __name__ == "__main__":

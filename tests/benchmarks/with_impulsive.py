@@ -1,4 +1,9 @@
-"""Our entries. Solves are plain calls, with every check on and every step and event kept."""
+"""Our entries, with every check on.
+
+Under `jit` a solve keeps what the peers keep. A plain call also keeps every step and event.
+"""
+
+from functools import partial
 
 import diffrax
 import jax
@@ -21,31 +26,42 @@ PEST = imp.System(lambda t, y, p: [y[0] * (1 - y[1]), y[1] * (y[0] - 1) / 2], [C
 
 
 def variants(work):
+    if work in ("pulses", "thresholds"):
+        return [f"{solver} {call}" for solver in SOLVERS for call in ("jit", "plain")]
     return list(SOLVERS)
 
 
-def options(solver, tolerance):
-    return {"solver": SOLVERS[solver], "rtol": tolerance, "atol": tolerance / 100}
+def options(variant, tolerance):
+    return {"solver": SOLVERS[variant.split()[0]], "rtol": tolerance, "atol": tolerance / 100}
 
 
-def pulses(solver, count=1000):
-    def run(tolerance):
-        system = FISHERY.replace(E=0.3)
-        return imp.solve(system, (0, count), 0.5, **options(solver, tolerance)).y_final
-
-    return run
+def as_asked(variant, function):
+    return jax.jit(function) if variant.endswith("jit") else function
 
 
-def small(solver):
-    return pulses(solver, 10)
+def pulses(variant, count=1000):
+    def final(E, tolerance):
+        return imp.solve(
+            FISHERY.replace(E=E), (0, count), 0.5, **options(variant, tolerance)
+        ).y_final
+
+    final = as_asked(variant, final)
+    return lambda tolerance: float(final(0.3, tolerance))
 
 
-def thresholds(solver):
-    def run(tolerance):
-        events = imp.solve(PEST, (0, 3600), [0.5, 0.5], **options(solver, tolerance)).events
-        return len(events.ts), events.ts[-1]
+def small(variant):
+    return pulses(variant, 10)
 
-    return run
+
+def last_cull(variant, kept, tolerance):
+    system, given = PEST.replace(kept=kept), options(variant, tolerance)
+    solution = imp.solve(system, (0, 3600), [0.5, 0.5], max_events=1000, **given)
+    return solution.counts[0], solution.events.ts[-1]
+
+
+def thresholds(variant):
+    last = as_asked(variant, partial(last_cull, variant))
+    return lambda tolerance: np.array(last(0.4, tolerance))
 
 
 def pulse_gradient(solver):
@@ -58,11 +74,7 @@ def pulse_gradient(solver):
 
 
 def threshold_gradient(solver):
-    def last_jump(kept, tolerance):
-        system, given = PEST.replace(kept=kept), options(solver, tolerance)
-        return imp.solve(system, (0, 3600), [0.5, 0.5], max_events=1000, **given).events.ts[999]
-
-    gradient = jax.jit(jax.grad(last_jump))
+    gradient = jax.jit(jax.grad(lambda kept, tolerance: last_cull(solver, kept, tolerance)[1]))
     return lambda tolerance: float(gradient(0.4, tolerance))
 
 
