@@ -1,7 +1,7 @@
 """A Diffrax solver as the coefficients of a Runge-Kutta method."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import diffrax
@@ -22,7 +22,19 @@ class Method:
     last_stage_is_end: bool
     diagonal: float  # 0 for an explicit method
     predictor: np.ndarray | None  # the first guess of each implicit stage, from the earlier ones
-    interpolant: np.ndarray  # the weights of the stages at the inner NODES
+    curve: Any  # Diffrax's interpolation class
+
+    @cached_property
+    def interpolant(self) -> np.ndarray:
+        """The stages' weights at the inner NODES. It is linear in them, so unit stages show it."""
+
+        def weights(fraction: Any) -> Any:
+            unit = jax.numpy.eye(len(self.b))
+            curve = self.curve(t0=0.0, t1=1.0, y0=0 * unit[0], y1=unit @ self.b, k=unit)
+            return curve.evaluate(fraction)
+
+        with jax.core.eval_context(), jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+            return np.asarray(jax.jit(jax.vmap(weights))(NODES[1:-1]))
 
 
 def method_of(solver: Any) -> Method:
@@ -58,7 +70,7 @@ def _method(kind: Any) -> Method:
         last_stage_is_end=bool(tableau.ssal and tableau.c[-1] == 1),
         diagonal=float(tableau.a_diagonal[-1]) if implicit else 0.0,
         predictor=_square(tableau.a_predictor) if implicit else None,
-        interpolant=_interpolant(kind, b),
+        curve=kind.interpolation_cls,
     )
 
 
@@ -67,15 +79,3 @@ def _square(rows: Any) -> np.ndarray:
     for i, row in enumerate(rows, start=1):
         matrix[i, :i] = row
     return matrix
-
-
-def _interpolant(kind: Any, b: np.ndarray) -> np.ndarray:
-    """An interpolant is linear in the stages, so unit stages read off its weights."""
-
-    def weights(fraction: Any) -> Any:
-        unit = jax.numpy.eye(len(b))
-        curve = kind.interpolation_cls(t0=0.0, t1=1.0, y0=0 * unit[0], y1=unit @ b, k=unit)
-        return curve.evaluate(fraction)
-
-    with jax.core.eval_context(), jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
-        return np.asarray(jax.jit(jax.vmap(weights))(NODES[1:-1]))

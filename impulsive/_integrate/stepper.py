@@ -18,7 +18,7 @@ class Step(NamedTuple):
 
 
 class Details(NamedTuple):
-    samples: Array  # the interpolated `y` at the method's inner nodes
+    samples: Array | None  # for guards: the interpolated `y` at the method's inner nodes
     converged: Array
     stiff: Array  # whether stability, not accuracy, held the step back
 
@@ -54,8 +54,10 @@ def step(
     y_new = _advance(y, h, method.b, stages)
     slope_new = stages[-1] if method.last_stage_is_end else problem.rate(inputs.values, last, y_new)
     error = h * _weighted(method.b_error, stages)
-    weights = method.interpolant.astype(y.dtype)
-    samples = y[None] + h * sum(weights[:, i, None] * k[None] for i, k in enumerate(stages))
+    samples = None
+    if problem.model.guards:
+        weights = method.interpolant.astype(y.dtype)
+        samples = y[None] + h * sum(weights[:, i, None] * k[None] for i, k in enumerate(stages))
     return Step(y_new, slope_new, error), Details(samples, converged, stiff)
 
 

@@ -55,8 +55,8 @@ def small(variant):
 
 def last_cull(variant, kept, tolerance):
     system, given = PEST.replace(kept=kept), options(variant, tolerance)
-    solution = imp.solve(system, (0, 3600), [0.5, 0.5], max_events=1000, **given)
-    return solution.counts[0], solution.events.ts[-1]
+    solution = imp.solve(system, (0, 3600), [0.5, 0.5], max_events=1024, **given)
+    return solution.counts[0], solution.events.ts[solution.counts[0] - 1]
 
 
 def thresholds(variant):
