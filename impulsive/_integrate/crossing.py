@@ -58,15 +58,16 @@ def doubt(problem: Problem, watch: Watch, t: Array, samples: Array, end: Trial) 
     # The samples resolve the guard when their highest terms are small. Even a faint trace of
     # something unresolved counts, for it may be the foot of a spike.
     resolution = jnp.minimum(1e-3 * variation + 1e-6 * gap, 0.05 * gap)
-    unresolved = tail / (jnp.maximum(1e-7 * variation, resolution) + noise)
+    allowed = jnp.maximum(1e-7 * variation, resolution) + noise
     one_way = trend + 100 * noise >= 1.5 * bends
     clear = gap > _DIP * (trend + bends) + 2 * tail
     halving = 2.0**problem.plan.method.order
-    ratio = jnp.where(one_way | clear, unresolved, jnp.maximum(unresolved, halving))
+    unresolved = jnp.where(one_way | clear, tail, jnp.maximum(tail, halving * allowed))
     # A kink or a break in a guard is never resolved, so in the end a short enough step passes.
     shortest = 8 * problem.instant(end.t) + problem.eps**1.5 * problem.span
-    ratio = jnp.where(h <= shortest, jnp.minimum(ratio, 0.01), ratio)
-    return jnp.where(variation < jnp.inf, ratio, jnp.nan)
+    unresolved = jnp.where(h <= shortest, jnp.minimum(unresolved, 0.01 * allowed), unresolved)
+    # XLA repeats cheap arithmetic for each use of its result, but not what ends in a division.
+    return jnp.where(variation < jnp.inf, unresolved, jnp.nan) / allowed
 
 
 def locate(
