@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,14 @@ import numpy as np
 from impulsive._arrays import Array, PyTree, is_traced, summary
 from impulsive._status import describe
 from impulsive._system import unknown_name
+
+_SCIPY_NAMES = {
+    "t": "ts",
+    "y": "ys, which has time on its first axis",
+    "sol": "evaluate(t), with dense=True",
+    "t_events": "events.ts",
+    "y_events": "events.before",
+}
 
 
 def static() -> Any:
@@ -201,6 +209,13 @@ class Solution:
         for _ in range(np.ndim(self.status)):
             evaluate = jax.vmap(evaluate)
         return evaluate(self._dense)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _SCIPY_NAMES:
+                raise AttributeError(f"SciPy's `{name}` is here called {_SCIPY_NAMES[name]}.")
+            return object.__getattribute__(self, name)  # raises what the first lookup did
 
     @staticmethod
     def _kept(part: Any, what: str, argument: str) -> Any:

@@ -132,7 +132,7 @@ class System:
 
     @property
     def params(self) -> PyTree:
-        """The parameters, as the system's functions receive them."""
+        """A copy of the parameters, as the functions receive them. To change one, use `replace`."""
         if places := self._fixed.places:
             return dict.fromkeys(self._fixed.order or ()) | dict(
                 zip(places, self._leaves, strict=True)

@@ -130,3 +130,10 @@ def test_results_print_briefly_and_survive_copying():
     assert pickle.loads(pickle.dumps(solution)).events["add"].ts.tolist() == [1, 2, 3, 4]
     system = copy.deepcopy(System(decay, params={"a": jnp.ones(2)}))
     assert pickle.loads(pickle.dumps(system)).params["a"].tolist() == [1, 1]
+
+
+def test_scipys_names_for_a_solution_point_to_ours():
+    solution = solve(System(None), (0, 1), 0)
+    with pytest.raises(AttributeError, match="ys, which has time on its first axis"):
+        _ = solution.y
+    assert not hasattr(solution, "anything")
