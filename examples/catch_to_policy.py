@@ -47,10 +47,10 @@ def cycle(system):
 
 def design(fit, given):
     """The most profitable pulses with no reserve, and with one that guards the floor by itself."""
-    r = fit.params["r"]
+    r, cost, floor = fit.params["r"], given.cost, given.floor
     fishery = continuous.PulsedReserve("B", r, given.migration / r, m=0, E=0.2, s=1)
-    profit = lambda system: cycle(system).mean_payoff - given.cost / system.params["s"]
-    safe = lambda system: cycle(system.replace(E=1.0)).y0.sum() - given.floor
+    profit = lambda system: cycle(system).mean_payoff - cost / system.params["s"]
+    safe = lambda system: cycle(system.replace(E=1.0)).y0.sum() - floor
     pulses = {"s": (0.25, 10), "E": (0, 1)}
     policies = {
         "pulses": imp.maximize(profit, fishery, pulses),

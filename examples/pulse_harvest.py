@@ -19,32 +19,33 @@ parser.add_argument("--x0", type=float, default=10.0, help="stock at time 0")
 parser.add_argument("--cost", type=float, default=2.0, help="cost of a harvest, in units of stock")
 parser.add_argument("--figure", default="pulse_harvest.png", help="where to save the figure")
 given = parser.parse_args()
+x0, cost = given.x0, given.cost
 try:
     fishery = PulseLogistic(given.R, given.K, given.E, given.s)
 except ValueError as error:
     parser.error(str(error))
-if not (0 < given.x0 < np.inf and 0 <= given.cost < given.K):
+if not (0 < x0 < np.inf and 0 <= cost < given.K):
     parser.error("--x0 must be above 0, and --cost at least 0 and under K, the largest catch.")
 
 
 def mean_yield(system):
-    return imp.periodic_orbit(system, given.x0).mean_payoff
+    return imp.periodic_orbit(system, x0).mean_payoff
 
 
 def profit(system):
-    return mean_yield(system) - given.cost / system.params["s"]
+    return mean_yield(system) - cost / system.params["s"]
 
 
-sol = imp.solve(fishery, (0, 12 * given.s), given.x0, dense=True)
-orbit = imp.periodic_orbit(fishery, given.x0)
+sol = imp.solve(fishery, (0, 12 * given.s), x0, dense=True)
+orbit = imp.periodic_orbit(fishery, x0)
 best = imp.maximize(mean_yield, fishery, {"E": (0, 1)})
 periods = (0.01 / given.R, 30 / given.R)
 costed = imp.maximize(profit, fishery, {"E": (0, 1), "s": periods})
 
 t = 5.5 * given.s
-ideal = fishery.replace(s=np.clip(fishery.best_period(given.cost), *periods))
+ideal = fishery.replace(s=np.clip(fishery.best_period(cost), *periods))
 rows = {
-    f"stock at t = {t:g}": (sol.evaluate(t), fishery.trajectory(t, given.x0)),
+    f"stock at t = {t:g}": (sol.evaluate(t), fishery.trajectory(t, x0)),
     "start of the cycle": (orbit.y0, fishery.cycle_start()),
     "multiplier": (orbit.multipliers[0], fishery.multiplier()),
     "mean yield": (orbit.mean_payoff, fishery.mean_yield()),
