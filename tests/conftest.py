@@ -18,6 +18,10 @@ os.environ.setdefault("XLA_FLAGS", _QUICK + _OLD_EMITTERS)
 gc.set_threshold(50_000, 20, 100)  # tracing makes many small objects, and few cycles
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest's last collections take so long that xdist interrupts its workers
+
+
 @pytest.fixture(autouse=True)
 def _drop_compiled_code():
     """Hundreds of compiled loops would use up the 65,530 memory maps that Linux gives a process."""

@@ -159,7 +159,7 @@ def test_ctrl_c_stops_a_long_solve():
     solve(spring, (0, 1), [1, 0])
     threading.Timer(0.2, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
-        solve(spring, (0, 1e9), [1, 0], t_eval=[0], max_steps=None)
+        solve(spring, (0, 1e9), [1, 0], t_eval=[0])
 
 
 @pytest.mark.parametrize(
