@@ -50,7 +50,7 @@ class _Reserve(System):
         raise NotImplementedError
 
     def _arrays(self) -> list[Array]:
-        return jnp.broadcast_arrays(*map(jnp.asarray, self.params.values()))
+        return list(jnp.broadcast_arrays(*map(jnp.asarray, self.params.values())))
 
 
 @jax.jit
