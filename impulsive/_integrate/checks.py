@@ -58,8 +58,7 @@ def span_of(t_span: Any) -> tuple[Array, Array]:
 
 def start_of(y0: PyTree) -> tuple[Array, Layout]:
     flat, layout = flatten_state(y0)
-    is_finite = type(y0) is float and abs(y0) < 1e38
-    if not (is_finite or is_traced(flat) or np.isfinite(flat).all()):
+    if not is_traced(flat) and not np.isfinite(flat).all():
         raise ValueError("y0 holds NaN or infinity. Start from finite numbers.")
     return flat, layout
 

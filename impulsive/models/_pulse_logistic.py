@@ -41,9 +41,9 @@ class PulseLogistic(System):
 
     def trajectory(self, t: ArrayLike, x0: ArrayLike, side: str = "right") -> Array:
         """The stock at times t >= 0. At a harvest it is the one after, or before if side="left"."""
-        s = self.params["s"]
-        k = jnp.maximum(self._harvests_by(jnp.asarray(t), side), 0)
-        return self._regrown(self._after_harvests(k, jnp.asarray(x0)), jnp.asarray(t) - k * s)
+        t, s = jnp.asarray(t), self.params["s"]
+        k = jnp.maximum(self._harvests_by(t, side), 0)
+        return self._regrown(self._after_harvests(k, jnp.asarray(x0)), t - k * s)
 
     def cycle_start(self) -> Array:
         """x* = K (M - 1)/(a - 1), the stock just after a harvest in the long run; 0 if M <= 1."""
@@ -52,7 +52,8 @@ class PulseLogistic(System):
 
     def cycle(self, t: ArrayLike, side: str = "right") -> Array:
         """The periodic solution that every positive stock tends to."""
-        since = jnp.asarray(t) - self._harvests_by(jnp.asarray(t), side) * self.params["s"]
+        t = jnp.asarray(t)
+        since = t - self._harvests_by(t, side) * self.params["s"]
         return self._regrown(self.cycle_start(), since)
 
     def multiplier(self) -> Array:
@@ -111,10 +112,10 @@ class PulseLogistic(System):
         return jnp.where(E < 1, R * s + jnp.log1p(-jnp.where(E < 1, E, 0)), -1e4)
 
     @partial(jax.jit, static_argnums=2)
-    def _harvests_by(self, t: ArrayLike, side: str) -> Array:
+    def _harvests_by(self, t: Array, side: str) -> Array:
         if side not in ("left", "right"):
             raise ValueError(f'side must be "left" or "right", not {side!r}.')
-        periods = jnp.asarray(t) / self.params["s"]
+        periods = t / self.params["s"]
         rounding = 8 * jnp.finfo(periods.dtype).eps * jnp.abs(periods)
         return (
             jnp.floor(periods + rounding) if side == "right" else jnp.ceil(periods - rounding) - 1
