@@ -7,7 +7,7 @@ from types import ModuleType as _ModuleType
 import jax as _jax
 
 from impulsive._failures import SolveError
-from impulsive._integrate.solve import solve
+from impulsive._integrate import solve
 from impulsive._longrun.equilibrium import equilibrium
 from impulsive._longrun.orbit import periodic_orbit
 from impulsive._longrun.results import Equilibrium, Orbit

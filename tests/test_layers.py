@@ -6,7 +6,7 @@ from pathlib import Path
 import impulsive
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "_integrate", "_longrun", "_policy", "plot", "models"]
+LAYERS = ["core", "_compile", "_tracing", "_integrate", "_longrun", "_policy", "plot", "models"]
 
 
 def imports(path):
@@ -35,6 +35,8 @@ def test_each_layer_imports_only_from_those_below():
             assert name[0] == "impulsive", (path, name)
             assert name[1].startswith("_"), (path, name)
             assert height(name[1]) <= own, (path, name)
+            if name[1] == "_integrate" and height(name[1]) < own:
+                assert len(name) == 3, f"{path} reaches into {name}"
 
 
 def test_the_models_and_examples_use_only_the_public_api():

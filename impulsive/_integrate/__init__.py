@@ -1,1 +1,23 @@
-"""The integrator behind `solve`. `docs/architecture.md` is its map."""
+"""The one integrator. The layers above use only what is named here."""
+
+from impulsive._integrate.derivatives.dual import choose
+from impulsive._integrate.derivatives.rules import differentiable
+from impulsive._integrate.jumps.motion import End
+from impulsive._integrate.problem import Inputs, Periodic, Plan, Settings
+from impulsive._integrate.records.forward import Report
+from impulsive._integrate.records.traced import evaluate as evaluate_traced
+from impulsive._integrate.solve import prepare, solve
+
+__all__ = [
+    "End",
+    "Inputs",
+    "Periodic",
+    "Plan",
+    "Report",
+    "Settings",
+    "choose",
+    "differentiable",
+    "evaluate_traced",
+    "prepare",
+    "solve",
+]

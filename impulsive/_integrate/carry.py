@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate import control, guards, motion, schedule
-from impulsive._integrate.dual import applied, part, primal
-from impulsive._integrate.guards import Watch
+from impulsive._integrate.derivatives.dual import applied, part, primal
+from impulsive._integrate.jumps import guards, motion, schedule
+from impulsive._integrate.jumps.guards import Watch
 from impulsive._integrate.problem import Problem
-from impulsive._integrate.stepper import slope_at
+from impulsive._integrate.steps import control
+from impulsive._integrate.steps.stepper import slope_at
 from impulsive._status import Status
 
 

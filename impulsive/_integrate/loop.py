@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._integrate import jumps
-from impulsive._integrate.advance import try_step
 from impulsive._integrate.carry import Carry
-from impulsive._integrate.dual import zeros_like_result
+from impulsive._integrate.derivatives.dual import zeros_like_result
+from impulsive._integrate.jumps import firing
 from impulsive._integrate.problem import Problem
+from impulsive._integrate.steps.advance import try_step
 
 Record = TypeVar("Record")
 
@@ -24,7 +24,7 @@ class Turn(NamedTuple):
     moved: Array
     stepped: Carry
     jumped: Array
-    jump: jumps.Applied | None  # zeros, unless `jumped`
+    jump: firing.Applied | None  # zeros, unless `jumped`
     end: Carry
 
 
@@ -46,11 +46,11 @@ def run(
 
 
 def take_turn(problem: Problem, start: Carry) -> Turn:
-    stepped, moved = try_step(problem, start, wanted=~jumps.is_due(problem, start))
+    stepped, moved = try_step(problem, start, wanted=~firing.is_due(problem, start))
     if not problem.model.names:
         return Turn(start, moved, stepped, jnp.array(False), None, stepped)
-    jumped = jumps.is_due(problem, stepped) & (stepped.status == 0)
-    apply = partial(jumps.apply_next, problem)
+    jumped = firing.is_due(problem, stepped) & (stepped.status == 0)
+    apply = partial(firing.apply_next, problem)
     nothing = zeros_like_result(apply, stepped)[1]
     end, jump = lax.cond(jumped, apply, lambda carry: (carry, nothing), stepped)
     return Turn(start, moved, stepped, jumped, jump, end)
@@ -58,4 +58,4 @@ def take_turn(problem: Problem, start: Carry) -> Turn:
 
 def is_running(problem: Problem, carry: Carry) -> Array:
     over = carry.ending | (carry.t >= problem.given.t1)
-    return (carry.status == 0) & (~over | jumps.is_due(problem, carry))
+    return (carry.status == 0) & (~over | firing.is_due(problem, carry))

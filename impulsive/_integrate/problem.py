@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate.dual import primal
-from impulsive._integrate.methods import Method
-from impulsive._integrate.model import Model
+from impulsive._integrate.derivatives.dual import primal
+from impulsive._integrate.steps.methods import Method
+from impulsive._tracing.model import Model
 
 # Times this many rounding errors apart are one instant.
 INSTANT = 8

@@ -7,13 +7,13 @@ import numpy as np
 from impulsive._arrays import PyTree, is_plain, is_traced
 from impulsive._failures import conclude
 from impulsive._integrate import checks
-from impulsive._integrate.methods import method_of
-from impulsive._integrate.model import model_of
-from impulsive._integrate.plain import solve_plain
 from impulsive._integrate.problem import Inputs, Plan, Settings
-from impulsive._integrate.traced import solve_traced
+from impulsive._integrate.records.plain import solve_plain
+from impulsive._integrate.records.traced import solve_traced
+from impulsive._integrate.steps.methods import method_of
 from impulsive._solution import Solution, check_side
 from impulsive._system import System, check_system
+from impulsive._tracing.model import model_of
 
 
 def solve(

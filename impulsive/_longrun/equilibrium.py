@@ -10,8 +10,7 @@ from jax import lax
 
 from impulsive._arrays import Array, PyTree, is_plain
 from impulsive._failures import conclude
-from impulsive._integrate.dual import choose
-from impulsive._integrate.problem import Inputs, Plan, Settings
+from impulsive._integrate import Inputs, Plan, Settings, choose
 from impulsive._longrun import settle as settling
 from impulsive._longrun.implicit import eigenvalues, tied_to
 from impulsive._longrun.linearised import linearise, newton, outputs, placeholder

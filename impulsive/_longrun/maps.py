@@ -10,12 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._integrate.derivatives import differentiable
-from impulsive._integrate.forward import Report
-from impulsive._integrate.model import Model
-from impulsive._integrate.motion import End
-from impulsive._integrate.problem import Inputs, Plan, Settings
+from impulsive._integrate import End, Inputs, Plan, Report, Settings, differentiable
 from impulsive._status import Status
+from impulsive._tracing.model import Model
 
 # A state that rests short of its trigger is given up on after this many steps.
 _RETURN_STEPS = 1_000_000

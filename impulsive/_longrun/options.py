@@ -3,8 +3,7 @@
 from typing import Any
 
 from impulsive._arrays import PyTree
-from impulsive._integrate.problem import Inputs, Plan, Settings
-from impulsive._integrate.solve import prepare
+from impulsive._integrate import Inputs, Plan, Settings, prepare
 from impulsive._system import System, unknown_name
 
 # A cycle's error is divided by 1 - multiplier in the orbit, so these are tighter than solve's.

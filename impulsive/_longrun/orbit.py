@@ -10,9 +10,7 @@ from jax import lax
 
 from impulsive._arrays import Array, PyTree, as_real, is_plain, to_numpy
 from impulsive._failures import conclude
-from impulsive._integrate import traced
-from impulsive._integrate.dual import choose
-from impulsive._integrate.problem import Inputs, Plan, Settings
+from impulsive._integrate import Inputs, Plan, Settings, choose, evaluate_traced
 from impulsive._longrun import settle as settling
 from impulsive._longrun.implicit import eigenvalues, tied_to
 from impulsive._longrun.linearised import Point, linearise, newton, outputs, placeholder
@@ -190,7 +188,7 @@ def _states(kind: _Kind, side: str, inputs: Inputs, settings: Settings, t: Array
     moved = inputs._replace(t0=inputs.t0 + delay, y0=inputs.y0 + delay * rate)
     early = lax.stop_gradient(jnp.maximum(delay - within, 0))
     settings = settings._replace(jump_at_t0=False)
-    ys = traced.evaluate(kind.plan, moved, settings, inputs.t0 + within + early, side)
+    ys = evaluate_traced(kind.plan, moved, settings, inputs.t0 + within + early, side)
     back = kind.plan.model.layout.unflatten(
         early[..., None] * jnp.broadcast_to(rate, (*t.shape, len(rate)))
     )

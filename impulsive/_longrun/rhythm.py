@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._integrate.problem import Periodic
+from impulsive._integrate import Periodic
 from impulsive._system import System, jump_label
 from impulsive._triggers import At, Every, When
 

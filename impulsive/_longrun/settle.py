@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._integrate.dual import choose
+from impulsive._integrate import choose
 from impulsive._longrun.linearised import Point, linearise, placeholder, rounding
 from impulsive._longrun.maps import CycleMap, Lap, Verdict
 from impulsive._status import Status

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from impulsive._arrays import PyTree, real
-from impulsive._integrate.snapshot import Snapshot
 from impulsive._system import System
+from impulsive._tracing.snapshot import Snapshot
 
 _CACHE_SIZE = 32
 _cache: OrderedDict[Hashable, Any] = OrderedDict()

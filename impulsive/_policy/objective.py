@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from impulsive._arrays import Array, PyTree
 from impulsive._failures import SolveError, noted_failures
-from impulsive._integrate.mistakes import advice_for
 from impulsive._ranges import is_within
 from impulsive._system import System
+from impulsive._tracing.mistakes import advice_for
 
 Function = Callable[[System], Any]
 

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import impulsive as imp
-from impulsive._integrate import control, forward, implicit, stepper
+from impulsive._integrate.records import forward
+from impulsive._integrate.steps import control, implicit, stepper
 from tests.benchmarks.timing import medians, print_head, print_row, versions
 from tests.benchmarks.with_impulsive import FISHERY, PEST
 

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from impulsive import At, Every, Jump, System, When, solve
-from impulsive._integrate.kernel import one_kernel
+from impulsive._compile.kernel import one_kernel
 
 
 @pytest.fixture

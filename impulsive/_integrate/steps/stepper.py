@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array
-from impulsive._integrate.implicit import implicit_stages
 from impulsive._integrate.problem import Inputs, Problem
+from impulsive._integrate.steps.implicit import implicit_stages
 
 
 class Step(NamedTuple):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate.dual import part, primal
+from impulsive._integrate.derivatives.dual import part, primal
 from impulsive._integrate.problem import Problem
 
 # With no cap, a state at rest would stride over a brief pulse in the flow or in a guard.

@@ -5,11 +5,12 @@ from functools import partial
 import jax.numpy as jnp
 
 from impulsive._arrays import Array
-from impulsive._integrate import control, crossing, guards, stepper
 from impulsive._integrate.carry import Carry, blame, fail
-from impulsive._integrate.crossing import Trial
-from impulsive._integrate.dual import choose, lifted, part, primal
+from impulsive._integrate.derivatives.dual import choose, lifted, part, primal
+from impulsive._integrate.jumps import crossing, guards
+from impulsive._integrate.jumps.crossing import Trial
 from impulsive._integrate.problem import Problem
+from impulsive._integrate.steps import control, stepper
 from impulsive._status import Status
 
 

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate import loop, motion, record
-from impulsive._integrate.batching import batchable_kernel
+from impulsive._compile.batching import batchable_kernel
+from impulsive._integrate import loop
 from impulsive._integrate.carry import Carry, Outcome, first_carry, outcome_of
-from impulsive._integrate.dual import applied, depth_of
+from impulsive._integrate.derivatives.dual import applied, depth_of
+from impulsive._integrate.jumps import motion
 from impulsive._integrate.problem import Plan, Problem, Settings
+from impulsive._integrate.records import record
 
 
 class Report(NamedTuple):

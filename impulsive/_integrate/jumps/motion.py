@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._integrate import guards, schedule
+from impulsive._integrate.jumps import guards, schedule
 from impulsive._integrate.problem import Inputs, Problem
-from impulsive._integrate.stepper import step_from
+from impulsive._integrate.steps.stepper import step_from
 
 HIGHEST_ORDER = 4
 

@@ -11,11 +11,12 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._integrate import loop, motion
+from impulsive._compile.kernel import one_kernel
+from impulsive._compile.packing import Packed, Packing, pack
+from impulsive._integrate import loop
 from impulsive._integrate.carry import first_carry, outcome_of
-from impulsive._integrate.dual import choose
-from impulsive._integrate.kernel import one_kernel
-from impulsive._integrate.packing import Packed, Packing, pack
+from impulsive._integrate.derivatives.dual import choose
+from impulsive._integrate.jumps import motion
 from impulsive._integrate.problem import Inputs, Plan, Problem, Settings
 
 # The columns of a row. A step has the index -1; after the payoff comes the state. A stretch's

@@ -13,7 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from impulsive._arrays import PyTree
-from impulsive._integrate.kernel import one_kernel
+from impulsive._compile.kernel import one_kernel
 
 
 def batchable_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -15,7 +15,7 @@ import jax
 from jax.extend.core import jaxprs_in_params
 
 from impulsive._arrays import PyTree
-from impulsive._integrate.packing import Packing, can_pack, pack
+from impulsive._compile.packing import Packing, can_pack, pack
 
 _TESTED_JAX = ((0, 10), (0, 12))
 _SIMPLE = frozenset(

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 from impulsive._arrays import Array
-from impulsive._integrate.path import Path
 from impulsive._integrate.problem import Inputs, Plan, Settings
-from impulsive._integrate.stretches import INDEX, PAYOFF, STATE, TIME, stretches
+from impulsive._integrate.records.path import Path
+from impulsive._integrate.records.stretches import INDEX, PAYOFF, STATE, TIME, stretches
 from impulsive._progress import progress_bar
 from impulsive._solution import Events, Solution
 from impulsive._status import Status

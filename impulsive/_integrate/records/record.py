@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate import motion
 from impulsive._integrate.carry import Carry
-from impulsive._integrate.dual import applied, part
+from impulsive._integrate.derivatives.dual import applied, part
+from impulsive._integrate.jumps import motion
 from impulsive._integrate.loop import Turn
 from impulsive._integrate.problem import Inputs, Problem
 

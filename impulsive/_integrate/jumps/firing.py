@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate import guards, motion, schedule
 from impulsive._integrate.carry import Carry, blame, check_guards, fail
-from impulsive._integrate.dual import applied, part, primal
-from impulsive._integrate.motion import Firing
+from impulsive._integrate.derivatives.dual import applied, part, primal
+from impulsive._integrate.jumps import guards, motion, schedule
+from impulsive._integrate.jumps.motion import Firing
 from impulsive._integrate.problem import Problem
-from impulsive._integrate.stepper import slope_at
+from impulsive._integrate.steps.stepper import slope_at
 from impulsive._status import Status
 
 # How many jumps one instant may hold before a guard's firing counts as endless.

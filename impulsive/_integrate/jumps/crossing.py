@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate import guards
-from impulsive._integrate.guards import Reading, Watch
-from impulsive._integrate.methods import NODES
+from impulsive._integrate.jumps import guards
+from impulsive._integrate.jumps.guards import Reading, Watch
 from impulsive._integrate.problem import Problem
+from impulsive._integrate.steps.methods import NODES
 
 _DEGREE = len(NODES) - 1
 _TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * NODES - 1, _DEGREE))

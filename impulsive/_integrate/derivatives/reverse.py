@@ -15,14 +15,17 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate import loop, motion, record, tape
-from impulsive._integrate.batching import batchable_kernel
+from impulsive._compile.batching import batchable_kernel
+from impulsive._integrate import loop
 from impulsive._integrate.carry import first_carry
-from impulsive._integrate.dual import along, applied, part, unit_of
-from impulsive._integrate.forward import problem_of
+from impulsive._integrate.derivatives import tape
+from impulsive._integrate.derivatives.dual import along, applied, part, unit_of
+from impulsive._integrate.derivatives.tape import Checkpoint, Entry
+from impulsive._integrate.jumps import motion
 from impulsive._integrate.problem import Inputs, Plan, Problem, Settings
-from impulsive._integrate.stepper import step_from
-from impulsive._integrate.tape import Checkpoint, Entry
+from impulsive._integrate.records import record
+from impulsive._integrate.records.forward import problem_of
+from impulsive._integrate.steps.stepper import step_from
 
 
 class Adjoint(NamedTuple):

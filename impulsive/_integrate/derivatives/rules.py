@@ -16,11 +16,11 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate import reverse
-from impulsive._integrate.dual import Dual, along, unit_of
-from impulsive._integrate.forward import Report, integrate
-from impulsive._integrate.linear import linear
+from impulsive._integrate.derivatives import reverse
+from impulsive._integrate.derivatives.dual import Dual, along, unit_of
+from impulsive._integrate.derivatives.linear import linear
 from impulsive._integrate.problem import Plan, Settings
+from impulsive._integrate.records.forward import Report, integrate
 
 # A reverse pass costs about as much as this many sensitivities.
 _FEW = 12

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate import loop, record
+from impulsive._integrate import loop
 from impulsive._integrate.carry import Carry
-from impulsive._integrate.dual import zeros_like_result
-from impulsive._integrate.motion import Firing
+from impulsive._integrate.derivatives.dual import zeros_like_result
+from impulsive._integrate.jumps.motion import Firing
 from impulsive._integrate.problem import Problem
+from impulsive._integrate.records import record
 
 _DIGITS = 8
 _TAPE_NUMBERS = 2**18

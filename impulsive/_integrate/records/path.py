@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array, PyTree, as_real, is_plain
-from impulsive._integrate import traced
+from impulsive._compile.kernel import one_kernel
 from impulsive._integrate.checks import check_within, instant
-from impulsive._integrate.kernel import one_kernel
 from impulsive._integrate.problem import Inputs, Periodic, Plan, Problem, Settings
-from impulsive._integrate.stepper import step_from
+from impulsive._integrate.records import traced
+from impulsive._integrate.steps.stepper import step_from
 
 _BLOCK_NUMBERS = 4096
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from impulsive._arrays import Array, PyTree, as_real, is_traced
 from impulsive._integrate.checks import check_within
-from impulsive._integrate.derivatives import differentiable
-from impulsive._integrate.forward import Report
+from impulsive._integrate.derivatives.rules import differentiable
 from impulsive._integrate.problem import Inputs, Plan, Settings
+from impulsive._integrate.records.forward import Report
 from impulsive._solution import Events, Solution
 
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, is_traced, real
-from impulsive._integrate.mistakes import call_user, with_checked_reads
-from impulsive._integrate.snapshot import Snapshot
 from impulsive._state import Layout
 from impulsive._system import System, jump_label
+from impulsive._tracing.mistakes import call_user, with_checked_reads
+from impulsive._tracing.snapshot import Snapshot
 from impulsive._triggers import When
 
 # A traced function takes the model's values, then (t, y) or (t, y, k).

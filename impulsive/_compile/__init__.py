@@ -1,0 +1,1 @@
+"""A jaxpr becomes machine code. Nothing here knows of differential equations."""

@@ -1,0 +1,1 @@
+"""When jumps fire, and what they do to the state and to its derivatives."""

@@ -1,0 +1,1 @@
+"""One Runge-Kutta step, and the choice of its size."""
