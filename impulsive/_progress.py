@@ -1,5 +1,6 @@
 """Progress bars."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
@@ -13,9 +14,15 @@ def progress_bar(
 ) -> AbstractContextManager[Callable[..., None]]:
     """A function to call with how much of `total` is done, and optionally a note.
 
-    With `wanted=None` the bar appears only if the work proves long.
+    With `wanted=None` the bar appears only if the work proves long, and someone may be watching.
     """
-    return _bar(wanted, total, label) if wanted or wanted is None else _SILENT
+    return _bar(wanted, total, label) if wanted or (wanted is None and _is_watched()) else _SILENT
+
+
+def _is_watched() -> bool:
+    """Whether errors go to a terminal or a notebook, rather than to a log."""
+    in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo", "google.colab"))
+    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
 
 
 @contextmanager

@@ -34,6 +34,10 @@ def check_side(side: str) -> None:
         )
 
 
+def stats_of(steps: Array, rejected: Array, jumps: Array, generated: Array) -> dict[str, Array]:
+    return {"steps": steps, "rejected": rejected, "jumps": jumps, "generated_code": generated}
+
+
 class NotKeptError(AttributeError, ValueError):
     """A part of a solution was asked for that the solve was not told to keep."""
 
@@ -157,7 +161,8 @@ class Solution:
         A `Status` code: 0 at the end of the span, 1 after a terminal jump, negative on failure.
     message : str
     stats : dict
-        The numbers of accepted `steps`, `rejected` steps and `jumps`.
+        The numbers of accepted `steps`, `rejected` steps and `jumps`, and whether the loop ran as
+        `generated_code` rather than through XLA.
     """
 
     t_final: Array

@@ -8,13 +8,6 @@ import pytest
 
 import impulsive  # noqa: F401  (turns on 64-bit mode before any test makes an array)
 
-# Most of the suite's time is compiling, and this saves two fifths of it. `XLA_FLAGS= pytest` runs
-# it with the compiler's defaults.
-_QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-os.environ.setdefault("XLA_FLAGS", _QUICK + _OLD_EMITTERS)
-
-
 gc.set_threshold(50_000, 20, 100)  # tracing makes many small objects, and few cycles
 
 

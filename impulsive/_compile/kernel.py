@@ -1,92 +1,156 @@
-"""Asks XLA's CPU back end to compile a loop as one kernel.
+"""A function that is compiled once and then called: plainly, under `jit`, or for a batch."""
 
-Left alone it does so only for loops that it judges small, and otherwise dispatches every operation
-of every step separately. The request is experimental, and XLA fails to compile it for some
-operations, so it is made only for those known to work. Set IMPULSIVE_ONE_KERNEL=0 to never make
-it: the results are the same, and docs/speed.md has the cost.
-"""
-
-import math
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
-from impulsive._arrays import PyTree
-from impulsive._compile.packing import Packing, can_pack, pack
-
-_TESTED_JAX = ((0, 10), (0, 12))
-_SIMPLE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
-    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
-    custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather
-    ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow
-    rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh transpose unstack while xor""".split()
-)
-_REDUCING = frozenset(
-    """argmax argmin cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum""".split()
-)
-# From these sizes on XLA hands work on floats to a library, which a kernel cannot call.
-_LARGE_REDUCTION = 4096
-_LARGE_MATRIX = 8 if jax.__version_info__ < (0, 12) else 64
+from impulsive._arrays import Array, PyTree, is_plain
+from impulsive._compile.instance import Instance, Type, type_of
 
 
-def one_kernel(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`function(*args)`, for use inside `jit`. It must not be batched or differentiated later.
+class Kernel:
+    """`function`, as one opaque operation. It can be batched, but not differentiated.
 
-    Its result must not be a lone array that is computed last. If that is large, XLA tries to share
-    it among threads, and fails.
+    A plain call returns NumPy arrays. `like(*args)` may give arrays shaped as the results are: the
+    function is then not even traced unless its results are used. It must then have no effects.
     """
-    if not (_is_available() and can_pack(args)):
-        return function(*args)
-    from jax.experimental.xla_metadata import set_xla_metadata
 
-    # XLA aborts on a kernel with an argument that it does not use. Packed, there are just two:
-    # the real numbers and the integers, and every kernel here reads some of each.
-    packing = Packing.of(args)
-    compiled = jax.jit(lambda packed: function(*packing.unpack(packed)))
-    packed = pack(args)
-    result = compiled(packed)
-    if not _fits(compiled.trace(packed).jaxpr.jaxpr, set()):
-        return result
-    tag = lambda leaf: set_xla_metadata(leaf, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.map(tag, result)
+    def __init__(
+        self, function: Callable[..., PyTree], like: Callable[..., PyTree] | None = None
+    ) -> None:
+        self._function, self._like = function, like
+        self._instances: dict[Any, _Traced] = {}
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(args)
+        plain = is_plain(leaves)
+        leaves = [x if hasattr(x, "dtype") else _as_array(x) for x in leaves]
+        key = structure, *[(x.shape, x.dtype) for x in leaves]
+        if (instance := self._instances.get(key)) is None:
+            instance = self._instances[key] = _Traced(self._function, self._like, key[0], key[1:])
+        results = instance.run(leaves) if plain else call(instance, leaves)
+        return instance.structure.unflatten(results)
 
 
-def _is_available() -> bool:
-    return (
-        os.environ.get("IMPULSIVE_ONE_KERNEL") != "0"
-        and _TESTED_JAX[0] <= jax.__version_info__[:2] <= _TESTED_JAX[1]
-        and jax.default_backend() == "cpu"
+def _as_array(number: Any) -> np.ndarray:
+    return np.asarray(number, jax.dtypes.canonicalize_dtype(type(number)))
+
+
+class _Traced(Instance):
+    """A kernel for arguments of one structure and type."""
+
+    def __init__(self, function: Any, like: Any, given: Any, types: Sequence[Type]) -> None:
+        super().__init__(types)
+        self._function, self._like, self._given = function, like, given
+
+    @cached_property
+    def _results(self) -> tuple[Any, list[Type]]:
+        if self._like is None:
+            return self._traced[1], [type_of(aval) for aval in self.jaxpr.out_avals]
+        shapes = [jax.ShapeDtypeStruct(*kind) for kind in self.types]
+        leaves, structure = jax.tree.flatten(self._like(*self._given.unflatten(shapes)))
+        return structure, [type_of(leaf) for leaf in leaves]
+
+    @property
+    def structure(self) -> Any:
+        return self._results[0]
+
+    @cached_property
+    def result_types(self) -> list[Type]:
+        return self._results[1]
+
+    @property
+    def has_effects(self) -> bool:
+        return self._like is None and bool(self.jaxpr.effects)
+
+    @property
+    def jaxpr(self) -> Any:
+        return self._traced[0]
+
+    @cached_property
+    def _traced(self) -> tuple[Any, Any]:
+        jaxpr, structure = self.trace(lambda *flat: self._function(*self._given.unflatten(flat)))
+        if self._like is not None:
+            assert (structure, list(map(type_of, jaxpr.out_avals))) == self._results
+        return jaxpr, structure
+
+
+def call(instance: Instance, leaves: Sequence[Array]) -> list[Array]:
+    if instance.has_effects:
+        return instance.through_xla(*leaves)
+    return _primitive.bind(*leaves, instance=instance, members=None, batched=(False,) * len(leaves))
+
+
+def is_generated() -> Array:
+    """Whether the code that asks is generated code, rather than XLA's."""
+    return _question.bind()
+
+
+def _abstract(*_: Any, instance: Instance, members: int | None, batched: Any) -> list[Any]:
+    lead = () if members is None else (members,)
+    return [jax.core.ShapedArray(lead + shape, dtype) for shape, dtype in instance.result_types]
+
+
+def _now(*leaves: Array, instance: Instance, members: int | None, batched: Any) -> list[Array]:
+    return [jnp.asarray(x) for x in instance.run(leaves, members, batched)]
+
+
+def _by_xla(*leaves: Array, instance: Instance, members: int | None, batched: Any) -> list[Array]:
+    if members is None:
+        return instance.through_xla(*leaves)
+    return instance.batch_through_xla(batched, *leaves)
+
+
+def _on_cpu(*leaves: Array, instance: Instance, members: int | None, batched: Any) -> list[Array]:
+    results = _abstract(instance=instance, members=members, batched=batched)
+    filled = [jax.ShapeDtypeStruct(*type_of(aval)) for aval in results if aval.size]
+    if not (filled and (name := instance.foreign_name(members or 1))):
+        return _by_xla(*leaves, instance=instance, members=members, batched=batched)
+    found = iter(jax.ffi.ffi_call(name, filled)(*(leaf for leaf in leaves if leaf.size)))
+    return [next(found) if aval.size else jnp.zeros(*type_of(aval)) for aval in results]
+
+
+def _batch(
+    leaves: Sequence[Array], axes: Any, *, instance: Instance, members: int | None, batched: Any
+) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
+
+    def merged(x: Array, axis: int | None, inner: bool, kind: Type) -> Array:
+        """With the new axis and the members' own as one."""
+        if axis is None and not inner:
+            return x
+        x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+        if members is None:
+            return x
+        x = jnp.broadcast_to(x if inner else x[:, None], (size, members, *kind[0]))
+        return x.reshape(size * members, *kind[0])
+
+    results = _primitive.bind(
+        *map(merged, leaves, axes, batched, instance.types),
+        instance=instance,
+        members=size * (1 if members is None else members),
+        batched=tuple(own or axis is not None for own, axis in zip(batched, axes, strict=True)),
     )
+    if members is not None:
+        results = [x.reshape(size, members, *x.shape[1:]) for x in results]
+    return results, [0] * len(results)
 
 
-def _fits(jaxpr: Any, seen: set[int]) -> bool:
-    if id(jaxpr) in seen:
-        return True
-    seen.add(id(jaxpr))
-    return all(
-        _is_known_to_work(equation)
-        and all(_fits(inner, seen) for inner in jaxprs_in_params(equation.params))
-        for equation in jaxpr.eqns
-    )
+_primitive = Primitive("impulsive_kernel")
+_primitive.multiple_results = True
+_primitive.def_impl(_now)
+_primitive.def_abstract_eval(_abstract)
+mlir.register_lowering(_primitive, mlir.lower_fun(_by_xla, multiple_results=True))
+mlir.register_lowering(_primitive, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
+batching.primitive_batchers[_primitive] = _batch
 
-
-def _is_known_to_work(equation: Any) -> bool:
-    name, operands = equation.primitive.name, [var.aval for var in equation.invars]
-    if name in _REDUCING:
-        return operands[0].dtype.kind != "f" or operands[0].size < _LARGE_REDUCTION
-    if name == "dot_general":
-        (inner, _), (batch, _) = equation.params["dimension_numbers"]
-        shared, count = (math.prod(operands[0].shape[i] for i in axes) for axes in (inner, batch))
-        sides = [shared, *(operand.size // max(shared * count, 1) for operand in operands)]
-        has_vector = min(sides) == 1 and count == 1
-        small = max(operand.size for operand in operands) < _LARGE_REDUCTION
-        return small and (has_vector or max(sides) < _LARGE_MATRIX)
-    if name in ("scatter", "scatter-add"):
-        return math.prod(operands[1].shape[:-1]) == 1
-    return name in _SIMPLE
+_question = Primitive("impulsive_is_generated")
+_question.def_impl(partial(jnp.array, False))
+_question.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
+mlir.register_lowering(_question, mlir.lower_fun(partial(jnp.array, False), multiple_results=False))

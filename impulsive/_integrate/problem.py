@@ -13,6 +13,8 @@ from impulsive._tracing.model import Model
 
 # Times this many rounding errors apart are one instant.
 INSTANT = 8
+# How many plans keep their compiled code. Each holds a megabyte or two of traces.
+KEPT_PLANS = 64
 
 
 class Plan(NamedTuple):

@@ -1,10 +1,9 @@
 """Evaluating a function of a system at many points: in chunks, on every core or on Dask."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -12,25 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, PyTree, is_number_list, is_numeric, real
-from impulsive._policy.compiled import compiled
+from impulsive._compile.interruptible import interrupt
+from impulsive._compile.processor import cores
+from impulsive._policy.compiled import Compiled
 from impulsive._policy.objective import Function, call_traced
 from impulsive._system import System
 
 Points = dict[str, np.ndarray]  # for each swept name, its value at each point of a chunk
 Evaluated = tuple[PyTree, np.ndarray]  # the values, and which points failed
 
-
-def cores() -> int:
-    available = getattr(os, "sched_getaffinity", None)
-    return len(available(0)) if available else os.cpu_count() or 1
+_WINDOW = 16  # chunks under way for each thread, so that the rest go on past a slow one
 
 
 def compile_chunk(fn: Function, system: System, example: Points) -> Callable[[Points], Evaluated]:
     """`fn` over a chunk of points like `example`."""
-    return compiled(_chunk, None, fn, system, example)
+    first = {name: values[0] for name, values in example.items()}
+    return Compiled(partial(_at_point, fn), system, first).each
 
 
-def _chunk(_: None, fn: Function, system: System, points: dict[str, Array]) -> tuple[PyTree, Array]:
+def _at_point(fn: Function, system: System, point: dict[str, Array]) -> tuple[PyTree, Array]:
     def as_array(leaf: Any) -> Array:
         if not (is_numeric(leaf) or is_number_list(leaf)):
             raise TypeError(
@@ -38,20 +37,27 @@ def _chunk(_: None, fn: Function, system: System, points: dict[str, Array]) -> t
             )
         return jnp.asarray(leaf)
 
-    def one(point: dict[str, Array]) -> tuple[PyTree, Array]:
-        value, failed = call_traced(fn, system.replace(**point), "the swept function")
-        return jax.tree.map(
-            as_array, value, is_leaf=lambda x: type(x) is list and is_number_list(x)
-        ), failed
-
-    return jax.vmap(one)(points)
+    value, failed = call_traced(fn, system.replace(**point), "the swept function")
+    is_list = lambda leaf: type(leaf) is list and is_number_list(leaf)
+    return jax.tree.map(as_array, value, is_leaf=is_list), failed
 
 
 def on_threads(
     evaluate: Callable[[Points], Evaluated], chunks: Iterable[Points]
 ) -> Iterator[Evaluated]:
+    running: set[Future[Evaluated]] = set()
+
+    def submit(chunk: Points) -> Future[Evaluated]:
+        running.add(future := pool.submit(evaluate, chunk))
+        future.add_done_callback(running.discard)
+        return future
+
     with ThreadPoolExecutor(cores()) as pool:
-        yield from _in_order(lambda chunk: pool.submit(evaluate, chunk), chunks, 4 * cores())
+        try:
+            yield from _in_order(submit, chunks, _WINDOW * cores())
+        except (KeyboardInterrupt, GeneratorExit):
+            interrupt(lambda: not running)
+            raise
 
 
 def on_dask(
@@ -65,7 +71,7 @@ def on_dask(
     job = client.submit(bytes, cloudpickle.dumps((fn, system)), pure=False)
     x64, threads = real() == np.float64, max(sum(client.nthreads().values()), 1)
     submit = lambda chunk: client.submit(_on_worker, job, x64, chunk, pure=False)
-    yield from _in_order(submit, chunks, 8 * threads)
+    yield from _in_order(submit, chunks, _WINDOW * threads)
 
 
 def _on_worker(job: bytes, x64: bool, points: Points) -> Evaluated:

@@ -1,45 +1,54 @@
-"""Compiled code for users' functions of a system, reused for as long as they behave the same."""
+"""A user's function of a system as compiled code. It is traced at each use, and so never stale."""
 
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from threading import Lock
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from impulsive._arrays import PyTree, real
+from impulsive._compile.instance import Given, Instance
+from impulsive._compile.processor import wants_generated_code
+from impulsive._recent import Recent
 from impulsive._system import System
-from impulsive._tracing.snapshot import Snapshot
+from impulsive._tracing.fresh import trace
 
-_CACHE_SIZE = 32
-_cache: OrderedDict[Hashable, Any] = OrderedDict()
-_lock = Lock()
+_instances = Recent[Instance](32)
 
 
-def compiled(
-    worker: Callable[..., PyTree], fixed: Hashable, functions: Any, system: System, *example: PyTree
-) -> Callable[..., PyTree]:
-    """`worker(fixed, functions, system, *args)`, for `args` like `example`; NumPy in and out."""
-    leaves, structure = jax.tree.flatten(system)
-    arguments, layout = jax.tree.flatten((leaves, example))
-    outline = (worker, fixed, type(system), real(), layout, *map(jax.typeof, arguments))
-    attributes = {name: value for name, value in vars(system).items() if name != "_leaves"}
-    roots = [functions, attributes | {"solver": type(system.solver)}]
-    with _lock:
-        before = Snapshot(roots)
-        key = (outline, before.key)
-        if key not in _cache:
-            call = lambda leaves, *args: worker(
-                fixed, functions, jax.tree.unflatten(structure, leaves), *args
-            )
-            code = jax.jit(call).lower(leaves, *example).compile()
-            Snapshot(roots).ignore_changes_since(before)
-            key = (outline, Snapshot(roots).key)
-            _cache[key] = code
-            if len(_cache) > _CACHE_SIZE:
-                _cache.popitem(last=False)
-        _cache.move_to_end(key)
-        code = _cache[key]
-    leaves = jax.device_put(leaves)
-    return lambda *args: jax.tree.map(np.asarray, code(leaves, *args))
+class Compiled:
+    """`function(system, *args)`, for `args` like `example`. It takes and returns NumPy arrays."""
+
+    def __init__(self, function: Callable[..., PyTree], system: System, *example: PyTree) -> None:
+        leaves, structure = jax.tree.flatten(system)
+        leaves = [x if hasattr(x, "dtype") else np.asarray(x) for x in leaves]
+        call = lambda leaves, *args: function(jax.tree.unflatten(structure, leaves), *args)
+        found = trace(call, leaves, *example, differentiated=False)
+        key = found.program.key, wants_generated_code()
+        self._instance = _instances.keep(key, Given(found.jaxpr, found.program))
+        given = [*found.arrays, *(np.asarray(x, real()) for x in found.numbers), *leaves]
+        self._fixed = self._typed(given, 0)
+        self.shapes, self._structure = found.shapes, jax.tree.structure(found.shapes)
+
+    @property
+    def is_generated(self) -> bool:
+        return self._instance.is_generated
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        own = self._typed(jax.tree.leaves(args), len(self._fixed))
+        return self._structure.unflatten(self._instance.run(self._fixed + own))
+
+    def each(self, *args: PyTree, in_lanes: bool = True) -> PyTree:
+        """The results for many `args`, which like them have the members on their first axis.
+
+        Code for lanes is compiled apart, which a few members of a search would not repay.
+        """
+        own = self._typed(jax.tree.leaves(args), len(self._fixed))
+        batched = (False,) * len(self._fixed) + (True,) * len(own)
+        lanes = None if in_lanes else 1
+        results = self._instance.run(self._fixed + own, len(own[0]), batched, lanes)
+        return self._structure.unflatten(results)
+
+    def _typed(self, leaves: list[Any], first: int) -> list[Any]:
+        pairs = zip(leaves, self._instance.types[first:], strict=False)
+        return [np.asarray(x, dtype) if isinstance(dtype, np.dtype) else x for x, (_, dtype) in pairs]

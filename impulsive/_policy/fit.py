@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Literal
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 
 from impulsive._arrays import Array, PyTree, brief, summary
 from impulsive._policy.box import Box, describe_active
-from impulsive._policy.compiled import compiled
+from impulsive._policy.compiled import Compiled
 from impulsive._policy.covariance import covariance_of
 from impulsive._policy.objective import Function, call_traced, check_function, why_it_fails
 from impulsive._policy.starts import SAMPLES, check_starts, spread_out
@@ -111,7 +111,7 @@ def fit(
 
     def derivative(worker: Any) -> Callable[..., Any]:
         fixed = box.free, layout, noise
-        return compiled(worker, fixed, predict, system, box.values(box.z_start), data)
+        return Compiled(partial(worker, fixed, predict), system, box.values(box.z_start), data)
 
     with_jacobian = derivative(_with_jacobian)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from impulsive._arrays import Array, one_real, summary
 from impulsive._policy import descent
 from impulsive._policy.box import Box, Free, describe_active
-from impulsive._policy.compiled import compiled
+from impulsive._policy.compiled import Compiled
 from impulsive._policy.descent import Sample
 from impulsive._policy.objective import Function, call_traced, check_function, why_it_fails
 from impulsive._policy.starts import SAMPLES, STARTS, check_starts, spread_out
@@ -172,7 +173,7 @@ def _rows(free: Free, functions: list[Function], system: System, values: Array) 
 
 
 def _sampler(sign: int, functions: list[Function], box: Box) -> descent.Sampler:
-    rows = compiled(_rows, box.free, functions, box.system, box.values(box.z_start))
+    rows = Compiled(partial(_rows, box.free, functions), box.system, box.values(box.z_start))
 
     def sample(z: np.ndarray) -> Sample:
         gradients, values = map(np.array, rows(box.values(z)))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from impulsive._arrays import PyTree, brief, is_plain, real, summary
+from impulsive._compile.processor import cores
 from impulsive._policy import chunks
 from impulsive._policy.objective import Function, check_function
 from impulsive._progress import progress_bar
@@ -99,7 +101,7 @@ def sweep(
         results = chunks.on_dask(client, fn, system, map(points_at, starts))
 
     values, failed = None, np.zeros(total, bool)
-    with progress_bar(progress, total, "sweep") as show:
+    with progress_bar(progress, total, "sweep") as show, closing(results):
         for start, (chunk, flags) in zip(starts, results, strict=True):
             if values is None:
                 values = jax.tree.map(
@@ -144,7 +146,7 @@ def _axes_of(system: System, grid: Any, paired: bool) -> dict[str, np.ndarray]:
 
 def _chunk_size(total: int) -> int:
     """A power of two that leaves a few chunks for each core."""
-    return min(_LARGEST_CHUNK, 1 << max(total // (2 * chunks.cores()), 1).bit_length() - 1)
+    return min(_LARGEST_CHUNK, 1 << max(total // (2 * cores()), 1).bit_length() - 1)
 
 
 def _blanked(leaf: np.ndarray, failed: np.ndarray) -> np.ndarray:

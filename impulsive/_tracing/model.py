@@ -1,27 +1,29 @@
 """A system's functions, traced once, as functions of a flat state and a flat list of values."""
 
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from threading import RLock
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from impulsive._arrays import Array, is_traced, real
+from impulsive._compile.processor import wants_generated_code
+from impulsive._recent import Recent
 from impulsive._state import Layout
 from impulsive._system import System, jump_label
+from impulsive._tracing.fresh import trace
 from impulsive._tracing.mistakes import call_user, with_checked_reads
-from impulsive._tracing.snapshot import Snapshot
+from impulsive._tracing.purity import fingerprint, is_plain_tree
 from impulsive._triggers import When
 
 # A traced function takes the model's values, then (t, y) or (t, y, k).
 Traced = Callable[..., Array]
 
-_CACHE_SIZE = 128
+_KEPT_MODELS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +41,7 @@ class Model:
     guarded: tuple[int, ...]  # the positions of the `When` jumps
     directions: tuple[int, ...]
     at_start: tuple[bool, ...]
-    used: tuple[int, ...]  # which of the parameters and closed-over arrays the functions read
-    jaxprs: tuple[Any, ...]
+    has_effects: bool  # such as printing
     is_timeless: bool  # whether no flow, guard or effect reads t or k
 
     @property
@@ -52,36 +53,39 @@ class Model:
         """All the guards, as one function that returns a vector."""
         return jax.jit(lambda values, t, y: jnp.stack([g(values, t, y) for g in self.guards]))
 
-    @cached_property
-    def text(self) -> str:
-        return str(self.jaxprs)
+
+class _Known(NamedTuple):
+    model: Model
+    constants: list[Array]  # what the functions close over
+    used: tuple[int, ...]  # which of the parameters and constants they read
 
 
-_models: OrderedDict[Hashable, tuple[Model, list[Any] | None]] = OrderedDict()
-_lock = RLock()
+_models = Recent[Model](_KEPT_MODELS)
+_proved = Recent[_Known](_KEPT_MODELS)
 
 
 def model_of(system: System, layout: Layout) -> tuple[Model, tuple[Array, ...]]:
-    """The model of `system`, and the values to call its functions with."""
+    """The model of `system`, and the values to call its functions with.
+
+    The functions are traced at every call, unless it is certain that nothing they read has changed.
+    """
     leaves = [_as_array(leaf) for leaf in system._leaves]
-    outline = (layout, real(), _outline(system), *((leaf.shape, leaf.dtype) for leaf in leaves))
-    with _lock:
-        before = Snapshot(_functions(system))
-        key = (outline, before.key)
-        model, closed_over = _models.get(key, (None, None))
-        if model is None or closed_over is None:
-            traced, closed_over = _Tracer(system, layout, leaves).trace()
-            Snapshot(_functions(system)).ignore_changes_since(before)
-            key = (outline, Snapshot(_functions(system)).key)
-            if model is None or model.text != traced.text:
-                model = traced
-            # Tracers are good for one call only, so such a system is traced afresh each time.
-            _models[key] = (model, None if is_traced(closed_over) else closed_over)
-            if len(_models) > _CACHE_SIZE:
-                _models.popitem(last=False)
-        _models.move_to_end(key)
-    values = leaves + closed_over
-    return model, tuple(values[i] for i in model.used)
+    outline = layout, real(), wants_generated_code(), _outline(system)
+    fixed, proof = system._fixed, None
+    if is_plain_tree(fixed.treedef) and is_plain_tree(layout.treedef):
+        proof = fingerprint(_functions(system))
+    key = proof, outline, fixed.treedef, fixed.order, *[(x.shape, x.dtype) for x in leaves]
+    known = None if proof is None else _proved.get(key)
+    if known is None:
+        tracer = _Tracer(system, layout, leaves)
+        model = tracer.trace()
+        model = _models.keep((outline, tuple(tracer.keys)), model)
+        known = _Known(model, tracer.constants(), tuple(tracer.used))
+        if proof is not None and not is_traced(known.constants):
+            copies = [x if isinstance(x, jax.Array) else np.array(x) for x in known.constants]
+            known = _proved.keep(key, known._replace(constants=copies))
+    values = leaves + known.constants
+    return known.model, tuple([values[i] for i in known.used])
 
 
 def _as_array(leaf: Any) -> Array:
@@ -96,6 +100,10 @@ def _as_array(leaf: Any) -> Array:
     return leaf
 
 
+def _as_constant(array: Any) -> Array:
+    return array if isinstance(array, (jax.Array, jax.core.Tracer)) else np.asarray(array)
+
+
 def _functions(system: System) -> list[Any]:
     functions = [system.flow, system.payoff_rate, *(item for _, item in system._fixed.constants)]
     for jump in system.jumps:
@@ -104,7 +112,7 @@ def _functions(system: System) -> list[Any]:
 
 
 def _outline(system: System) -> Hashable:
-    jumps = tuple(
+    return tuple(
         (
             jump.name,
             jump.terminal,
@@ -113,7 +121,6 @@ def _outline(system: System) -> Hashable:
         )
         for jump in system.jumps
     )
-    return jumps, system._fixed.treedef, system._fixed.order
 
 
 class _Tracer:
@@ -122,12 +129,16 @@ class _Tracer:
     def __init__(self, system: System, layout: Layout, leaves: Sequence[Array]) -> None:
         self.system, self.layout = system, layout
         self.shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        self.closed_over: list[Any] = []
+        self.arrays: list[Any] = []
+        self.numbers: list[float] = []
         self.used: dict[int, int] = {}
-        self.jaxprs: list[Any] = []
-        self.is_timeless = True
+        self.keys: list[Hashable] = []
+        self.has_effects, self.is_timeless = False, True
 
-    def trace(self) -> tuple[Model, list[Any]]:
+    def constants(self) -> list[Array]:
+        return [np.array(self.numbers, real()), *map(_as_constant, self.arrays)]
+
+    def trace(self) -> Model:
         system, state = self.system, self.layout.flatten_result
         names = tuple(jump.name for jump in system.jumps)
         guarded, guards, effects, payoffs = {}, [], [], []
@@ -138,7 +149,7 @@ class _Tracer:
                 guards.append(self._trace(jump.trigger.guard, f"the guard of {label}", _level))
             effects.append(self._trace(jump.effect, f"the effect of {label}", state, jump.indexed))
             payoffs.append(self._trace(jump.payoff, f"the payoff of {label}", _one, jump.indexed))
-        model = Model(
+        return Model(
             layout=self.layout,
             flow=self._trace(system.flow, "the flow", state),
             payoff_rate=self._trace(system.payoff_rate, "the payoff rate", _one),
@@ -150,16 +161,15 @@ class _Tracer:
             guarded=tuple(guarded),
             directions=tuple(int(when.direction) for when in guarded.values()),
             at_start=tuple(when.at_start for when in guarded.values()),
-            used=tuple(self.used),
-            jaxprs=tuple(self.jaxprs),
+            has_effects=self.has_effects,
             is_timeless=self.is_timeless,
         )
-        return model, self.closed_over
 
     def _trace(
         self, function: Any, what: str, convert: Callable[[Any, str], Array], indexed: bool = False
     ) -> Any:
         if function is None:
+            self.keys.append(None)
             return None
         structure = jax.tree.structure(self.system)
 
@@ -170,37 +180,43 @@ class _Tracer:
 
         scalar, state = (jax.ShapeDtypeStruct(s, real()) for s in ((), (self.layout.size,)))
         index = jax.ShapeDtypeStruct((), jnp.result_type(int))
-        closed = jax.make_jaxpr(flat)(self.shapes, scalar, state, index)
-        jaxpr, count = closed.jaxpr, len(closed.consts)
-        jaxpr = with_checked_reads(jaxpr) if indexed else jaxpr
-        sources = [self._keep(const) for const in closed.consts] + list(range(len(self.shapes)))
+        found = trace(flat, self.shapes, scalar, state, index)
+        jaxpr, first = with_checked_reads(found.jaxpr) if indexed else found.jaxpr, len(self.numbers)
+        self.numbers += found.numbers
+        # Where each argument comes from: one of the values, and for a number its place in that.
+        count = len(self.shapes)
+        sources = [(self._keep(array), None) for array in found.arrays]
+        sources += [(count, i) for i in range(first, len(self.numbers))]  # type: ignore[misc]
+        sources += [(i, None) for i in range(count)]
         read = {id(var) for eqn in jaxpr.eqns for var in eqn.invars} | set(map(id, jaxpr.outvars))
-        slots = {
-            position: self.used.setdefault(sources[position], len(self.used))
-            for position, var in enumerate([*jaxpr.constvars, *jaxpr.invars[:-3]])
-            if id(var) in read
-        }
-        self.jaxprs.append((jaxpr, slots))
+        slots = tuple(
+            (self.used.setdefault(source, len(self.used)), place) if id(var) in read else None
+            for (source, place), var in zip(sources, jaxpr.invars, strict=False)
+        )
+        self.keys.append((found.key, slots))
+        self.has_effects |= bool(jaxpr.effects)
         if convert is not _one and read & {id(jaxpr.invars[-3]), id(jaxpr.invars[-1])}:
             self.is_timeless = False
+        return _replaying(jaxpr, slots)
 
-        @jax.jit
-        def replay(values: dict[int, Array], t: Array, y: Array, k: Array) -> Array:
-            given = [values.get(position) for position in range(len(sources))]
-            return jax.core.eval_jaxpr(jaxpr, given[:count], *given[count:], t, y, k)[0]
-
-        def traced(values: Sequence[Array], t: Array, y: Array, k: Array = 0) -> Array:
-            return replay({position: values[slot] for position, slot in slots.items()}, t, y, k)
-
-        return traced
-
-    def _keep(self, const: Any) -> int:
+    def _keep(self, array: Any) -> int:
         """The position of a closed-over array among all the values."""
-        known = (i for i, other in enumerate(self.closed_over) if other is const)
-        position = next(known, len(self.closed_over))
-        if position == len(self.closed_over):
-            self.closed_over.append(const if isinstance(const, jax.Array) else np.array(const))
-        return len(self.shapes) + position
+        known = (i for i, other in enumerate(self.arrays) if other is array)
+        position = next(known, len(self.arrays))
+        if position == len(self.arrays):
+            self.arrays.append(array)
+        return len(self.shapes) + 1 + position
+
+
+def _replaying(jaxpr: Any, slots: tuple[Any, ...]) -> Traced:
+    needed = sorted({slot[0] for slot in slots if slot})
+
+    @jax.jit
+    def replay(values: dict[int, Array], t: Array, y: Array, k: Array) -> Array:
+        pick = lambda i, at: values[i] if at is None else lax.index_in_dim(values[i], at, 0, False)
+        return jax.core.eval_jaxpr(jaxpr, (), *(slot and pick(*slot) for slot in slots), t, y, k)[0]
+
+    return lambda values, t, y, k=0: replay({i: values[i] for i in needed}, t, y, k)
 
 
 def _one(result: Any, source: str) -> Array:

@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from impulsive import At, Every, Jump, System, When, solve
-from impulsive._compile.kernel import one_kernel
 
 
 @pytest.fixture

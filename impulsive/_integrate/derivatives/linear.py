@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from impulsive._arrays import Array, PyTree
+from impulsive._compile.program import EXPANSIONS
 
 # Takes the fixed arguments and a list of arrays, and returns a list of arrays.
 Half = Callable[[Any, Sequence[Array]], Sequence[Array]]
@@ -100,3 +101,4 @@ mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate, multiple_results=Tr
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch
+EXPANSIONS[_primitive.name] = _evaluate

@@ -15,14 +15,14 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array, PyTree
-from impulsive._compile.batching import batchable_kernel
+from impulsive._compile.kernel import Kernel
 from impulsive._integrate import loop
 from impulsive._integrate.carry import first_carry
 from impulsive._integrate.derivatives import tape
 from impulsive._integrate.derivatives.dual import along, applied, part, unit_of
 from impulsive._integrate.derivatives.tape import Checkpoint, Entry
 from impulsive._integrate.jumps import motion
-from impulsive._integrate.problem import Inputs, Plan, Problem, Settings
+from impulsive._integrate.problem import KEPT_PLANS, Inputs, Plan, Problem, Settings
 from impulsive._integrate.records import record
 from impulsive._integrate.records.forward import problem_of
 from impulsive._integrate.steps.stepper import step_from
@@ -43,15 +43,13 @@ def gradient(
     cotangents: Sequence[Array],
 ) -> list[Array]:
     """The cotangents of the inputs at `positions`, from those of the results."""
-    leaves, failed = _kernel(plan, positions)(inputs, settings, list(cotangents))
-    # Done out here, so that the kernel has two results: see `one_kernel`.
-    asked = jnp.stack([(cotangent != 0).any() for cotangent in cotangents]).any()
-    return [jnp.where(failed, jnp.where(asked, jnp.nan, 0), leaf) for leaf in leaves]
+    return _kernel(plan, positions)(inputs, settings, list(cotangents))
 
 
-@lru_cache(maxsize=256)
-def _kernel(plan: Plan, positions: tuple[int, ...]) -> Callable[..., tuple[list[Array], Array]]:
-    return batchable_kernel(partial(_run_back, plan, positions))
+@lru_cache(maxsize=KEPT_PLANS)
+def _kernel(plan: Plan, positions: tuple[int, ...]) -> Kernel:
+    like = lambda inputs, *_: [jax.tree.leaves(inputs)[i] for i in positions]
+    return Kernel(partial(_run_back, plan, positions), None if plan.model.has_effects else like)
 
 
 def _run_back(
@@ -60,7 +58,7 @@ def _run_back(
     inputs: PyTree,
     settings: Settings,
     cotangents: Sequence[Array],
-) -> tuple[list[Array], Array]:
+) -> list[Array]:
     leaves, random = jax.tree.leaves(inputs), np.random.default_rng(0)
     noise = lambda leaf: random.normal(size=(1, *leaf.shape)).astype(leaf.dtype)
     probe = {i: unit_of(leaves[i])[None] * noise(leaves[i]) for i in positions}
@@ -96,7 +94,8 @@ def _run_back(
     zeros = jax.tree.map(jnp.zeros_like, Adjoint(replay.moving, start.carry.state.value))
     progress = never, jnp.zeros((), int), *tape.blank(probed, start), zeros, jnp.array(False)
     *_, adjoint, failed = lax.while_loop(lambda progress: progress[0] >= 0, undo_stretch, progress)
-    return replay.undo_start(adjoint), failed
+    asked = jnp.stack([(cotangent != 0).any() for cotangent in cotangents]).any()
+    return [jnp.where(failed, jnp.where(asked, jnp.nan, 0), x) for x in replay.undo_start(adjoint)]
 
 
 @dataclass(frozen=True)

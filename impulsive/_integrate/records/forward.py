@@ -1,6 +1,5 @@
 """A whole solve as one traced computation, with whatever sensitivities its inputs carry."""
 
-from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -8,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from impulsive._arrays import Array, PyTree
-from impulsive._compile.batching import batchable_kernel
+from impulsive._compile.kernel import Kernel, is_generated
 from impulsive._integrate import loop
-from impulsive._integrate.carry import Carry, Outcome, first_carry, outcome_of
-from impulsive._integrate.derivatives.dual import applied, depth_of
+from impulsive._integrate.carry import Outcome, first_carry, outcome_of
+from impulsive._integrate.derivatives.dual import Dual, applied, depth_of
 from impulsive._integrate.jumps import motion
-from impulsive._integrate.problem import Plan, Problem, Settings
+from impulsive._integrate.problem import KEPT_PLANS, Plan, Problem, Settings
 from impulsive._integrate.records import record
 
 
@@ -23,30 +22,58 @@ class Report(NamedTuple):
     outcome: Outcome
     saves: Array  # how many of `t_eval` were reached
     log_index: Array | None
+    generated_code: Array
 
 
 def integrate(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
     """A solve's `record.Values`, NaN if it failed, and its report."""
-    problem = problem_of(plan, inputs, settings)
-    carry, kept = _kernel(plan)(inputs, settings)
-    finish = partial(record.final_values, problem, carry, kept.save_cursor)
-    values = applied(finish, inputs, carry.state, kept.tables)
-    values = jax.tree.map(lambda leaf: jnp.where(carry.status < 0, jnp.nan, leaf), values)
-    log_index = None if kept.log_index is None else kept.log_index[:-1]
-    return values, Report(outcome_of(carry), record.saves_until(problem, carry.t), log_index)
+    if depth_of(inputs) > motion.HIGHEST_ORDER:
+        raise NotImplementedError(f"Derivatives go up to order {motion.HIGHEST_ORDER}.")
+    return _kernel(plan)(inputs, settings)
 
 
 def problem_of(plan: Plan, inputs: PyTree, settings: Settings) -> Problem:
-    if depth_of(inputs) > motion.HIGHEST_ORDER:
-        raise NotImplementedError(f"Derivatives go up to order {motion.HIGHEST_ORDER}.")
     return Problem.of(plan, inputs, settings, order=depth_of(inputs))
 
 
-@lru_cache(maxsize=256)
-def _kernel(plan: Plan) -> Callable[..., tuple[Carry, record.Record]]:
-    def run(inputs: PyTree, settings: Settings) -> tuple[Carry, record.Record]:
-        problem = problem_of(plan, inputs, settings)
-        keep = partial(record.keep, problem)
-        return loop.run(problem, first_carry(problem), record.empty_record(problem), keep)
+@lru_cache(maxsize=KEPT_PLANS)
+def _kernel(plan: Plan) -> Kernel:
+    return Kernel(partial(_run, plan), None if plan.model.has_effects else partial(_like, plan))
 
-    return batchable_kernel(run)
+
+def _run(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
+    problem = problem_of(plan, inputs, settings)
+    keep = partial(record.keep, problem)
+    carry, kept = loop.run(problem, first_carry(problem), record.empty_record(problem), keep)
+    finish = partial(record.final_values, problem, carry, kept.save_cursor)
+    values = applied(finish, inputs, carry.state, kept.tables)
+    failed = carry.status < 0
+    values = jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), values)
+    log_index = None if kept.log_index is None else kept.log_index[:-1]
+    saves = record.saves_until(problem, carry.t)
+    return values, Report(outcome_of(carry), saves, log_index, is_generated())
+
+
+def _like(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
+    """The shapes of `_run`'s results. JAX asks for many derivatives that it then discards."""
+    if isinstance(inputs, Dual):
+        values, report = _like(plan, inputs.value, settings)
+        count = jax.tree.leaves(inputs.slope)[0].shape[0]
+        slopes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), values)
+        return Dual(values, slopes), report
+    reals, wholes = (
+        lambda *shape, dtype=dtype: jax.ShapeDtypeStruct(shape, dtype)
+        for dtype in (inputs.t0.dtype, settings.max_steps.dtype)
+    )
+    size, rows, t_eval = plan.model.layout.size, plan.max_events, inputs.t_eval
+    tables = record.Tables(
+        None if t_eval is None else reals(*t_eval.shape, size),
+        None if rows is None else reals(rows, 2 + 2 * size),
+    )
+    one, counts = wholes(), wholes(len(plan.model.names))
+    return record.Values(motion.End(reals(), reals(size), reals()), tables), Report(
+        Outcome(reals(), one, one, counts, one, one),
+        one,
+        None if rows is None else wholes(rows),
+        jax.ShapeDtypeStruct((), bool),
+    )

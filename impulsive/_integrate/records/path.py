@@ -1,19 +1,17 @@
 """The state at any time of a plain solve, from the steps that it took."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array, PyTree, as_real, is_plain
-from impulsive._compile.kernel import one_kernel
+from impulsive._compile.kernel import Kernel
 from impulsive._integrate.checks import check_within, instant
-from impulsive._integrate.problem import Inputs, Periodic, Plan, Problem, Settings
+from impulsive._integrate.problem import KEPT_PLANS, Inputs, Periodic, Plan, Problem, Settings
 from impulsive._integrate.records import traced
 from impulsive._integrate.steps.stepper import step_from
 
@@ -61,13 +59,13 @@ class Path:
                 [self.ts[node[some]], times[some], self.ys[node[some]]]
             )
             stepped = _stepper(self.plan)(self.inputs, self.settings, block, len(some))
-            ys[some] = np.asarray(stepped)[: len(some), 2:]
+            ys[some] = stepped[: len(some), 2:]
         return ys
 
 
-@lru_cache(maxsize=256)
-def _stepper(plan: Plan) -> Callable[..., Array]:
-    return jax.jit(partial(one_kernel, partial(_step_rows, plan)))
+@lru_cache(maxsize=KEPT_PLANS)
+def _stepper(plan: Plan) -> Kernel:
+    return Kernel(partial(_step_rows, plan))
 
 
 def _step_rows(plan: Plan, inputs: Inputs, settings: Settings, block: Array, count: Array) -> Array:

@@ -8,7 +8,7 @@ from impulsive._integrate.problem import Inputs, Plan, Settings
 from impulsive._integrate.records.path import Path
 from impulsive._integrate.records.stretches import INDEX, PAYOFF, STATE, TIME, stretches
 from impulsive._progress import progress_bar
-from impulsive._solution import Events, Solution
+from impulsive._solution import Events, Solution, stats_of
 from impulsive._status import Status
 
 
@@ -50,7 +50,7 @@ def solve_plain(
         payoff=rows[0, PAYOFF],
         counts=np.array(counts, int),
         status=Status(reached.status),
-        stats={"steps": reached.steps, "rejected": reached.rejected, "jumps": sum(counts)},
+        stats=stats_of(reached.steps, reached.rejected, sum(counts), bool(reached.generated_code)),
         _saved=(ts, layout.unflatten(ys)),
         _events=log.events(),
         _dense=evaluate,

@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._compile.kernel import one_kernel
-from impulsive._compile.packing import Packed, Packing, pack
+from impulsive._compile.kernel import Kernel, is_generated
 from impulsive._integrate import loop
 from impulsive._integrate.carry import first_carry, outcome_of
 from impulsive._integrate.derivatives.dual import choose
 from impulsive._integrate.jumps import motion
-from impulsive._integrate.problem import Inputs, Plan, Problem, Settings
+from impulsive._integrate.problem import KEPT_PLANS, Inputs, Plan, Problem, Settings
+from impulsive._integrate.records.packing import Packed, Packing, pack
 
 # The columns of a row. A step has the index -1; after the payoff comes the state. A stretch's
 # first row is where it starts, and has the solve's total payoff at its end.
@@ -37,6 +37,7 @@ class Progress(NamedTuple):
     culprit: int
     steps: int
     rejected: int
+    generated_code: int
 
 
 class _Table(NamedTuple):
@@ -54,12 +55,12 @@ def stretches(plan: Plan, inputs: Inputs, settings: Settings) -> Iterator[Stretc
     while True:
         began = time.perf_counter()
         table, numbers, carry = runner.advance(inputs, settings, carry, sign * runner.turns)
-        numbers, split = np.asarray(numbers).tolist(), len(Progress._fields)
+        numbers, split = numbers.tolist(), len(Progress._fields)
         progress = Progress(*numbers[:split])
         if progress.running:
             pace = progress.turns / (time.perf_counter() - began)
             runner.turns = max(16, min(int(pace * _SECONDS), 2**20))
-        yield np.asarray(table)[: progress.rows], progress, numbers[split:]
+        yield table[: progress.rows], progress, numbers[split:]
         if not progress.running:
             return
         sign = 1
@@ -67,37 +68,36 @@ def stretches(plan: Plan, inputs: Inputs, settings: Settings) -> Iterator[Stretc
 
 class _Runner:
     def __init__(self, plan: Plan) -> None:
-        self.advance = jax.jit(partial(one_kernel, self._advance))
+        self.advance = Kernel(self._advance)
+        self.start = jax.jit(lambda *given: first_carry(Problem.of(plan, *given, order=0)))
         self.plan = plan
         self.turns = 256  # that fit in a stretch, at the pace last seen
         self.blank: Packed | None = None
 
     def blank_carry(self, inputs: Inputs, settings: Settings) -> Packed:
         if self.blank is None:
-            start = lambda inputs, settings: first_carry(Problem.of(self.plan, inputs, settings, 0))
-            self.packing = Packing.of(jax.eval_shape(start, inputs, settings))
-            self.blank = jax.device_put(self.packing.zeros())
+            self.packing = Packing.of(self.start.eval_shape(inputs, settings))
+            self.blank = self.packing.zeros()
         return self.blank
 
     def _advance(self, inputs: Inputs, settings: Settings, packed: Packed, turns: Array) -> Any:
         """Take up to `turns` turns from the packed carry; if negative, from the start."""
         problem = Problem.of(self.plan, inputs, settings, order=0)
-        start = choose(turns < 0, first_carry(problem), self.packing.unpack(packed))
+        start = choose(turns < 0, self.start(inputs, settings), self.packing.unpack(packed))
         width = 3 + self.plan.model.layout.size
         capacity, zero = max(64, _TABLE_NUMBERS // width), jnp.zeros((), int)
         has_room = lambda table: (table.length <= capacity - 2) & (table.turns < jnp.abs(turns))
-        table = _Table(jnp.zeros((capacity, width)), zero + 1, zero)
+        table = _Table(lax.empty((capacity, width), start.t.dtype), zero + 1, zero)
         carry, table = loop.run(problem, start, table, partial(_keep, problem), has_room)
         payoff = motion.end(problem, carry.t, carry.burst > 0, inputs, carry.state).payoff
         rows = _write(table.rows, zero, start.t, -1.0, payoff, problem.state(start.y))
         end, running = outcome_of(carry), loop.is_running(problem, carry).astype(int)
-        progress = Progress(
-            table.length, table.turns, running, end.status, end.culprit, end.steps, end.rejected
-        )
+        tallies = end.status, end.culprit, end.steps, end.rejected
+        progress = Progress(table.length, table.turns, running, *tallies, is_generated().astype(int))
         return rows, jnp.concatenate([jnp.stack(progress), end.counts]), pack(carry)
 
 
-_runner = lru_cache(maxsize=256)(_Runner)
+_runner = lru_cache(maxsize=KEPT_PLANS)(_Runner)
 
 
 def _keep(problem: Problem, table: _Table, turn: loop.Turn) -> _Table:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from impulsive._arrays import Array, PyTree, as_real, is_traced
 from impulsive._integrate.checks import check_within
 from impulsive._integrate.derivatives.rules import differentiable
-from impulsive._integrate.problem import Inputs, Plan, Settings
+from impulsive._integrate.problem import KEPT_PLANS, Inputs, Plan, Settings
 from impulsive._integrate.records.forward import Report
-from impulsive._solution import Events, Solution
+from impulsive._solution import Events, Solution, stats_of
 
 
 def solve_traced(plan: Plan, inputs: Inputs, settings: Settings, dense: bool) -> Solution:
@@ -32,7 +32,7 @@ def evaluate(plan: Plan, inputs: Inputs, settings: Settings, t: Any, side: str) 
     return jax.tree.map(lambda leaf: leaf.reshape(t.shape + leaf.shape[1:]), ys)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=KEPT_PLANS)
 def _compiled(plan: Plan, dense: bool) -> Callable[..., Solution]:
     # One function object for all calls, so that solutions share their pytree structure.
     evaluate_plan = partial(evaluate, plan) if dense else None
@@ -59,7 +59,7 @@ def _solve(
         payoff=end.payoff,
         counts=outcome.counts,
         status=outcome.status,
-        stats={"steps": outcome.steps, "rejected": outcome.rejected, "jumps": outcome.counts.sum()},
+        stats=stats_of(outcome.steps, outcome.rejected, outcome.counts.sum(), report.generated_code),
         _saved=saved,
         _events=None if tables.log is None else _events(plan, tables.log, report),
         _dense=dense,

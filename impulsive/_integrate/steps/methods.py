@@ -1,12 +1,14 @@
-"""A Diffrax solver as the coefficients of a Runge-Kutta method."""
+"""A solver as the coefficients of a Runge-Kutta method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
-import diffrax
 import jax
 import numpy as np
+
+from impulsive._integrate.steps import tsit5
 
 # Where guards are sampled, as fractions of a step: the Chebyshev-Lobatto points.
 NODES = (1 - np.cos(np.pi * np.arange(7) / 6)) / 2
@@ -22,28 +24,32 @@ class Method:
     last_stage_is_end: bool
     diagonal: float  # 0 for an explicit method
     predictor: np.ndarray | None  # the first guess of each implicit stage, from the earlier ones
-    curve: Any  # Diffrax's interpolation class
+    weights_at_nodes: Callable[[], np.ndarray]
 
     @cached_property
     def interpolant(self) -> np.ndarray:
-        """The stages' weights at the inner NODES. It is linear in them, so unit stages show it."""
-
-        def weights(fraction: Any) -> Any:
-            unit = jax.numpy.eye(len(self.b))
-            curve = self.curve(t0=0.0, t1=1.0, y0=0 * unit[0], y1=unit @ self.b, k=unit)
-            return curve.evaluate(fraction)
-
-        with jax.core.eval_context(), jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
-            return np.asarray(jax.jit(jax.vmap(weights))(NODES[1:-1]))
+        """The stages' weights at the inner NODES."""
+        return self.weights_at_nodes()
 
 
 def method_of(solver: Any) -> Method:
     """The method of a Diffrax solver; Tsit5's for `None`."""
     if solver is None:
-        return _method(diffrax.Tsit5)
+        return TSIT5
     if isinstance(solver, str):
         raise _unsupported(repr(solver))
-    return _method(solver if isinstance(solver, type) else type(solver))
+    if isinstance(solver, type):
+        return _method(solver)
+    method = _method(type(solver))
+    if method.diagonal:
+        _check_options(solver)
+    return method
+
+
+def stiff_method() -> Method:
+    import diffrax
+
+    return _method(diffrax.Kvaerno5)
 
 
 def _unsupported(name: str) -> ValueError:
@@ -54,10 +60,30 @@ def _unsupported(name: str) -> ValueError:
     )
 
 
+def _check_options(solver: Any) -> None:
+    for name in "root_finder", "root_find_max_steps":
+        given, usual = getattr(solver, name), getattr(_usual(type(solver)), name)
+        if given is not usual and jax.tree.flatten(given) != jax.tree.flatten(usual):
+            kind = type(solver).__name__
+            raise ValueError(
+                f"The solver's option {name} cannot be used: only its coefficients are, and the "
+                f"stages are solved to a share of rtol and atol. Pass diffrax.{kind}()."
+            )
+
+
+@cache
+def _usual(kind: Any) -> Any:
+    return kind()
+
+
 @cache
 def _method(kind: Any) -> Method:
+    import diffrax
+
     if not issubclass(kind, (diffrax.AbstractERK, diffrax.AbstractESDIRK)):
         raise _unsupported(kind.__name__)
+    if kind is diffrax.Tsit5:
+        return TSIT5
     tableau = kind.tableau
     b = np.asarray(tableau.b_sol)
     implicit = tableau.a_diagonal is not None
@@ -70,8 +96,19 @@ def _method(kind: Any) -> Method:
         last_stage_is_end=bool(tableau.ssal and tableau.c[-1] == 1),
         diagonal=float(tableau.a_diagonal[-1]) if implicit else 0.0,
         predictor=_square(tableau.a_predictor) if implicit else None,
-        curve=kind.interpolation_cls,
+        weights_at_nodes=partial(weights_of, kind.interpolation_cls, b),
     )
+
+
+def weights_of(curve: Any, b: np.ndarray) -> np.ndarray:
+    """Diffrax's interpolation is linear in the stages, so unit stages show its weights."""
+
+    def weights(fraction: Any) -> Any:
+        unit = jax.numpy.eye(len(b))
+        return curve(t0=0.0, t1=1.0, y0=0 * unit[0], y1=unit @ b, k=unit).evaluate(fraction)
+
+    with jax.core.eval_context(), jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+        return np.asarray(jax.jit(jax.vmap(weights))(NODES[1:-1]))
 
 
 def _square(rows: Any) -> np.ndarray:
@@ -79,3 +116,16 @@ def _square(rows: Any) -> np.ndarray:
     for i, row in enumerate(rows, start=1):
         matrix[i, :i] = row
     return matrix
+
+
+TSIT5 = Method(
+    order=5,
+    a=_square(tsit5.A),
+    b=np.array([*tsit5.A[-1], 0]),
+    b_error=np.array(tsit5.ERROR),
+    c=np.array(tsit5.C),
+    last_stage_is_end=True,
+    diagonal=0.0,
+    predictor=None,
+    weights_at_nodes=lambda: np.array(tsit5.AT_NODES),
+)

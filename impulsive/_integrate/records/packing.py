@@ -39,12 +39,6 @@ class Packing:
         return self.structure.unflatten(leaves)
 
 
-def can_pack(tree: PyTree) -> bool:
-    """Whether packing loses nothing: it would for complex numbers or random keys."""
-    real, whole = map(jax.dtypes.canonicalize_dtype, (float, int))
-    return all(leaf.dtype in (real, whole, np.int32, bool) for leaf in jax.tree.leaves(tree))
-
-
 def pack(tree: PyTree) -> Packed:
     leaves = jax.tree.leaves(tree)
     reals = [leaf.ravel() for leaf in leaves if leaf.dtype.kind == "f"]

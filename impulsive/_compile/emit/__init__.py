@@ -1,0 +1,1 @@
+"""A program becomes LLVM's text."""

@@ -1,0 +1,49 @@
+"""Ctrl-C for work on other threads. Python hears signals only on its main one, between steps."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+Result = TypeVar("Result")
+
+_PATIENCE = 0.05  # seconds between looks at the signals
+_TRIES = 6
+
+_interrupts = [0]
+
+
+def interruptibly(work: Callable[[], Result]) -> Result:
+    """`work()`, for a call of XLA. Its own loops cannot be stopped, only left behind."""
+    future, before = Future[Result](), _interrupts[0]
+
+    def settle() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    thread = threading.Thread(target=settle, daemon=True)
+    thread.start()
+    try:
+        while thread.is_alive() and _interrupts[0] == before:
+            thread.join(_PATIENCE)
+    except KeyboardInterrupt:
+        interrupt(future.done)
+        raise
+    if not future.done():
+        raise KeyboardInterrupt
+    return future.result()
+
+
+def interrupt(is_over: Callable[[], bool]) -> None:
+    """Stop what runs on other threads. It is repeated, for some of them may be between calls."""
+    machine = sys.modules.get("impulsive._compile.machine")
+    for _ in range(_TRIES):
+        if not is_over():
+            _interrupts[0] += 1
+            if machine is not None:
+                machine.interrupt()
+            time.sleep(_PATIENCE)

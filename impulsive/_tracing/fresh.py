@@ -1,0 +1,90 @@
+"""Tracing a user's function as a new process would, and saying what the trace amounts to."""
+
+import itertools
+import os
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import jaxprs_in_params
+
+from impulsive._arrays import PyTree
+from impulsive._compile.constants import opened
+from impulsive._compile.program import Block, program_of
+
+_LIBRARIES = tuple(
+    os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__))
+)
+# JAX keeps the traces of what is under `jit`, `cond` or `scan`, though a global that they read may
+# have changed since. It keeps them by this value too, so a new one makes it look again.
+_era = jax.make_user_context(0)
+_eras = itertools.count(1)
+
+
+class Trace(NamedTuple):
+    """`jaxpr` takes the `arrays`, the `numbers`, and then the function's arguments, flattened."""
+
+    jaxpr: Any
+    arrays: list[Any]
+    numbers: list[float]
+    shapes: PyTree  # of the result
+    program: Block
+    key: Hashable  # equal only if the values, and their derivatives, are computed the same way
+
+
+def trace(function: Callable[..., PyTree], *args: PyTree, differentiated: bool = True) -> Trace:
+    once = lambda: jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    closed, shapes = once()
+    calls = frozenset(_calls(closed.jaxpr, set()))
+    rules: Hashable = frozenset(call for call in calls if call[0].startswith("custom_"))
+    if calls:
+        with _era(next(_eras)):
+            closed, shapes = once()
+            if differentiated and rules:
+                rules = rules, _derivative_key(closed)
+    jaxpr, arrays, numbers = opened(closed)
+    program = program_of(jaxpr)
+    key = program.key, rules, _library_rules(jaxpr)
+    return Trace(jaxpr, arrays, numbers, shapes, program, key)
+
+
+def _calls(jaxpr: Any, seen: set[int], in_library: bool = False) -> Iterator[tuple[str, str]]:
+    """The name and source of each operation that holds a function, if that may be the user's."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        for inner in jaxprs_in_params(equation.params) if equation.params else ():
+            is_library = (inner.debug_info.func_filename or "").startswith(_LIBRARIES)
+            # JAX hides the body of a `fori_loop` in a function of its own.
+            if not is_library or (name in ("while", "scan") and not in_library):
+                yield name, inner.debug_info.func_src_info
+            if id(inner) not in seen:
+                seen.add(id(inner))
+                yield from _calls(inner, seen, is_library)
+
+
+def _library_rules(jaxpr: Any) -> Hashable:
+    """A program forgets where its derivatives have rules, as those of `relu` do."""
+    return tuple(
+        equation.params.get("name") or (equation.primitive.name, position)
+        for position, equation in enumerate(jaxpr.eqns)
+        if equation.primitive.name in ("jit", "custom_jvp_call", "custom_vjp_call")
+    )
+
+
+def _derivative_key(closed: Any) -> Hashable:
+    """A rule for a derivative may read what its function does not."""
+    kinds = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals]
+    moving = [i for i, kind in enumerate(kinds) if jnp.issubdtype(kind.dtype, jnp.floating)]
+
+    def derivative(constants: list[Any], given: list[Any]) -> Any:
+        def of_moving(moved: dict[int, Any]) -> Any:
+            merged = [moved.get(*pair) for pair in enumerate(given)]
+            return jax.core.eval_jaxpr(closed.jaxpr, constants, *merged)
+
+        return jax.jvp(of_moving, *[({i: given[i] for i in moving},)] * 2)[1]
+
+    try:
+        return program_of(jax.make_jaxpr(derivative)(closed.consts, kinds)).key
+    except Exception:  # it has no derivative, which is an error only if one is asked for
+        return None
