@@ -8,9 +8,10 @@ import jax as _jax
 
 from impulsive._failures import SolveError
 from impulsive._integrate import solve
+from impulsive._longrun.attractor import attractor
 from impulsive._longrun.equilibrium import equilibrium
 from impulsive._longrun.orbit import periodic_orbit
-from impulsive._longrun.results import Equilibrium, Orbit
+from impulsive._longrun.results import Attractor, Equilibrium, Orbit
 from impulsive._longrun.threshold import threshold
 from impulsive._policy.elasticities import elasticities
 from impulsive._policy.fit import Fit, fit
@@ -19,10 +20,11 @@ from impulsive._policy.sweep import Sweep, sweep
 from impulsive._solution import Events, Solution
 from impulsive._status import Status
 from impulsive._system import Jump, System
-from impulsive._triggers import At, Every, When
+from impulsive._triggers import At, Every, When, WhenEach
 
 __all__ = [
     "At",
+    "Attractor",
     "Equilibrium",
     "Events",
     "Every",
@@ -36,6 +38,8 @@ __all__ = [
     "Sweep",
     "System",
     "When",
+    "WhenEach",
+    "attractor",
     "elasticities",
     "equilibrium",
     "fit",

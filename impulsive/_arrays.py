@@ -1,5 +1,6 @@
 """What counts as an array, and whether its value is known yet."""
 
+import datetime
 from numbers import Number
 from typing import Any, TypeAlias
 
@@ -64,9 +65,31 @@ def real() -> np.dtype:
     return _REALS[jax.config.jax_enable_x64]  # type: ignore[attr-defined]
 
 
-def as_real(value: Any) -> Array:
+def refuse_dates(value: Any, what: str) -> None:
+    """NumPy would read a date or a duration as a count of its ticks, whatever their length."""
+    if _holds_dates(value):
+        raise TypeError(
+            f"{what} must be in plain numbers, not dates or durations. Divide by the model's unit "
+            'of time: (dates - start) / np.timedelta64(1, "D") counts days.'
+        )
+
+
+def _holds_dates(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(_holds_dates(item) for item in value if type(item) not in (float, int))
+    kind = getattr(getattr(value, "dtype", None), "kind", "f")
+    if kind == "O":
+        return _holds_dates(np.asarray(value, object).ravel().tolist())
+    is_date = isinstance(value, (datetime.date, datetime.time, datetime.timedelta))
+    return is_date or kind in "mM" or type(value).__name__ in ("Period", "NaTType")
+
+
+def as_real(value: Any, what: str = "A time") -> Array:
     """`value` as a floating-point array: NumPy's if it is known, else JAX's."""
-    if isinstance(value, (float, int, np.ndarray)) or not is_traced(value):
+    if type(value) is float or type(value) is int:
+        return np.asarray(value, real())
+    refuse_dates(value, what)
+    if isinstance(value, np.ndarray) or not is_traced(value):
         return np.asarray(value, dtype=real())
     return jax.numpy.asarray(value, dtype=real())
 
@@ -98,6 +121,8 @@ def brief(tree: PyTree) -> str:
         return "(" + ", ".join(brief(value) for value in tree) + ")"
     if isinstance(tree, jax.core.Tracer):
         return "<traced>"
+    if isinstance(tree, jax.Array) and not isinstance(tree.dtype, np.dtype):
+        return f"<{tree.dtype}>"
     if not is_numeric(tree):
         return str(tree) if tree is None or isinstance(tree, str) else f"<{type(tree).__name__}>"
     return np.array2string(

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from jax.extend.core import get_opaque_trace_state
 
@@ -11,7 +11,17 @@ from impulsive._arrays import Array, is_traced
 
 Result = TypeVar("Result", bound=Any)
 
-_listener: ContextVar[tuple[Any, list[Array]] | None] = ContextVar("listener", default=None)
+
+class Notes(NamedTuple):
+    """What the traced computations inside an objective have to say. Each flag may be traced."""
+
+    failures: list[Array]  # true if the computation would have raised
+    stiffness: list[Array]  # true if it wants to be done again with a stiff solver
+    trace: Any
+
+
+_notes: ContextVar[Notes | None] = ContextVar("notes", default=None)
+_stiff: ContextVar[bool] = ContextVar("stiff", default=False)
 
 
 class SolveError(RuntimeError):
@@ -37,22 +47,41 @@ def conclude(result: Result, throw: bool) -> Result:
     return result
 
 
-def note_failure(failed: Array) -> None:
-    listener = _listener.get()
+def _listener() -> Notes | None:
+    notes = _notes.get()
     # A flag from within the user's own `scan`, `grad` or `vmap` cannot leave it.
-    if listener is not None and listener[0] == get_opaque_trace_state():
-        listener[1].append(failed)
+    return notes if notes is not None and notes.trace == get_opaque_trace_state() else None
+
+
+def note_failure(failed: Array) -> None:
+    if notes := _listener():
+        notes.failures.append(failed)
+
+
+def note_stiffness(is_stiff: Array) -> None:
+    if notes := _listener():
+        notes.stiffness.append(is_stiff)
+
+
+def stiffness_wanted() -> bool | None:
+    """Whether the default solver is now the stiff one; None if nobody would try again with it."""
+    return True if _stiff.get() else None if _listener() is None else False
 
 
 @contextmanager
-def noted_failures() -> Iterator[list[Array]]:
-    """The flags of the traced computations inside, each true if it would have raised.
-
-    NaN alone is not enough: a count, or a comparison such as `y < limit`, does not show it.
-    """
-    flags: list[Array] = []
-    token = _listener.set((get_opaque_trace_state(), flags))
+def stiff_by_default(wanted: bool) -> Iterator[None]:
+    token = _stiff.set(wanted)
     try:
-        yield flags
+        yield
     finally:
-        _listener.reset(token)
+        _stiff.reset(token)
+
+
+@contextmanager
+def taking_notes() -> Iterator[Notes]:
+    """NaN alone is not enough: a count, or a comparison such as `y < limit`, does not show it."""
+    token = _notes.set(notes := Notes([], [], get_opaque_trace_state()))
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)

@@ -52,8 +52,9 @@ class Events:
 
     Attributes
     ----------
-    ts, index, payoff : arrays of shape (events,)
-        When each fired, its position in the system's list, and what it paid.
+    ts, index, k, payoff : arrays of shape (events,)
+        When each fired, its position in the system's list, the `k` that an indexed jump receives,
+        and what it paid.
     before, after : states, with events on the first axis
     count : int
         How many rows are in use.
@@ -73,6 +74,10 @@ class Events:
     @property
     def index(self) -> Array:
         return self._column("index")
+
+    @property
+    def k(self) -> Array:
+        return self._column("k")
 
     @property
     def before(self) -> PyTree:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -22,6 +22,27 @@ class Layout:
     @cached_property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """How messages refer to each component: y[1], or y['A']."""
+        return [f"y{jax.tree_util.keystr(path)}{at}" for path, at in self._places()]
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """How tables do: y[1], or A."""
+        name = lambda path: jax.tree_util.keystr(path, simple=True, separator=".")
+        is_named = lambda path: path and not name(path)[0].isdigit()
+        pairs = zip(self._places(), self.labels, strict=True)
+        return [name(path) + at if is_named(path) else label for (path, at), label in pairs]
+
+    def _places(self) -> list[tuple[Any, str]]:
+        leaves = jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))
+        return [
+            (path, str(list(index)) if index else "")
+            for path, i in leaves
+            for index in np.ndindex(self.shapes[i])
+        ]
 
     def unflatten(self, flat: Array) -> PyTree:
         """The state held on the last axis of `flat`; other axes come first in every leaf."""
@@ -73,10 +94,17 @@ class Layout:
 _NUMBER = Layout(jax.tree.structure(0), ((),))
 
 
+@lru_cache(maxsize=64)
+def _layout_of_array(shape: tuple[int, ...]) -> Layout:
+    return Layout(_NUMBER.treedef, (shape,))
+
+
 def flatten_state(state: PyTree) -> tuple[Array, Layout]:
     """`state` as a flat vector of floats, with the layout that restores it."""
     if type(state) in (float, int):
         return np.array([state], real()), _NUMBER
+    if type(state) is np.ndarray and state.dtype.kind == "f" and state.size:
+        return state.astype(real()).ravel(), _layout_of_array(state.shape)
     if hasattr(state, "to_numpy"):
         state = state.to_numpy()
     leaves, treedef = jax.tree.flatten(state, is_leaf=is_number_list)

@@ -5,6 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from impulsive._arrays import Array, is_traced
+from impulsive._state import Layout
 from impulsive._system import jump_label
 
 
@@ -30,32 +31,41 @@ class Status(IntEnum):
     UNBOUNDED = -15
     ENDED_EARLY = -16
     NOT_PERIODIC = -17
+    NO_END = -18
+    TOO_MANY_PENDING = -19
+    STILL_PENDING = -20
+    TWO_SLIDES = -21
+    NO_DERIVATIVE = -22
+    AT_REST = -23
+    DRIFTING = -24
+
+
+# In place of a jump to blame.
+A_SWITCH, A_STIFF_SOLVER, A_FLOW = -2, -3, -4
 
 
 _MESSAGES = {
     Status.SUCCESS: "Success.",
     Status.TERMINATED: "Stopped by the terminal {jump} at t = {t}.",
     Status.BAD_INPUT: (
-        "The input is not valid: y0 and the span must be finite, with t0 <= t1, and t_eval must "
-        "lie within the span."
+        "The input is not valid: y0 and t0 must be finite, and t_eval within the span. t1 may be "
+        "infinite only with a terminal jump, and before t0 only if no jump has an effect or a delay."
     ),
     Status.BAD_SCHEDULE: (
         "The schedule of {jump} is not valid: a period must be finite, above 0 and longer than "
-        "the rounding error of the times, and no time may be NaN."
+        "the rounding error of the times, no time may be NaN, and no delay negative."
     ),
     Status.MAX_STEPS: (
         "The solve needs more than max_steps steps; it stopped at t = {t}. Raise max_steps, loosen "
-        "rtol or shorten the span. If the flow is stiff, pass solver=diffrax.Kvaerno5()."
+        "rtol or shorten the span.{if_stiff}"
     ),
     Status.STEP_TOO_SMALL: (
         "The step size fell to rounding error at t = {t}: the solution blows up there, or the flow "
-        "is singular. Check the equations, or stop earlier with a terminal jump. If the flow is "
-        "very stiff, pass solver=diffrax.Kvaerno5()."
+        "is singular. Check the equations, or stop earlier with a terminal jump.{if_stiff}"
     ),
     Status.STIFF: (
         "The flow is stiff at t = {t}, and this solver would need too many steps. Pass a stiff "
-        "solver: solver=diffrax.Kvaerno5(). If the flow switches on the state, write the switch "
-        "as a jump instead."
+        "solver: solver=diffrax.Kvaerno5()."
     ),
     Status.FLOW_NOT_FINITE: (
         "The flow or the payoff rate gave NaN or infinity at t = {t}. Look for a division by zero, "
@@ -66,7 +76,7 @@ _MESSAGES = {
         "number for every state that the solve reaches."
     ),
     Status.EFFECT_NOT_FINITE: (
-        "The effect or payoff of {jump} gave NaN or infinity at t = {t}. Look for a division by "
+        "The effect, payoff or only_if of {jump} gave NaN or infinity at t = {t}. Look for a division by "
         "zero, or the log or root of a negative number. If it is indexed, check that k stays "
         "within the arrays that it reads."
     ),
@@ -80,8 +90,8 @@ _MESSAGES = {
         "effect so that it does not carry another guard across zero."
     ),
     Status.NOT_SETTLED: (
-        "The state did not settle by t = {t}: it may be chaotic or quasi-periodic, or keep "
-        "oscillating. Look at it with solve, or pass settle=False to find an unstable solution."
+        "The state did not settle by t = {t}: {unsettled}, or pass settle=False to find an "
+        "unstable solution."
     ),
     Status.NOT_CONVERGED: (
         "Newton's method did not converge from this guess. Start closer, or pass settle=True."
@@ -95,8 +105,8 @@ _MESSAGES = {
         "rest short of it (try equilibrium on the flow alone); check the guard and its direction."
     ),
     Status.UNBOUNDED: (
-        "The state grows without bound (seen by t = {t}), so it does not settle. Check the "
-        "parameters, or pass settle=False to find an unstable solution."
+        "The state grows without bound in {component} (seen by t = {t}), so it does not settle. "
+        "Check the parameters, or pass settle=False to find an unstable solution."
     ),
     Status.ENDED_EARLY: (
         "The terminal {jump} ended the solve at t = {t}, so there is no long run. Start elsewhere, "
@@ -107,11 +117,49 @@ _MESSAGES = {
         "depend on t or k in another rhythm. Call periodic_orbit with period= a whole multiple of "
         "every period in it."
     ),
+    Status.NO_END: (
+        "t1 is infinite, and no terminal jump has ended the solve by t = {t}. Check its guard and "
+        "direction. If it does come later, give a finite t1 or a larger max_steps."
+    ),
+    Status.TOO_MANY_PENDING: (
+        "At t = {t}, {jump} has more delayed effects pending than the limit of 1,024 (and 4 more "
+        "for each component of a WhenEach). Shorten the delay, or make it fire less often. For a "
+        "schedule, shift its times in place of the delay."
+    ),
+    Status.STILL_PENDING: (
+        "An effect of {jump} is still pending where a cycle starts (t = {t}), so the state alone "
+        "does not say what comes next. List first a jump after which none is pending, shorten the "
+        "delay, or look at the long run with solve."
+    ),
+    Status.TWO_SLIDES: (
+        "At t = {t} the state would slide along two switches of the flow at once, where the motion "
+        "is not determined. Smooth one of them, as with a steep jnp.tanh."
+    ),
+    Status.NO_DERIVATIVE: (
+        "There is no derivative: at t = {t} the flow takes a root, such as sqrt(x) or x**0.8, of "
+        "something that stays at exactly 0 and that the derivative would move, so its slope is "
+        "infinite. Start it above 0, or write the term as (x + small)**0.8."
+    ),
+    Status.AT_REST: (
+        "The oscillation dies away (seen by t = {t}): the state settles at rest, so there is no "
+        "cycle. Call equilibrium on the flow alone."
+    ),
+    Status.DRIFTING: (
+        "In the long run {component} grows without end (seen by t = {t}), as a total, a counter or "
+        "the log of a dying stock does, so the state never repeats. Take it out of the state; a "
+        "total can be a payoff or a payoff_rate."
+    ),
 }
 
 
-def describe(status: Array, time: Array, detail: Array, names: tuple[str | None, ...]) -> str:
-    """The message for `status`. `detail` is the jump to blame, or a count of cycles."""
+def describe(
+    status: Array,
+    time: Array,
+    detail: Array,
+    names: tuple[str | None, ...],
+    layout: Layout | None = None,
+) -> str:
+    """The message for `status`. `detail` is the jump or component to blame, or a count of cycles."""
     if is_traced((status, time, detail)):
         return "The outcome is not known until the traced computation has run; see `status`."
     if np.ndim(status):
@@ -121,8 +169,20 @@ def describe(status: Array, time: Array, detail: Array, names: tuple[str | None,
         first = tuple(int(i) for i in failed[0])
         return (
             f"{len(failed)} of {np.size(status)} members failed. The first, at {list(first)}: "
-            + describe(status[first], time[first], detail[first], names)
+            + describe(status[first], time[first], detail[first], names, layout)
         )
     index = int(detail)
-    jump = jump_label(names, index) if 0 <= index < len(names) else "a jump"
-    return _MESSAGES[Status(int(status))].format(t=f"{float(time):.10g}", jump=jump, count=index)
+    unnamed = "a switch in the flow" if index == A_SWITCH else "a jump"
+    advice = " If the flow is stiff, pass solver=diffrax.Kvaerno5()."
+    return _MESSAGES[Status(int(status))].format(
+        t=f"{float(time):.10g}",
+        jump=jump_label(names, index) if 0 <= index < len(names) else unnamed,
+        count=index,
+        component=layout.labels[index] if layout and 0 <= index < layout.size else "y",
+        unsettled=(
+            "it keeps moving or oscillating. Look at it with solve"
+            if index == A_FLOW
+            else "it may be chaotic or quasi-periodic. Look at it with attractor"
+        ),
+        if_stiff=advice * (index != A_STIFF_SOLVER),
+    )

@@ -1,16 +1,25 @@
 """A flow, its jumps and their parameters."""
 
 import difflib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from impulsive._arrays import PyTree, as_real, brief, is_number_list, is_numeric, is_traced
+from impulsive._lost_edits import warn_if_assigned_into
 from impulsive._ranges import check_range
-from impulsive._triggers import At, Every, When
+from impulsive._triggers import (
+    At,
+    Every,
+    Guarded,
+    check_delay,
+    is_deferred,
+    warn_of_attribute,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +28,7 @@ class Jump:
 
     Parameters
     ----------
-    trigger : Every, At or When
+    trigger : Every, At, When or WhenEach
         When it fires.
     effect : function of `(t, y, p)`, optional
         Returns the whole new state. With `None` the event is only recorded.
@@ -27,23 +36,31 @@ class Jump:
         Returns one number, which is added to the solution's payoff.
     name : str, optional
         Selects it in the event log, and names it in errors.
-    terminal : bool
-        End the solve once all the jumps of that instant are applied.
+    terminal : bool or int
+        End the solve at the first firing, or the n-th, once all the jumps of that instant are
+        applied.
     indexed : bool
         Pass a fourth argument `k` to `effect` and `payoff`: the position in `At`'s times as given,
-        the k of `Every`, or the number of earlier firings of a `When`.
+        the k of `Every`, the number of earlier firings of a `When`, or the component of a
+        `WhenEach`. `only_if` may take it too.
+    only_if : function of `(t, y, p)`, optional
+        Returns one boolean, and is read when the trigger fires. If it is false nothing happens.
+    delay : number, name of a parameter, or function of `p`
+        The effect and the payoff come this long after the trigger, on the state as it is then.
     """
 
-    trigger: Every | At | When
+    trigger: Every | At | Guarded
     effect: Callable[..., Any] | None = None
     _: KW_ONLY
     payoff: Callable[..., Any] | None = None
     name: str | None = None
-    terminal: bool = False
+    terminal: bool | int = False
     indexed: bool = False
+    only_if: Callable[..., Any] | None = None
+    delay: Any = 0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.trigger, (Every, At, When)):
+        if not isinstance(self.trigger, (Every, At, Guarded)):
             raise TypeError(
                 "A Jump's first argument is its trigger: Jump(Every(period), effect), "
                 f"Jump(At(times), effect) or Jump(When(guard), effect). Got {self.trigger!r}."
@@ -52,6 +69,28 @@ class Jump:
         _check_function(self.payoff, "A Jump's payoff")
         if self.name is not None and not isinstance(self.name, str):
             raise TypeError(f"A Jump's name must be a string, not {self.name!r}.")
+        _check_function(self.only_if, "A Jump's only_if")
+        if not (isinstance(self.terminal, (int, np.integer, np.bool_)) and self.terminal >= 0):
+            raise ValueError(
+                "terminal must be True, False or the number of the firing that ends the solve, "
+                f"not {self.terminal!r}."
+            )
+        if not is_deferred(self.delay):
+            check_delay(self.delay, "A Jump's delay")
+        if getattr(getattr(self.trigger, "guard", None), "terminal", self.terminal) != self.terminal:
+            warn_of_attribute("terminal", "Jump(When(guard), terminal=...)")
+
+    @cached_property
+    def _is_delayed(self) -> bool:
+        return not (isinstance(self.delay, (int, float)) and self.delay == 0)
+
+    @cached_property
+    def _outline(self) -> Hashable:
+        """All about it that compiled code depends on, but for its functions."""
+        trigger, kind = self.trigger, None
+        if isinstance(trigger, Guarded):
+            kind = type(trigger), int(trigger.direction), bool(trigger.at_start)
+        return self.name, int(self.terminal), bool(self.indexed), self._is_delayed, kind
 
 
 def jump_label(names: tuple[str | None, ...], index: int) -> str:
@@ -95,7 +134,10 @@ class System:
     payoff_rate : function of `(t, y, p)`, optional
         Its integral is added to the solution's payoff.
     solver : Diffrax solver, optional
-        Used wherever a call names none: the place to say once that a model is stiff.
+        Used wherever a call names none.
+    switches : bool
+        Find the places where the flow or the payoff rate switches, as by `jnp.where`, and step to
+        them. With False they are stepped over, and derivatives miss them.
 
     Attributes
     ----------
@@ -110,6 +152,7 @@ class System:
     jumps: tuple[Jump, ...]
     payoff_rate: Callable[..., Any] | None
     solver: Any
+    switches: bool = True
     _fixed: _Fixed
     _leaves: tuple[Any, ...]
 
@@ -121,10 +164,12 @@ class System:
         *,
         payoff_rate: Callable[..., Any] | None = None,
         solver: Any = None,
+        switches: bool = True,
     ) -> None:
         _check_function(flow, "The flow")
         _check_function(payoff_rate, "payoff_rate")
         vars(self).update(flow=flow, jumps=_as_jumps(jumps), payoff_rate=payoff_rate, solver=solver)
+        vars(self).update(switches=bool(switches))
         self._set_params({} if params is None else params)
 
     def __init_subclass__(cls) -> None:
@@ -133,6 +178,7 @@ class System:
     @property
     def params(self) -> PyTree:
         """A copy of the parameters, as the functions receive them. To change one, use `replace`."""
+        warn_if_assigned_into()
         if places := self._fixed.places:
             return dict.fromkeys(self._fixed.order or ()) | dict(
                 zip(places, self._leaves, strict=True)
@@ -235,7 +281,7 @@ def _is_list_of_numbers(value: object) -> bool:
 def _as_parameter(value: Any) -> Any:
     if isinstance(value, (float, bool, np.bool_)):
         return value
-    if isinstance(value, (int, np.integer)):
+    if isinstance(value, (int, np.integer)) and not isinstance(value, np.timedelta64):
         return float(value)
     if _is_list_of_numbers(value) or isinstance(value, range):
         value = as_real(value) if is_traced(value) else np.array(value, dtype=float)

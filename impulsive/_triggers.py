@@ -1,20 +1,22 @@
 """When a jump fires: on a regular schedule, at listed times, or on a guard's crossing."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from impulsive._arrays import as_real, is_numeric, is_traced
+from impulsive._arrays import as_real, is_numeric, is_traced, refuse_dates
 
 
-def _is_deferred(value: object) -> bool:
+def is_deferred(value: object) -> bool:
     return isinstance(value, str) or callable(value)
 
 
 def check_time(value: Any, what: str, *, positive: bool = False) -> None:
     """Refuse a period or a start that is not one finite number, where its value is known."""
+    refuse_dates(value, what)
     if not is_numeric(value) or np.size(value) != 1:
         raise TypeError(
             f"{what} must be one number, the name of a parameter or a function of p, not {value!r}."
@@ -23,8 +25,17 @@ def check_time(value: Any, what: str, *, positive: bool = False) -> None:
         raise ValueError(f"{what} must be finite{' and above 0' * positive}, but it is {value}.")
 
 
+def check_delay(delay: Any, what: str) -> None:
+    check_time(delay, what)
+    if not is_traced(delay) and delay < 0:
+        raise ValueError(
+            f"{what} is {delay}, but an effect cannot come before its trigger. Give 0 or more."
+        )
+
+
 def check_times(times: Any, what: str) -> Any:
     """`times` as a vector, in the precision given; refuse what is not a list of times."""
+    refuse_dates(times, what)
     try:
         times = as_real(times) if is_traced(times) else np.array(times, dtype=float)
     except (TypeError, ValueError):
@@ -58,9 +69,9 @@ class Every:
     count: int | None = None
 
     def __post_init__(self) -> None:
-        if not _is_deferred(self.period):
+        if not is_deferred(self.period):
             check_time(self.period, "Every's period", positive=True)
-        if self.start is not None and not _is_deferred(self.start):
+        if self.start is not None and not is_deferred(self.start):
             check_time(self.start, "Every's start")
         count = self.count
         if count is not None and not (isinstance(count, (int, np.integer)) and count >= 0):
@@ -80,12 +91,37 @@ class At:
     times: Any
 
     def __post_init__(self) -> None:
-        if not _is_deferred(self.times):
+        if not is_deferred(self.times):
             object.__setattr__(self, "times", check_times(self.times, "At's times"))
 
 
 @dataclass(frozen=True, eq=False)
-class When:
+class Guarded:
+    """A trigger that watches the state."""
+
+    guard: Callable[..., Any]
+    _: KW_ONLY
+    direction: int = 0
+    at_start: bool = False
+
+    def __post_init__(self) -> None:
+        kind = type(self).__name__
+        if not callable(self.guard):
+            raise TypeError(
+                f"{kind} needs a function, not {self.guard!r}: {kind}(lambda t, y, p: y - level)."
+            )
+        if self.direction not in (-1, 0, 1):
+            raise ValueError(
+                f"direction must be +1 (upward), -1 (downward) or 0 (both), not {self.direction!r}."
+            )
+        if self.at_start and self.direction == 0:
+            raise ValueError("at_start=True needs direction=+1 or -1, to say which side is past.")
+        if np.sign(getattr(self.guard, "direction", self.direction)) != self.direction:
+            warn_of_attribute("direction", f"{kind}(guard, direction=...)")
+
+
+@dataclass(frozen=True, eq=False)
+class When(Guarded):
     """Fires when `guard(t, y, p)` goes from one side of zero to zero or beyond.
 
     Parameters
@@ -98,19 +134,25 @@ class When:
         Also fire at the start of the solve if the guard is then on or past zero. Needs a direction.
     """
 
-    guard: Callable[..., Any]
-    _: KW_ONLY
-    direction: int = 0
-    at_start: bool = False
 
-    def __post_init__(self) -> None:
-        if not callable(self.guard):
-            raise TypeError(
-                f"When needs a function, not {self.guard!r}: When(lambda t, y, p: y - level)."
-            )
-        if self.direction not in (-1, 0, 1):
-            raise ValueError(
-                f"direction must be +1 (upward), -1 (downward) or 0 (both), not {self.direction!r}."
-            )
-        if self.at_start and self.direction == 0:
-            raise ValueError("at_start=True needs direction=+1 or -1, to say which side is past.")
+@dataclass(frozen=True, eq=False)
+class WhenEach(Guarded):
+    """Fires for each component of `guard(t, y, p)` that reaches zero, as a `When` would.
+
+    It compiles once, however many there are. Components of one instant fire in index order, and
+    an `indexed` jump receives the component as `k`.
+
+    Parameters
+    ----------
+    guard : function of `(t, y, p)`
+        Returns a 1-d array, such as `voltages - threshold`.
+    direction, at_start
+        As for `When`.
+    """
+
+
+def warn_of_attribute(name: str, remedy: str) -> None:
+    warnings.warn(
+        f"The guard has SciPy's attribute .{name}, which is not read here. Write {remedy}.",
+        stacklevel=4,
+    )

@@ -3,12 +3,13 @@
 from impulsive._integrate.derivatives.dual import choose
 from impulsive._integrate.derivatives.rules import differentiable
 from impulsive._integrate.jumps.motion import End
-from impulsive._integrate.problem import Inputs, Periodic, Plan, Settings
+from impulsive._integrate.problem import KEPT_PLANS, Inputs, Periodic, Plan, Settings
 from impulsive._integrate.records.forward import Report
 from impulsive._integrate.records.traced import evaluate as evaluate_traced
-from impulsive._integrate.solve import prepare, solve
+from impulsive._integrate.solve import prepare, solve, stiff_if_need_be
 
 __all__ = [
+    "KEPT_PLANS",
     "End",
     "Inputs",
     "Periodic",
@@ -20,4 +21,5 @@ __all__ = [
     "evaluate_traced",
     "prepare",
     "solve",
+    "stiff_if_need_be",
 ]

@@ -4,26 +4,32 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from impulsive._arrays import Array, PyTree
 from impulsive._integrate.derivatives.dual import applied, part, primal
-from impulsive._integrate.jumps import guards, motion, schedule
+from impulsive._integrate.jumps import delays, guards, motion, schedule
 from impulsive._integrate.jumps.guards import Watch
-from impulsive._integrate.problem import Problem
-from impulsive._integrate.steps import control
+from impulsive._integrate.problem import Problem, forever
+from impulsive._integrate.steps import accuracy, control
 from impulsive._integrate.steps.stepper import slope_at
-from impulsive._status import Status
+from impulsive._status import A_SWITCH, Status
+from impulsive._tracing.switches import Modes
 
 
 class Carry(NamedTuple):
     t: Array
     h: Array
     h_after_jump: Array  # the size that suited the first step after the last jump
+    scale: Array  # a time that is short enough for the problem, in its own units
     state: PyTree  # a `motion.State`, with its sensitivities
     slope: PyTree
+    floors: accuracy.Floors | None
+    modes: Modes | None
     heading: Array | None  # the slope at the last step's start, if guards' times have derivatives
     cursors: Array
-    next_times: Array
+    queues: delays.Queues | None
+    next_times: Array  # of each schedule, and then of each queue
     watch: Watch | None
     counts: Array
     burst: Array  # how many jumps have fired at this instant
@@ -49,25 +55,32 @@ class Outcome(NamedTuple):
     counts: Array
     steps: Array
     rejected: Array
+    waiting: Array  # a jump whose delayed effect is still pending, or -1
 
 
 def first_carry(problem: Problem) -> Carry:
     t, model, zero = problem.given.t0, problem.model, jnp.zeros((), int)
+    problem = at_start(problem)
     state = applied(partial(motion.begin, problem), problem.inputs)
     slope = applied(partial(slope_at, problem, t), problem.inputs, part(lambda s: s.y, state))
     y, watch = primal(state).y, None
-    if model.guards:
+    if problem.guard_count:
         watch = guards.first_watch(problem, guards.read(problem, t, y, primal(slope)))
-    cursors = schedule.first_cursors(problem)
+    cursors, queues = schedule.first_cursors(problem), delays.empty_queues(model)
+    h, scale = control.first_step(problem, y, jnp.nan_to_num(primal(slope)))
     carry = Carry(
         t=t,
-        h=control.first_step(problem, y, jnp.nan_to_num(primal(slope))),
+        h=h,
         h_after_jump=jnp.full_like(t, jnp.inf),
         state=state,
         slope=slope,
-        heading=jnp.zeros_like(y) if model.guards and problem.order else None,
+        scale=scale,
+        floors=accuracy.first_floors(problem, slope),
+        modes=problem.modes,
+        heading=jnp.zeros_like(y) if model.guards and problem.order and not problem.switches else None,
         cursors=cursors,
-        next_times=schedule.next_times(problem, cursors),
+        queues=queues,
+        next_times=next_times(problem, cursors, queues),
         watch=watch,
         counts=jnp.zeros(len(model.names), int),
         burst=zero,
@@ -81,7 +94,21 @@ def first_carry(problem: Problem) -> Carry:
     )
     carry = fail(carry, ~_is_valid(problem), Status.BAD_INPUT)
     carry = blame(carry, ~schedule.are_valid(problem), model.scheduled, Status.BAD_SCHEDULE)
-    return check_guards(problem, carry)
+    negative = jnp.array([~(delay >= 0) for delay in problem.given.delays], bool)
+    return check_guards(problem, blame(carry, negative, model.delayed, Status.BAD_SCHEDULE))
+
+
+def at_start(problem: Problem) -> Problem:
+    """`problem` on the piece of its flow that holds at t0."""
+    given, switches = problem.given, problem.switches
+    if switches is None:
+        return problem
+    return problem.at(switches.on_one_side(switches.resolved(given.values, given.t0, given.y0)))
+
+
+def next_times(problem: Problem, cursors: Array, queues: delays.Queues | None) -> Array:
+    times = schedule.next_times(problem, cursors)
+    return times if queues is None else jnp.concatenate([times, delays.next_times(queues)])
 
 
 def fail(carry: Carry, condition: Array, status: Array, culprit: Array = -1) -> Carry:
@@ -97,26 +124,40 @@ def blame(carry: Carry, guilty: Array, jumps: tuple[int, ...], status: Status) -
     """`carry`, failed in the name of the first of `jumps` that is `guilty`."""
     if not jumps:
         return carry
-    first = jnp.where(guilty, jnp.array(jumps), jumps[-1]).min()
+    first = jnp.where(guilty, np.array(jumps), max(jumps)).min()
     return fail(carry, guilty.any(), status, first)
+
+
+def blame_guards(problem: Problem, carry: Carry, guilty: Array, status: Status) -> Carry:
+    owners = problem.model.owners
+    switches = (A_SWITCH,) * (problem.guard_count - len(owners))
+    return blame(carry, guilty, owners + switches, status)
 
 
 def check_guards(problem: Problem, carry: Carry) -> Carry:
     if carry.watch is None:
         return carry
     broken = ~jnp.isfinite(carry.watch.reading.value)
-    return blame(carry, broken, problem.model.guarded, Status.GUARD_NOT_FINITE)
+    return blame_guards(problem, carry, broken, Status.GUARD_NOT_FINITE)
 
 
-def outcome_of(carry: Carry) -> Outcome:
+def outcome_of(problem: Problem, carry: Carry) -> Outcome:
+    """Call it when the loop has stopped for good."""
     status = jnp.where((carry.status == 0) & carry.ending, int(Status.TERMINATED), carry.status)
-    return Outcome(carry.t, status, carry.culprit, carry.counts, carry.steps, carry.rejected)
+    if any(problem.model.terminal):
+        end = forever(carry.t.dtype)
+        ran_out = ((status == 0) & (carry.t >= end)) | (status == int(Status.MAX_STEPS))
+        status = jnp.where(ran_out & (problem.given.t1 >= end), int(Status.NO_END), status)
+    waiting = delays.first_waiting(problem.model, carry.queues)
+    return Outcome(carry.t, status, carry.culprit, carry.counts, carry.steps, carry.rejected, waiting)
 
 
 def _is_valid(problem: Problem) -> Array:
     given, settings = problem.given, problem.settings
     valid = jnp.isfinite(given.y0).all() & jnp.isfinite(problem.span) & (problem.span >= 0)
-    valid &= (settings.rtol >= 0) & (settings.atol >= 0).all() & (settings.max_step > 0)
+    valid &= (settings.rtol >= 0) & (settings.max_step > 0)
+    if settings.atol is not None:
+        valid &= (settings.atol >= 0).all()
     if given.t_eval is not None:
         low, high = given.t0 - problem.instant(given.t0), given.t1 + problem.instant(given.t1)
         valid &= ((given.t_eval >= low) & (given.t_eval <= high)).all()

@@ -4,6 +4,7 @@ Values that are traced are checked in the compiled code, and end in a status.
 """
 
 import math
+import warnings
 from functools import cache, lru_cache
 from typing import Any
 
@@ -11,13 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, as_real, is_numeric, is_traced, real
-from impulsive._integrate.problem import INSTANT, Listed, Periodic
+from impulsive._arrays import Array, PyTree, as_real, is_numeric, is_traced, real, refuse_dates
+from impulsive._integrate.problem import INSTANT, Listed, Periodic, forever
 from impulsive._state import Layout, flatten_state
 from impulsive._system import System, jump_label, unknown_name
-from impulsive._triggers import At, Every, check_time, check_times
+from impulsive._triggers import At, Every, check_delay, check_time, check_times
 
 MAX_STEPS = 100_000_000
+# With no end to the span, the default is about a second's worth.
+_STEPS_WITHOUT_END = 2_000_000
+MOST_SAVED = 500_000_000  # numbers, which is 4 GB
+# Once a flow is stiff, this many more steps of a small state cost what a stiff solver would.
+_WORTH_A_STIFF_SOLVER = 300_000
 
 
 def instant(t: Array, t0: Array = 0.0) -> Array:
@@ -31,7 +37,8 @@ def _relative_instant(dtype: np.dtype) -> float:
     return INSTANT * float(np.finfo(dtype).eps)
 
 
-def span_of(t_span: Any) -> tuple[Array, Array]:
+def span_of(t_span: Any, system: System) -> tuple[Array, Array]:
+    refuse_dates(t_span, "t_span")
     try:
         t0, t1 = t_span
         ends = as_real(t0), as_real(t1)
@@ -42,17 +49,16 @@ def span_of(t_span: Any) -> tuple[Array, Array]:
             f"t_span must be two numbers, (t0, t1), not {t_span!r}. The call is "
             "solve(system, (t0, t1), y0); times to save go in t_eval."
         )
-    if not (is_traced(t0) or is_traced(t1)):
-        if not (math.isfinite(ends[0]) and math.isfinite(ends[1])):
-            raise ValueError(
-                f"t_span must be finite, but it is ({t0}, {t1}). To run until a terminal jump, "
-                "give a t1 well beyond it."
-            )
-        if float(ends[1]) < float(ends[0]):
-            raise ValueError(
-                f"t_span runs backwards: t1 = {t1} is before t0 = {t0}. Jumps cannot be undone, "
-                "so give t1 >= t0."
-            )
+    may_be_endless, far = any(jump.terminal for jump in system.jumps), forever(real())
+    if is_traced(t1):
+        return ends[0], jnp.clip(ends[1], -far, far) if may_be_endless else ends[1]
+    if may_be_endless and abs(float(ends[1])) > far:
+        ends = ends[0], as_real(math.copysign(far, ends[1]))
+    if not ((is_traced(t0) or math.isfinite(ends[0])) and math.isfinite(ends[1])):
+        raise ValueError(
+            f"t_span must be finite, but it is ({t0}, {t1}). t1 may be infinite only if a jump "
+            "is terminal."
+        )
     return ends
 
 
@@ -63,18 +69,28 @@ def start_of(y0: PyTree) -> tuple[Array, Layout]:
     return flat, layout
 
 
-def t_eval_of(t_eval: Any, t0: Array, t1: Array) -> Array | None:
+def t_eval_of(t_eval: Any, t0: Array, t1: Array, size: int) -> Array | None:
     if t_eval is None:
         return None
+    check_saved(len(t_eval) if isinstance(t_eval, range) else getattr(t_eval, "size", 0), size, "t_eval")
     times = as_real(check_times(t_eval, "t_eval's times"))
+    check_saved(len(times), size, "t_eval")
     check_within(times, t0, t1, "t_eval")
     return times
+
+
+def check_saved(rows: int, size: int, what: str) -> None:
+    if rows * size > MOST_SAVED:
+        raise ValueError(
+            f"{what} asks for {rows:,} rows of {size:,} numbers, {rows * size:,} in all, but the "
+            f"limit is {MOST_SAVED:,}. Save fewer, or solve the span in parts."
+        )
 
 
 def check_within(times: Array, t0: Array, t1: Array, what: str) -> None:
     if is_traced((times, t0, t1)):
         return
-    times, t0, t1 = np.asarray(times), np.asarray(t0), np.asarray(t1)
+    times, t0, t1 = np.asarray(times), min(t0, t1), max(t0, t1)
     inside = (times >= t0 - instant(t0, t0)) & (times <= t1 + instant(t1, t0))
     if not inside.all():
         raise ValueError(
@@ -84,18 +100,24 @@ def check_within(times: Array, t0: Array, t1: Array, what: str) -> None:
 
 
 def controls_of(
-    rtol: Any, atol: Any, max_step: Any, max_steps: Any, layout: Layout
-) -> tuple[Array, Array, Array, Array]:
-    """The same four options, as arrays. They are mostly the same numbers from call to call."""
+    rtol: Any, atol: Any, max_step: Any, max_steps: Any, layout: Layout, t1: Array, may_turn: bool
+) -> tuple[Array, ...]:
+    """The first five `Settings`. They are mostly the same numbers from call to call."""
+    if max_steps is MAX_STEPS and not is_traced(t1) and abs(float(t1)) >= forever(real()):
+        max_steps = _STEPS_WITHOUT_END
     options = rtol, atol, max_step, max_steps
     known = {float, int, type(None)}.issuperset(map(type, options))
-    return (_known_controls if known else _controls)(*options, layout, real())
+    return (_known_controls if known else _controls)(*options, layout, may_turn, real())
 
 
 def _controls(
-    rtol: Any, atol: Any, max_step: Any, max_steps: Any, layout: Layout, _: np.dtype
-) -> tuple[Array, Array, Array, Array]:
-    return *_tolerances_of(rtol, atol, layout), *_limits_of(max_step, max_steps)
+    rtol: Any, atol: Any, max_step: Any, max_steps: Any, layout: Layout, may_turn: bool, _: np.dtype
+) -> tuple[Array, ...]:
+    longest, most = _limits_of(max_step, max_steps)
+    patience = as_real(most) / max(5, layout.size / 2)
+    if may_turn:
+        patience = patience.clip(None, _WORTH_A_STIFF_SOLVER)
+    return *_tolerances_of(rtol, atol, layout), longest, most, as_real(patience)
 
 
 _known_controls = lru_cache(maxsize=64)(_controls)
@@ -105,6 +127,8 @@ def _tolerances_of(rtol: Any, atol: Any, layout: Layout) -> tuple[Array, Array]:
     """`rtol`, and an `atol` for each component of the state."""
     if not is_numeric(rtol) or np.ndim(rtol):
         raise ValueError(f"rtol must be one number, not {rtol!r}.")
+    if atol is None:
+        return _tolerances_of(rtol, 0.0, layout)[0], None
     if is_numeric(atol) and np.ndim(atol) == 0:
         atols = as_real(atol) * np.ones(layout.size, real())
     else:
@@ -122,7 +146,7 @@ def _tolerances_of(rtol: Any, atol: Any, layout: Layout) -> tuple[Array, Array]:
 
 
 def _limits_of(max_step: Any, max_steps: Any) -> tuple[Array, Array]:
-    max_step = as_real(np.inf if max_step is None else max_step)
+    max_step = as_real(np.inf if max_step is None else max_step, "max_step")
     if max_step.ndim or not (is_traced(max_step) or max_step > 0):
         raise ValueError(f"max_step must be one number above 0, or None, not {max_step}.")
     whole = jax.dtypes.canonicalize_dtype(int)
@@ -149,7 +173,7 @@ def schedules_of(
     """The schedule of each `Every` and `At`, and its labels."""
     schedules: list[Periodic | Listed] = []
     labels = []
-    span = None if is_traced(t0) or is_traced(t1) else (float(t0), float(t1))
+    span = None if is_traced(t0) or is_traced(t1) else sorted([float(t0), float(t1)])
     for i, jump in enumerate(system.jumps):
         if isinstance(jump.trigger, Every):
             schedule = _periodic_of(system, i)
@@ -164,6 +188,15 @@ def schedules_of(
             continue
         labels.append(label)
     return tuple(schedules), tuple(labels)
+
+
+def delays_of(system: System) -> tuple[Array, ...]:
+    delays = []
+    for i, jump in enumerate(system.jumps):
+        if jump._is_delayed:
+            check_delay(delay := _look_up(system, jump.delay), f"The delay of {_label(system, i)}")
+            delays.append(as_real(delay).reshape(()))
+    return tuple(delays)
 
 
 def _periodic_of(system: System, i: int) -> Periodic:
@@ -197,10 +230,19 @@ def _check_pace(
     system: System, i: int, schedule: Periodic, count: float, span: Any, max_steps: Array
 ) -> None:
     (t0, t1), start, period = span, float(schedule.start), float(schedule.period)
-    if period <= 2 * instant(t1, min(t0, start)):
-        raise _too_close(_label(system, i), period, max(abs(t0), abs(t1)))
+    last = start + (count - 1) * period
+    if count and last < t0 - instant(t0) and schedule.own_start is None:
+        warnings.warn(
+            f"All {count:.0f} firings of {_label(system, i)} come before t0 = {t0:g}, for Every "
+            f"counts from time 0. To count from t0, give it start={t0 + period:g}.",
+            stacklevel=5,
+        )
+    may_end_early = any(jump.terminal for jump in system.jumps)
+    end = min(abs(t0), abs(t1)) if may_end_early else min(t1, max(last, t0))
+    if period <= 2 * instant(end, min(t0, start) if abs(t0) < forever(real()) else start):
+        raise _too_close(_label(system, i), period, max(abs(t0), abs(end)))
     firings = min(count, (t1 - max(t0, start)) / period)
-    if firings > max(int(max_steps), MAX_STEPS) and not any(jump.terminal for jump in system.jumps):
+    if firings > max(int(max_steps), MAX_STEPS) and not may_end_early:
         raise ValueError(
             f"The span holds {firings:.3g} firings of {_label(system, i)}, each of which takes a "
             f"step, but max_steps is {max_steps}. Lengthen the period, shorten the span or raise "

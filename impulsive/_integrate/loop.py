@@ -9,7 +9,6 @@ from jax import lax
 
 from impulsive._arrays import Array
 from impulsive._integrate.carry import Carry
-from impulsive._integrate.derivatives.dual import zeros_like_result
 from impulsive._integrate.jumps import firing
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.advance import try_step
@@ -24,8 +23,12 @@ class Turn(NamedTuple):
     moved: Array
     stepped: Carry
     jumped: Array
-    jump: firing.Applied | None  # zeros, unless `jumped`
+    jump: firing.Applied | None  # it means nothing unless `jumped`
     end: Carry
+
+    @property
+    def is_logged(self) -> Array:
+        return self.jump is not None and self.jump.firing.happens
 
 
 def run(
@@ -47,11 +50,11 @@ def run(
 
 def take_turn(problem: Problem, start: Carry) -> Turn:
     stepped, moved = try_step(problem, start, wanted=~firing.is_due(problem, start))
-    if not problem.model.names:
+    if not problem.has_jumps:
         return Turn(start, moved, stepped, jnp.array(False), None, stepped)
     jumped = firing.is_due(problem, stepped) & (stepped.status == 0)
     apply = partial(firing.apply_next, problem)
-    nothing = zeros_like_result(apply, stepped)[1]
+    nothing = firing.blank(problem, stepped)
     end, jump = lax.cond(jumped, apply, lambda carry: (carry, nothing), stepped)
     return Turn(start, moved, stepped, jumped, jump, end)
 

@@ -1,20 +1,27 @@
 """One solve, sorted into what is fixed, what is differentiated and what only steers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from impulsive._arrays import Array, PyTree
 from impulsive._integrate.derivatives.dual import primal
 from impulsive._integrate.steps.methods import Method
 from impulsive._tracing.model import Model
+from impulsive._tracing.switches import Modes, Switches
 
 # Times this many rounding errors apart are one instant.
 INSTANT = 8
 # How many plans keep their compiled code. Each holds a megabyte or two of traces.
 KEPT_PLANS = 64
+
+
+def forever(dtype: np.dtype) -> float:
+    """What stands for an infinite t1. A few times this is still finite."""
+    return float(np.finfo(dtype).max) / 64
 
 
 class Plan(NamedTuple):
@@ -48,13 +55,15 @@ class Inputs(NamedTuple):
     t_eval: Array | None  # sorted
     values: tuple[Array, ...]
     schedules: tuple[Periodic | Listed, ...]
+    delays: tuple[Array, ...]
 
 
 class Settings(NamedTuple):
     rtol: Array
-    atol: Array  # one for each component of the state
+    atol: Array | None  # one for each component of the state
     max_step: Array
     max_steps: Array
+    patience: Array  # how many more steps a stiff flow may take with an explicit method
     jump_at_t0: Array
     left: Array  # whether a value saved at a jump is the one before it
     labels: tuple[Array, ...]  # for each schedule: its count, or the k of each sorted time
@@ -69,6 +78,7 @@ class Problem:
     settings: Settings
     order: int  # of the highest derivative that will be taken
     origin: Array  # a time that is reached from below zero carries the rounding of its start
+    modes: Modes | None = None  # which piece of a switching flow is meant
 
     @classmethod
     def of(cls, plan: Plan, inputs: PyTree, settings: Settings, order: int) -> "Problem":
@@ -78,6 +88,22 @@ class Problem:
             if isinstance(schedule, Periodic):
                 origin = jnp.maximum(origin, -schedule.start)
         return cls(plan, inputs, settings, order, origin)
+
+    def at(self, modes: Modes | None) -> "Problem":
+        return self if modes is None else replace(self, modes=modes)
+
+    @property
+    def switches(self) -> Switches | None:
+        return self.model.switches_and_kinks if self.order > 1 else self.model.switches
+
+    @property
+    def guard_count(self) -> int:
+        """The guards' components, and after them the switches' own."""
+        return len(self.model.owners) + (self.switches.guard_count if self.switches else 0)
+
+    @property
+    def has_jumps(self) -> bool:
+        return bool(self.model.names or self.switches)
 
     @property
     def model(self) -> Model:
@@ -90,6 +116,11 @@ class Problem:
     @property
     def span(self) -> Array:
         return self.given.t1 - self.given.t0
+
+    @property
+    def horizon(self) -> Array:
+        """A time against which steps are called short. A huge span must not be the measure."""
+        return jnp.minimum(self.span, 1)
 
     @property
     def eps(self) -> float:
@@ -106,11 +137,9 @@ class Problem:
 
     def rate(self, values: tuple[Array, ...], t: Array, y: Array) -> Array:
         """The rate of change of `y`: the state, followed by the payoff integral if there is one."""
-        model, state = self.model, self.state(y)
-        rate = jnp.zeros_like(state) if model.flow is None else model.flow(values, t, state)
-        if model.payoff_rate is None:
-            return rate
-        return jnp.concatenate([rate, model.payoff_rate(values, t, state)[None]])
+        if self.switches is None or self.modes is None:
+            return self.model.rates.live(values, t, self.state(y))
+        return self.switches.rate(values, t, self.state(y), self.modes)
 
     def state(self, y: Array) -> Array:
         return y[..., : self.model.layout.size]
@@ -118,6 +147,8 @@ class Problem:
     def tolerance(self, size: Array) -> Array:
         """The error allowed in components of `y` of the given size."""
         atol = self.settings.atol
+        if atol is None:
+            return self.tiny + self.settings.rtol * size
         if self.model.payoff_rate is not None:
             atol = jnp.append(atol, atol.min())
         return jnp.broadcast_to(atol + self.tiny, size.shape) + self.settings.rtol * size

@@ -1,17 +1,19 @@
 """The front door of the integrator."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 
 from impulsive._arrays import PyTree, is_plain, is_traced
-from impulsive._failures import conclude
-from impulsive._integrate import checks
+from impulsive._failures import conclude, note_stiffness, stiffness_wanted
+from impulsive._integrate import backward, checks
 from impulsive._integrate.problem import Inputs, Plan, Settings
 from impulsive._integrate.records.plain import solve_plain
 from impulsive._integrate.records.traced import solve_traced
-from impulsive._integrate.steps.methods import method_of
+from impulsive._integrate.steps.methods import method_of, stiff_method
 from impulsive._solution import Solution, check_side
+from impulsive._status import Status
 from impulsive._system import System, check_system
 from impulsive._tracing.model import model_of
 
@@ -25,7 +27,7 @@ def solve(
     side: Literal["left", "right"] = "right",
     dense: bool = False,
     rtol: float = 1e-8,
-    atol: Any = 1e-10,
+    atol: Any = None,
     solver: Any = None,
     max_step: float | None = None,
     max_steps: int | None = checks.MAX_STEPS,
@@ -45,7 +47,8 @@ def solve(
     ----------
     system : System
     t_span : (t0, t1)
-        Finite, with t0 <= t1. Scheduled jumps at both ends fire.
+        Scheduled jumps at both ends fire. t1 may be infinite if a jump is terminal, and before t0
+        if no jump has an effect.
     y0 : number, array, or pytree of them such as a dict
         The state before any jump at t0.
     t_eval : times, optional
@@ -56,10 +59,11 @@ def solve(
         Make `Solution.evaluate` available.
     rtol, atol : float
         Each step keeps its error under `atol + rtol * abs(y)`, in the state, the payoff and their
-        derivatives. `atol` may also be laid out as `y0` is.
+        derivatives. With no `atol`, each component keeps its relative accuracy however small it
+        gets. `atol` may also be laid out as `y0` is.
     solver : Diffrax solver, optional
-        Defaults to the system's own, or else `diffrax.Tsit5()`. For a stiff flow pass
-        `diffrax.Kvaerno5()`.
+        Defaults to the system's own, or else `diffrax.Tsit5()`, with `diffrax.Kvaerno5()` if the
+        flow proves stiff. Under your own `jit` or `vmap`, name the stiff solver yourself.
     max_step : float, optional
         The longest step. Set it if the flow or a guard has a spike narrower than the steps.
     max_steps : int or None
@@ -102,9 +106,27 @@ def solve(
         jump_at_t0=jump_at_t0,
         gradient=gradient,
     )
+    span, may_turn = (inputs.t0, inputs.t1), solver is None and system.solver is None
+    if (sign := backward.direction_of(system, *span)) is not None:
+        plan, inputs, settings = backward.turned(plan, inputs, settings, sign)
     if is_plain((inputs, settings, system._leaves)):
-        return conclude(solve_plain(plan, inputs, settings, dense, progress), throw)
-    return conclude(solve_traced(plan, inputs, settings, dense), throw)
+        solution = solve_plain(plan, inputs, settings, dense, progress, may_turn)
+    else:
+        checks.check_saved(max_events or 0, 2 + 2 * len(inputs.y0), "max_events")
+        solution = stiff_if_need_be(solve_traced, may_turn, plan, inputs, settings, dense)
+    return conclude(solution if sign is None else backward.turned_back(solution, sign, span), throw)
+
+
+def stiff_if_need_be(compute: Callable[..., Any], may_turn: bool, plan: Plan, *args: Any) -> Any:
+    """`compute(plan, *args)`, and again with a stiff method if it is known to need one."""
+    result = compute(plan, *args)
+    if not may_turn or plan.method.diagonal:
+        return result
+    if is_traced(result.status):
+        note_stiffness(result.status == int(Status.STIFF))
+    elif result.status == Status.STIFF:
+        return compute(plan._replace(method=stiff_method()), *args)
+    return result
 
 
 def prepare(
@@ -128,16 +150,18 @@ def prepare(
     checks.check_max_events(max_events)
     if gradient not in ("auto", "forward", "reverse"):
         raise ValueError(f'gradient must be "auto", "forward" or "reverse", not {gradient!r}.')
-    method = method_of(system.solver if solver is None else solver)
-    t0, t1 = checks.span_of(t_span)
+    solver, stiff = system.solver if solver is None else solver, stiffness_wanted()
+    method = stiff_method() if solver is None and stiff else method_of(solver)
+    t0, t1 = checks.span_of(t_span, system)
     flat, layout = checks.start_of(y0)
-    times = checks.t_eval_of(t_eval, t0, t1)
-    rtol, atol, longest, most = checks.controls_of(rtol, atol, max_step, max_steps, layout)
-    schedules, labels = checks.schedules_of(system, t0, t1, most)
+    times = checks.t_eval_of(t_eval, t0, t1, layout.size)
+    may_turn = solver is None and (stiff is not None or is_plain((system._leaves, flat, t0, t1)))
+    controls = checks.controls_of(rtol, atol, max_step, max_steps, layout, t1, may_turn)
+    schedules, labels = checks.schedules_of(system, t0, t1, controls[3])
     at_t0 = jump_at_t0 if is_traced(jump_at_t0) else np.asarray(bool(jump_at_t0))
     model, values = model_of(system, layout)
     return (
         Plan(model, method, max_events, gradient),
-        Inputs(t0, t1, flat, times, values, schedules),
-        Settings(rtol, atol, longest, most, at_t0, np.asarray(side == "left"), labels),
+        Inputs(t0, t1, flat, times, values, schedules, checks.delays_of(system)),
+        Settings(*controls, at_t0, np.asarray(side == "left"), labels),
     )

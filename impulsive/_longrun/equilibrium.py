@@ -1,25 +1,45 @@
 """States at which a flow is at rest."""
 
-from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array, PyTree, is_plain
+from impulsive._compile.kernel import Kernel
+from impulsive._compile.spectrum import spectrum
 from impulsive._failures import conclude
-from impulsive._integrate import Inputs, Plan, Settings, choose
-from impulsive._longrun import settle as settling
-from impulsive._longrun.implicit import eigenvalues, tied_to
-from impulsive._longrun.linearised import linearise, newton, outputs, placeholder
-from impulsive._longrun.maps import FlowMap, Lap, Verdict
-from impulsive._longrun.options import prepare_search
-from impulsive._longrun.results import Equilibrium
-from impulsive._status import Status
+from impulsive._integrate import KEPT_PLANS, Inputs, Plan, Settings, choose, stiff_if_need_be
+from impulsive._longrun import laps
+from impulsive._longrun.implicit import Found, eigenvalues, tied_to
+from impulsive._longrun.laps import Lap, Point, Verdict
+from impulsive._longrun.maps import FlowMap
+from impulsive._longrun.newton import newton
+from impulsive._longrun.options import may_turn_stiff, prepare_search
+from impulsive._longrun.results import Equilibrium, plain_values
+from impulsive._longrun.settle import settle as settled
+from impulsive._status import A_FLOW, Status
 from impulsive._system import System, check_system
-from impulsive._triggers import When
+from impulsive._triggers import Guarded
+
+_NEARBY = 1e-3  # of the state's size: Newton's method may move a settled state no farther
+
+
+class Slide(NamedTuple):
+    """The switch that holds a state at rest, if `modes` say that one does."""
+
+    modes: Array
+    pull: Array  # a rate at which Newton's method is drawn to it, in place of a sudden arrival
+
+
+class _Search(NamedTuple):
+    found: Found
+    verdict: Verdict
+    slide: Slide | None
+    stable: Array
 
 
 def equilibrium(
@@ -47,69 +67,125 @@ def equilibrium(
     Equilibrium
     """
     check_system(system, "equilibrium(system, y0)")
-    if system.flow is None or not all(isinstance(jump.trigger, When) for jump in system.jumps):
+    if system.flow is None or not all(isinstance(jump.trigger, Guarded) for jump in system.jumps):
         raise ValueError(
             "equilibrium needs a flow and no scheduled jumps. Call periodic_orbit for the cycle "
             "that a schedule drives; for a system with no flow, that is its fixed point."
         )
     plan, inputs, settings = prepare_search(system, y0, options)
-    result = _compiled(plan, bool(settle))(inputs, settings)
-    return conclude(result._plain() if is_plain((inputs, settings)) else result, throw)
+    find = _plain_equilibrium if is_plain((inputs, settings)) else _traced_equilibrium
+    may_turn = may_turn_stiff(system, options)
+    return conclude(stiff_if_need_be(find, may_turn, plan, bool(settle), inputs, settings), throw)
 
 
-@lru_cache(maxsize=128)
-def _compiled(plan: Plan, settle: bool) -> Callable[..., Equilibrium]:
-    return jax.jit(partial(_find, plan, settle))
+def _plain_equilibrium(plan: Plan, settle: bool, *given: Any) -> Equilibrium:
+    search = _kernel(plan, settle)(*given)
+    matrix = search.found[2][:-2]
+    values = np.linalg.eigvals(matrix) if np.isfinite(matrix).all() else np.full(len(matrix), np.nan)
+    return plain_values(_equilibrium(np, plan, search, search.found, values))
 
 
-def _find(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> Equilibrium:
-    flow = FlowMap(plan, *lax.stop_gradient((inputs, settings)))
-    y, rates = flow.inputs.y0, partial(_rates, plan, flow.inputs.values, None)
-    if settle:
-        reached, arrival = settling.settle(flow, y)
-        y = reached.y
-    tolerance = partial(settling.tolerance, flow)
-    point, verdict = newton(
-        lambda y, _: linearise(rates, y), placeholder(y, rates(y)), 0.0, tolerance
-    )
-    if settle:
-        # Newton's method only polishes. Where it cannot, as on a line of equilibria, rest will do.
-        stayed = (jnp.abs(point.y - y) <= 1e-3 * jnp.abs(y).max() + 1e6 * tolerance(y)).all()
-        polished = (verdict.status >= 0) & stayed & (point.y * y >= 0).all()
-        at_rest = (jnp.abs(rates(y).y) * reached.lap.duration <= 1e3 * tolerance(y)).all()
-        size = jnp.maximum(jnp.abs(y), jnp.abs(flow.inputs.y0)).max()
-        elsewhere = (verdict.status >= 0) & (jnp.abs(point.y - y).max() > 1e-3 * size)
-        crawling = ~polished & elsewhere & flow.is_moving(y) & plan.model.is_timeless
-        arrival = arrival.unless(crawling, Status.STIFF)
-        point = choose(polished, point, linearise(rates, y))
-        verdict = arrival.unless(~polished & ~at_rest, Status.NOT_SETTLED)
-    if not plan.model.is_timeless:
-        others = jax.vmap(partial(flow.rate, point.y))(jnp.pi ** jnp.arange(-8.0, 9.0))
-        verdict = verdict.unless((others != point.lap.y[None]).any(), Status.NOT_PERIODIC)
+def _traced_equilibrium(plan: Plan, settle: bool, *given: Any) -> Equilibrium:
+    return _compiled(plan, settle)(*given)
 
-    found = choose(
-        verdict.status < 0, (jnp.nan,) * 3, (point.y, outputs(point.lap), point.jacobian)
-    )
-    y, results, jacobian = tied_to(partial(_rates, plan), 0.0, inputs.values, None, found)
-    values = eigenvalues(jacobian[: len(y)])
-    values = values[jnp.argsort(-lax.stop_gradient(values).real, stable=True)]
+
+@lru_cache(maxsize=KEPT_PLANS)
+def _compiled(plan: Plan, settle: bool) -> Any:
+    return jax.jit(partial(_with_derivatives, plan, settle))
+
+
+def _with_derivatives(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> Equilibrium:
+    search = _kernel(plan, settle)(*lax.stop_gradient((inputs, settings)))
+    found = tied_to(partial(rates, plan), 0.0, inputs.values, search.slide, search.found)
+    return _equilibrium(jnp, plan, search, found, eigenvalues(found[2][:-2]))
+
+
+def _equilibrium(xp: Any, plan: Plan, search: _Search, found: Found, values: Array) -> Equilibrium:
+    if search.slide is not None:
+        across = xp.arange(len(values)) == xp.argmin(abs(values + search.slide.pull))
+        values = xp.where(across & (search.slide.modes[-1] >= 0), -np.inf, values)
     return Equilibrium(
-        y=plan.model.layout.unflatten(y),
-        eigenvalues=values,
-        stable=(values.real < -16 * jnp.finfo(y.dtype).eps * jnp.abs(values).max()).all(),
-        mean_payoff=results[-1],
-        status=verdict.status,
-        _stopped_at=verdict.t,
-        _detail=verdict.detail,
+        y=plan.model.layout.unflatten(found[0]),
+        eigenvalues=values[xp.argsort(-values.real, stable=True)],
+        stable=search.stable,
+        mean_payoff=found[1][-1],
+        status=search.verdict.status,
+        _stopped_at=search.verdict.t,
+        _detail=search.verdict.detail,
         _names=plan.model.names,
+        _layout=plan.model.layout,
     )
 
 
-def _rates(plan: Plan, values: tuple[Array, ...], _: None, y: Array) -> Lap:
+@lru_cache(maxsize=KEPT_PLANS)
+def _kernel(plan: Plan, settle: bool) -> Kernel:
+    return Kernel(partial(_search, plan, settle))
+
+
+def _search(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> _Search:
+    flow, switches, slide = FlowMap(plan, inputs, settings), plan.model.switches, None
+    if settle:
+        reached, arrival = settled(flow, inputs.y0)
+        if switches and switches.can_slide:
+            slide = Slide(reached.lap.modes, 1 / flow.first_pace(reached.y).clip(reached.lap.duration))
+    visit = partial(laps.linearise, partial(rates, plan, inputs.values, slide))
+    start = visit(reached.y if settle else inputs.y0)
+    point, verdict = newton(lambda y, _: visit(y), start, 0.0, partial(_tolerance, flow))
+    if settle:
+        point, verdict = _polished(flow, reached, arrival, start, point, verdict)
+    if not plan.model.is_timeless:
+        times = jnp.append(0, jnp.pi ** jnp.arange(-8.0, 9.0))
+        others = jax.vmap(partial(flow.rate, point.y))(times)
+        verdict = verdict.unless((others != others[:1]).any(), Status.NOT_PERIODIC)
+    found = point.y, laps.outputs(point.lap), point.jacobian
+    real, imaginary = spectrum(point.matrix)
+    stable = real < -16 * jnp.finfo(real.dtype).eps * jnp.hypot(real, imaginary).max()
+    stable = stable.all() & jnp.isfinite(point.matrix).all() & (verdict.status >= 0)
+    return _Search(choose(verdict.status < 0, (jnp.nan,) * 3, found), verdict, slide, stable)
+
+
+def _tolerance(flow: FlowMap, point: Point) -> Array:
+    """A move that the rounding of the rates, or `rtol`, could explain."""
+    matrix = jnp.abs(point.live_matrix)
+    fastest = jnp.sqrt(matrix) * jnp.sqrt(matrix.T)  # which does not depend on the state's units
+    noise = jnp.nan_to_num(point.lap.noise / fastest.max(1), posinf=0)
+    return laps.tolerance(flow.settings, point.lap._replace(noise=noise), point.y)
+
+
+def _polished(
+    flow: FlowMap, reached: Point, arrival: Verdict, start: Point, point: Point, verdict: Verdict
+) -> tuple[Point, Verdict]:
+    """Newton's method only polishes. Where it cannot, as on a line of equilibria, rest will do."""
+    y, allowed = reached.y, laps.tolerance_at(flow.settings, reached)
+    moved, found = jnp.abs(point.y - y), verdict.status >= 0
+    stayed = (moved <= _NEARBY * jnp.abs(y).max() + 1e6 * allowed).all()
+    same_side = (jnp.sign(point.y) * jnp.sign(y) >= 0) | (moved <= 1e3 * allowed)
+    polished = found & stayed & same_side.all()
+    at_rest = (jnp.abs(start.lap.y) * reached.lap.duration <= 1e3 * allowed).all()
+    size = jnp.maximum(jnp.abs(y), jnp.abs(flow.inputs.y0)).max()
+    crawling = ~polished & found & (moved.max() > _NEARBY * size) & flow.is_moving(y, reached.lap.modes)
+    if flow.plan.model.is_timeless and not flow.plan.method.diagonal:
+        arrival = arrival.unless(crawling, Status.STIFF)
+    verdict = arrival.unless(~polished & ~at_rest, Status.NOT_SETTLED, A_FLOW)
+    return choose(polished, point, start), verdict
+
+
+def rates(plan: Plan, values: tuple[Array, ...], slide: Slide | None, y: Array) -> Lap:
     """The flow and the payoff rate, in the shape of a lap."""
-    model, zero, fine = plan.model, jnp.zeros(()), jnp.zeros((), int)
-    assert model.flow is not None
-    rate = model.flow(values, zero, y)
-    payoff = zero if model.payoff_rate is None else model.payoff_rate(values, zero, y)
-    verdict = Verdict(fine, zero, fine).unless(~jnp.isfinite(rate).all(), Status.FLOW_NOT_FINITE)
-    return Lap(rate, zero, payoff, verdict, zero)
+    model, zero, fine, size = plan.model, jnp.zeros(()), jnp.zeros((), int), len(y)
+    rate = model.rates.live(values, zero, y)
+    if slide is not None and (switches := model.switches):
+        modes = switches.unpacked(slide.modes)
+
+        def drawn_to_the_edge() -> Array:
+            sides, pushes = switches.pushes(values, zero, y, modes)
+            height = switches.piece(values, zero, y, modes.other)[1][modes.edge]
+            back = slide.pull * height * (sides[0] - sides[1]) / pushes.sum()
+            return switches.rate(values, zero, y, modes) + back
+
+        rate = lax.cond(slide.modes[-1] >= 0, drawn_to_the_edge, lambda: rate)
+    verdict = Verdict(fine, zero, fine).unless(~jnp.isfinite(rate[:size]).all(), Status.FLOW_NOT_FINITE)
+    fixed_values, fixed = lax.stop_gradient((values, y))
+    noise = laps.rounding(model.rates.rounding(fixed_values, zero, fixed)[:size])
+    payoff, counts = zero if model.payoff_rate is None else rate[-1], jnp.zeros(0, int)
+    return Lap(rate[:size], zero, payoff, verdict, zero, fixed, fixed, noise, counts, None)

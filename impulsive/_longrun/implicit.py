@@ -10,8 +10,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from impulsive._arrays import Array, PyTree
-from impulsive._longrun.linearised import linearise, outputs
-from impulsive._longrun.maps import Lap
+from impulsive._compile.spectrum import spectrum
+from impulsive._longrun.laps import Lap, linearise, outputs, solved, times
 
 # Takes what is differentiated, what is not, and the state.
 LapFunction = Callable[[PyTree, PyTree, Array], Lap]
@@ -43,14 +43,17 @@ def _tied_jvp(lap: LapFunction, identity: float, primals: Any, tangents: Any) ->
         )
 
     direct = jax.jvp(lambda moved: outputs(lap_with(moved)(y)), (moving,), (changes,))[1]
-    matrix = identity * jnp.eye(len(y)) - jacobian[: len(y)]
+    # The slopes in an absent species may have overflowed, but it does not move.
+    overflowed = (y == 0) & ~jnp.isfinite(jacobian).all(0)
+    jacobian = jnp.where(overflowed[None], 0, jacobian)
+    matrix = jnp.diag(jnp.where(overflowed, 1, identity)) - jacobian[: len(y)]
     # With a neutral direction the point is one of many, and no derivative follows from it.
-    sizes = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(lax.stop_gradient(matrix))))
-    neutral = sizes.min() <= 1e3 * jnp.finfo(y.dtype).eps * jnp.maximum(identity, sizes.max())
-    dy = jnp.linalg.solve(jnp.where(neutral, jnp.nan, matrix), direct[: len(y)])
+    sizes = jnp.hypot(*spectrum(matrix))
+    neutral = sizes.min() <= 1e3 * jnp.finfo(y.dtype).eps * (identity or sizes.max())
+    dy = solved(jnp.where(neutral, jnp.nan, matrix), direct[: len(y)])
     jacobian_at = lambda moved, y: linearise(lap_with(moved), y).jacobian
     d_jacobian = jax.jvp(jacobian_at, (moving, y), (changes, dy))[1]
-    return found, (dy, direct + jacobian @ dy, d_jacobian)
+    return found, (dy, direct + times(jacobian, dy), d_jacobian)
 
 
 def eigenvalues(matrix: Array) -> Array:
@@ -60,6 +63,22 @@ def eigenvalues(matrix: Array) -> Array:
     broken = ~jnp.isfinite(matrix).all()
     values = _eigensystem(jnp.where(broken, 0, matrix))[0]
     return values * jnp.where(broken, jnp.nan, 1).astype(values.dtype)
+
+
+def multipliers_of(matrix: Array) -> Array:
+    """The eigenvalues, largest first. Where columns have overflowed, the largest is infinite.
+
+    The others of those columns are then NaN, and so are the rest if they feed back into them.
+    """
+    if matrix.size == 0:
+        return eigenvalues(matrix)
+    lost = ~jnp.isfinite(matrix).all(0)
+    values = eigenvalues(jnp.where(lost[:, None] | lost[None], 0, matrix))
+    values = values[jnp.argsort(-jnp.abs(lax.stop_gradient(values)), stable=True)]
+    places, count = jnp.arange(len(values)), lost.sum()
+    coupled = (lost[:, None] & ~lost[None] & (matrix != 0)).any()
+    values = jnp.where((places < count) | coupled, jnp.nan, values[places - count])
+    return jnp.where((places == 0) & lost.any(), jnp.inf, values)
 
 
 @jax.custom_jvp

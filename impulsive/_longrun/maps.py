@@ -1,45 +1,26 @@
 """The maps whose fixed points are sought: one cycle of a system, from a state to the next."""
 
-import dataclasses
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._integrate import End, Inputs, Plan, Report, Settings, differentiable
+from impulsive._compile.spectrum import spectrum
+from impulsive._integrate import Inputs, Plan, Report, Settings, differentiable
+from impulsive._longrun.laps import Lap, Point, Verdict, linearise, rounding, solved
 from impulsive._status import Status
-from impulsive._tracing.model import Model
 
-# A state that rests short of its trigger is given up on after this many steps.
-_RETURN_STEPS = 1_000_000
-
-
-class Verdict(NamedTuple):
-    """How a search ended, in the terms of `describe`."""
-
-    status: Array
-    t: Array
-    detail: Array
-
-    def unless(self, failed: Array, status: Status, detail: Array = -1) -> "Verdict":
-        """This verdict, or `status` if nothing had failed before `failed` did."""
-        new = failed & (self.status >= 0)
-        code = jnp.where(new, int(status), self.status)
-        return Verdict(code, self.t, jnp.where(new, detail, self.detail))
-
-
-class Lap(NamedTuple):
-    """One application of a map."""
-
-    y: Array
-    duration: Array
-    payoff: Array
-    verdict: Verdict
-    pace: Array  # the time scale to pass to the next lap
+# A state that rests short of its trigger is given up on after this many steps, or this many times
+# the length of the last lap.
+_RETURN_STEPS, _RETURN_PATIENCE = 1_000_000, 1e9
+# A lap of a plain flow is doubled below this many steps, and halved above ten times as many.
+_FEW_STEPS, _FEW_GUARDED_STEPS = 20, 100
+_LONGEST_LAP = 1e60
+_CLEAR_OF_NOISE = 1e5
 
 
 @dataclass(frozen=True)
@@ -51,6 +32,17 @@ class CycleMap:
     settings: Settings
     cycles: int = 1
 
+    def no_tighter_than(self, rtol: float) -> Self:
+        settings = self.settings._replace(rtol=jnp.maximum(self.settings.rtol, rtol))
+        return replace(self, settings=settings)
+
+    def blank(self, y: Array, pace: Array) -> Lap:
+        """A lap of no length."""
+        zero, none, model = jnp.zeros(()), jnp.zeros((), int), self.plan.model
+        modes = model.switches and jnp.full(model.switches.packed_size, -1.0)
+        verdict, counts = Verdict(none, zero, none), jnp.zeros(len(model.names), int)
+        return Lap(y, zero, zero, verdict, pace, y, y, jnp.zeros_like(y), counts, modes)
+
     def first_pace(self, y: Array) -> Array:
         return self.inputs.t1 - self.inputs.t0
 
@@ -59,8 +51,10 @@ class CycleMap:
         t0, t1 = self.inputs.t0, self.inputs.t1
         start = jnp.where(phase < 0, 0, jnp.where(phase > 0, t1, t0))
         stop = jnp.where(phase < 0, jnp.maximum(t0, 0), jnp.where(phase > 0, t1 + (t1 - t0), t1))
-        end, report = self.solve(y, start, stop, phase < 0)
-        return Lap(end.y, stop - start, end.payoff, _verdict(report), pace)
+        return self.solve(y, start, stop, phase < 0)[0]._replace(duration=stop - start, pace=pace)
+
+    def visit(self, y: Array, pace: Array) -> Point:
+        return linearise(lambda y: self.lap(y, pace), y)
 
     def admit(self, y: Array, near: Lap) -> Array:
         """The state to try in place of `y`, which was extrapolated from a lap like `near`."""
@@ -72,121 +66,141 @@ class CycleMap:
 
     def solve(
         self, y: Array, t0: Array, t1: Array, jump_at_t0: Array, **changes: Any
-    ) -> tuple[End, Report]:
+    ) -> tuple[Lap, Report]:
         settings = self.settings._replace(jump_at_t0=jnp.asarray(jump_at_t0), **changes)
         inputs = self.inputs._replace(t0=jnp.asarray(t0, float), t1=jnp.asarray(t1, float), y0=y)
         values, report = differentiable(self.plan, inputs, settings)
-        return values.end, report
+        end, outcome, (low, high) = values.end, report.outcome, report.extent
+        status = jnp.where(outcome.status > 0, int(Status.ENDED_EARLY), outcome.status)
+        verdict = Verdict(status, outcome.t, outcome.culprit)
+        verdict = verdict.unless(outcome.waiting >= 0, Status.STILL_PENDING, outcome.waiting)
+        last, duration = lax.stop_gradient((end.y, end.t - t0))
+        extent = jnp.fmin(low, last), jnp.fmax(high, last)
+        noise = self._noise(outcome.t, last, duration, outcome.steps)
+        fields = end.y, end.t - t0, end.payoff, verdict, duration, *extent, noise
+        return Lap(*fields, outcome.counts, report.modes), report
 
-    def rate(self, y: Array, t: Array = 0.0) -> Array:
-        flow = self.plan.model.flow
-        return jnp.zeros_like(y) if flow is None else flow(self.inputs.values, t, y)
+    def _noise(self, t: Array, y: Array, duration: Array, steps: Array) -> Array:
+        """The rounding of the rate, over the time for which the flow remembers it."""
+        if self.plan.model.flow is None:
+            return jnp.zeros_like(y)
+        fixed = replace(self, inputs=lax.stop_gradient(self.inputs))
+        memory = duration / jnp.maximum(steps.astype(float) / 8, 1)
+        if self.plan.method.diagonal:
+            slopes = jnp.abs(jnp.diagonal(jax.jacfwd(partial(fixed.rate, t=t))(y)))
+            memory = jnp.minimum(duration, 8 / jnp.nan_to_num(slopes).max())
+        noise = rounding(self.plan.model.rates.rounding(fixed.inputs.values, t, y)[: len(y)])
+        return lax.stop_gradient(jnp.nan_to_num(noise * memory, posinf=0))
+
+    def rate(self, y: Array, t: Array = 0.0, modes: Array | None = None) -> Array:
+        """The flow. With the `modes` of a lap that ended at `y`, it may be sliding."""
+        model, t = self.plan.model, jnp.asarray(t, float)
+        if modes is None or model.switches is None:
+            return model.rates.live(self.inputs.values, t, y)[: len(y)]
+        return model.switches.rate(self.inputs.values, t, y, model.switches.unpacked(modes))[: len(y)]
 
     def time_scale(self, y: Array) -> Array:
-        """A rough time in which the flow changes `y` by its own size, or by 1."""
-        speed = jnp.abs(self.rate(y)).max()
-        return jnp.where((speed > 0) & (speed < jnp.inf), (jnp.abs(y).max() + 1) / speed, 1)
+        """A rough time in which the flow changes `y` by its own size, or from 0 by 1."""
+        speed, size = jnp.abs(self.rate(y)).max(), jnp.abs(y).max()
+        scale = jnp.where(size > 0, size, 1) / speed
+        return jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
 
 
 class FlowMap(CycleMap):
     """The state some time on, for a system with no rhythm of its own. Laps lengthen while cheap."""
 
     def first_pace(self, y: Array) -> Array:
-        fastest = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(jax.jacfwd(self.rate)(y)))).max()
+        fastest = jnp.hypot(*spectrum(jax.jacfwd(self.rate)(y))).max()
         return jnp.minimum(1 / fastest, self.time_scale(y))
 
     def lap(self, y: Array, pace: Array, phase: Array = 0) -> Lap:
-        end, report = self.solve(y, 0.0, pace, phase < 0)
-        few = 100 if self.plan.model.guards else 20
-        steps = report.outcome.steps
+        lap, report = self.solve(y, 0.0, pace, phase < 0)
+        model, steps = self.plan.model, report.outcome.steps
+        few = _FEW_GUARDED_STEPS if model.guards or model.switches else _FEW_STEPS
+        few += _FEW_GUARDED_STEPS * model.is_forced
         factor = jnp.where(steps < few, 2, jnp.where(steps > 10 * few, 0.5, 1))
-        return Lap(end.y, pace, end.payoff, _verdict(report), jnp.minimum(factor * pace, 1e30))
+        longest = min(_LONGEST_LAP, float(jnp.finfo(y.dtype).max) ** 0.8)
+        return lap._replace(duration=pace, pace=jnp.minimum(factor * pace, longest))
 
     def is_hasty(self, lap: Lap) -> Array:
         # In a stiff flow, all looks calm once the fast part has settled.
-        return (lap.pace > lap.duration) & self.is_moving(lap.y)
+        return (lap.pace > lap.duration) & self.is_moving(lap.y, lap.modes)
 
-    def is_moving(self, y: Array) -> Array:
-        """Whether the rate at `y` is well above what the rounding of `y` could cause."""
-        rounding = jnp.finfo(y.dtype).eps * jnp.abs(y)
-        noise = (jnp.abs(jax.jacfwd(self.rate)(y)) * rounding[None]).sum(1)
-        return ((jnp.abs(self.rate(y)) > 1e5 * noise) & (jnp.abs(y) > self.settings.atol)).any()
+    def is_moving(self, y: Array, modes: Array | None) -> Array:
+        """Whether the rate at `y` is well above what rounding could cause."""
+        eps, rate = jnp.finfo(y.dtype).eps, partial(self.rate, modes=modes)
+        own = jnp.abs(self.plan.model.rates.rounding(self.inputs.values, jnp.zeros(()), y))
+        noise = eps * (own[: len(y)] + (jnp.abs(jax.jacfwd(rate)(y) * y[None])).sum(1))
+        seen = jnp.abs(y) > (0 if self.settings.atol is None else self.settings.atol)
+        return ((jnp.abs(rate(y)) > _CLEAR_OF_NOISE * noise) & seen).any()
 
 
 class ReturnMap(CycleMap):
-    """From just after one firing of the first jump, a `When`, to just after its next."""
+    """From just after one firing of the first jump, which has a guard, to just after its next."""
 
     def first_pace(self, y: Array) -> Array:
         return jnp.zeros(())
 
     def lap(self, y: Array, pace: Array, phase: Array = 0) -> Lap:
-        def once(lap: Lap, _: None) -> tuple[Lap, None]:
-            new = self._until_firing(lap.y, lap.pace, later + lap.duration, phase < 0)
-            verdict = jax.tree.map(
-                lambda old, new: jnp.where(lap.verdict.status < 0, old, new),
-                lap.verdict,
-                new.verdict,
-            )
-            duration, payoff = lap.duration + new.duration, lap.payoff + new.payoff
-            return Lap(new.y, duration, payoff, verdict, new.pace), None
+        def once(_: int, lap: Lap) -> Lap:
+            return lap.then(self.until_firing(lap.y, lap.pace, later + lap.duration, phase < 0)[0])
 
         # Any other start will do to see whether the system depends on the time.
-        later = jnp.where(phase > 0, 0.618 * pace, 0)
-        zero, fine = jnp.zeros(()), jnp.zeros((), int)
-        first = Lap(y, zero, zero, Verdict(fine, zero, fine), pace)
-        return lax.scan(once, first, None, self.cycles)[0]
+        later, first = jnp.where(phase > 0, 0.618 * pace, 0), self.blank(y, pace)
+        first = first._replace(low=lax.stop_gradient(y), high=lax.stop_gradient(y))
+        return once(0, first) if self.cycles == 1 else lax.fori_loop(0, self.cycles, once, first)
 
     def admit(self, y: Array, near: Lap) -> Array:
         """Where the jump leaves the state on its guard's zero, as a bounce does, put `y` there too.
 
         A hair short of zero it would fire at once, and pass for a cycle of no length.
         """
-        guard = lambda y: self.plan.model.guards[0](self.inputs.values, jnp.zeros(()), y)
-        level, rate = jax.jvp(guard, (near.y,), (self.rate(near.y),))
-        on_zero = jnp.abs(level) <= jnp.abs(rate) * head_start(near.pace)
+        guards = lambda y: self.plan.model.guards[0](self.inputs.values, jnp.zeros(()), y)
+        levels, rates = jax.jvp(guards, (near.y,), (self.rate(near.y),))
+        on_zero = jnp.abs(levels) <= jnp.abs(rates) * head_start(near.pace)
 
         def project(_: int, y: Array) -> Array:
-            level, slope = jax.value_and_grad(guard)(y)
+            level, slope = jax.value_and_grad(lambda y: guards(y)[jnp.argmax(on_zero)])(y)
             return y - level * slope / (slope**2).sum()
 
-        return jnp.where(on_zero, lax.fori_loop(0, 5, project, y), y)
+        return jnp.where(on_zero.any(), lax.fori_loop(0, 5, project, y), y)
 
-    def _until_firing(self, y: Array, pace: Array, t0: Array, is_first: Array) -> Lap:
-        delay = head_start(pace)
-        horizon = lax.stop_gradient(t0 + 1e9 * jnp.where(pace > 0, pace, self.time_scale(y)))
-        stopping = CycleMap(_stopping(self.plan), self.inputs, self.settings)
+    def until_firing(
+        self, y: Array, pace: Array, t0: Array, is_first: Array, t1: Array | None = None
+    ) -> tuple[Lap, Array]:
+        """The lap, and whether it ended in a firing. With `t1`, it may stop short there."""
+        model, delay = self.plan.model, head_start(pace)
+        patience = _RETURN_PATIENCE * jnp.where(pace > 0, pace, jnp.maximum(self.time_scale(y), 1))
+        stopping = replace(self, plan=self.plan._replace(model=model.until_first_jump))
         limit = jnp.minimum(self.settings.max_steps, _RETURN_STEPS)
-        moved = y + delay * self.rate(y, t0)
-        end, report = stopping.solve(moved, t0 + delay, horizon, is_first, max_steps=limit)
-        outcome, duration = report.outcome, end.t - t0
-        waited = [
-            outcome.status == int(s) for s in (Status.SUCCESS, Status.MAX_STEPS, Status.STIFF)
-        ]
-        verdict = _verdict(report)
+        early = delay * model.rates.live(self.inputs.values, t0, y)
+        horizon = lax.stop_gradient(t0 + patience) if t1 is None else t1
+        lap, report = stopping.solve(y + early[: len(y)], t0 + delay, horizon, is_first, max_steps=limit)
+        outcome = report.outcome
         returned = (outcome.status > 0) & (outcome.counts[0] > 0)
-        status = jnp.where(jnp.array(waited).any(), int(Status.NO_RETURN), verdict.status)
-        detail = jnp.where(status == int(Status.NO_RETURN), 0, verdict.detail)
-        verdict = Verdict(jnp.where(returned, 0, status), verdict.t, detail)
-        payoff_rate = self.plan.model.payoff_rate
-        early = 0.0 if payoff_rate is None else delay * payoff_rate(self.inputs.values, t0, y)
-        return Lap(end.y, duration, end.payoff + early, verdict, lax.stop_gradient(duration))
+        # Near rest, an explicit method is held back as in a stiff flow, but it is not to blame.
+        is_stiff = outcome.status == int(Status.STIFF)
+        at_rest = lax.cond(is_stiff, self._has_come_to_rest, lambda _: False, lax.stop_gradient(report))
+        waited = (outcome.status == int(Status.MAX_STEPS)) | at_rest
+        waited |= (outcome.status == 0) & (t1 is None)
+        verdict = lap.verdict._replace(status=jnp.where(returned | waited, 0, lap.verdict.status))
+        verdict = verdict.unless(waited, Status.NO_RETURN, 0)
+        verdict = verdict.unless(outcome.waiting >= 0, Status.STILL_PENDING, outcome.waiting)
+        duration = lap.duration + delay
+        payoff = lap.payoff + (0.0 if model.payoff_rate is None else early[-1])
+        pace = lax.stop_gradient(duration)
+        return lap._replace(duration=duration, payoff=payoff, verdict=verdict, pace=pace), returned
+
+    def _has_come_to_rest(self, report: Report) -> Array:
+        """Whether Newton's method would move the last state by no more than the solver's error."""
+        y, rate = report.last, replace(self, inputs=lax.stop_gradient(self.inputs)).rate
+        matrix = jax.jacfwd(rate)(y)
+        # One implicit step for a very long time, which also suits a component that nothing moves.
+        move = solved(jnp.eye(len(y)) / (_RETURN_PATIENCE * report.outcome.t) - matrix, rate(y))
+        size = jnp.abs(y) + report.extent[1] - report.extent[0]
+        return (jnp.abs(move) <= (1e3 * self.settings.rtol + 1e-6) * size).all()
 
 
 def head_start(pace: Array) -> Array:
     """A time so short that one Euler step covers it exactly, yet it clears the guard's rounding."""
     return jnp.finfo(pace.dtype).eps ** 0.65 * lax.stop_gradient(pace)
-
-
-def _verdict(report: Report) -> Verdict:
-    outcome = report.outcome
-    status = jnp.where(outcome.status > 0, int(Status.ENDED_EARLY), outcome.status)
-    return Verdict(status, outcome.t, outcome.culprit)
-
-
-def _stopping(plan: Plan) -> Plan:
-    return plan._replace(model=_first_is_terminal(plan.model))
-
-
-@lru_cache(maxsize=128)
-def _first_is_terminal(model: Model) -> Model:
-    return dataclasses.replace(model, terminal=(True, *model.terminal[1:]))

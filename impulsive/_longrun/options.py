@@ -6,8 +6,8 @@ from impulsive._arrays import PyTree
 from impulsive._integrate import Inputs, Plan, Settings, prepare
 from impulsive._system import System, unknown_name
 
-# A cycle's error is divided by 1 - multiplier in the orbit, so these are tighter than solve's.
-_DEFAULTS: dict[str, Any] = {"rtol": 1e-12, "atol": 1e-14}
+# A cycle's error is divided by 1 - multiplier in the orbit, so rtol is tighter than solve's.
+_DEFAULTS: dict[str, Any] = {"rtol": 1e-12, "atol": None}
 _KNOWN = ("rtol", "atol", "solver", "max_step", "max_steps", "gradient")
 
 
@@ -18,3 +18,7 @@ def prepare_search(
         if name not in _KNOWN:
             raise TypeError(unknown_name(name, _KNOWN, "solver option"))
     return prepare(system, (0.0, 0.0), y0, **(_DEFAULTS | options))
+
+
+def may_turn_stiff(system: System, options: dict[str, Any]) -> bool:
+    return system.solver is None and options.get("solver") is None

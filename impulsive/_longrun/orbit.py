@@ -1,33 +1,52 @@
 """Periodic orbits and their Floquet multipliers."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array, PyTree, as_real, is_plain, to_numpy
+from impulsive._compile.kernel import Kernel
+from impulsive._compile.spectrum import spectrum
 from impulsive._failures import conclude
-from impulsive._integrate import Inputs, Plan, Settings, choose, evaluate_traced
-from impulsive._longrun import settle as settling
-from impulsive._longrun.implicit import eigenvalues, tied_to
-from impulsive._longrun.linearised import Point, linearise, newton, outputs, placeholder
-from impulsive._longrun.maps import CycleMap, Lap, ReturnMap, Verdict, head_start
-from impulsive._longrun.options import prepare_search
-from impulsive._longrun.results import Orbit
-from impulsive._longrun.rhythm import check_rhythm, cycle_span
-from impulsive._status import Status
+from impulsive._integrate import (
+    KEPT_PLANS,
+    Inputs,
+    Plan,
+    Settings,
+    choose,
+    evaluate_traced,
+    stiff_if_need_be,
+)
+from impulsive._longrun import laps, leaps
+from impulsive._longrun.cycles import Kind, cycle_of, prepare_cycles, unless_irregular
+from impulsive._longrun.exponents import log_multipliers
+from impulsive._longrun.implicit import Found, multipliers_of, tied_to
+from impulsive._longrun.laps import Lap, Point, Verdict
+from impulsive._longrun.maps import CycleMap, ReturnMap, head_start
+from impulsive._longrun.newton import newton
+from impulsive._longrun.options import may_turn_stiff
+from impulsive._longrun.results import Orbit, plain_values
+from impulsive._longrun.settle import settle as settled
+from impulsive._solution import static
 from impulsive._system import System, check_system
-from impulsive._triggers import check_time
+
+# A multiplier this much smaller than the largest, or than 1, has too few digits to give its log.
+_FAINT = 1e-4
 
 
-class _Kind(NamedTuple):
-    plan: Plan
-    map: type[CycleMap]
-    cycles: int
-    settle: bool
+class _Search(NamedTuple):
+    found: Found
+    verdict: Verdict
+    t0: Array
+    pace: Array
+    modes: Array | None
+    matrix: Array  # whose eigenvalues are the multipliers
+    stable: Array
 
 
 def periodic_orbit(
@@ -42,7 +61,7 @@ def periodic_orbit(
 ) -> Orbit:
     """Find a periodic solution, its stability and its mean payoff.
 
-    The period comes from the `Every` triggers, or from `period`. With only `When` triggers, a cycle
+    The period comes from the `Every` triggers, or from `period`. With only guards, a cycle
     runs from one firing of the first jump to its next, and the trivial multiplier is left out.
     The result can be batched and differentiated, by the implicit function theorem.
 
@@ -61,135 +80,166 @@ def periodic_orbit(
     throw : bool
         With False, return NaN and a `status` on failure instead of raising `SolveError`.
     **options
-        `rtol`, `atol`, `solver`, `max_step`, `max_steps` and `gradient`, as for `solve`. The
-        tolerances default to 1e-12 and 1e-14.
+        `rtol`, `atol`, `solver`, `max_step`, `max_steps` and `gradient`, as for `solve`. Here
+        `rtol` defaults to 1e-12.
 
     Returns
     -------
     Orbit
     """
     check_system(system, "periodic_orbit(system, y0)")
-    check_rhythm(system, period is not None)
-    if not (isinstance(cycles, int) and cycles >= 1):
-        raise ValueError(f"cycles must be a whole number, 1 or more, not {cycles!r}.")
-    if period is not None:
-        check_time(period, "period", positive=True)
-        period = as_real(period).reshape(())
-    plan, inputs, settings = prepare_search(system, y0, options)
-    driven = period is not None or bool(inputs.schedules)
-    kind = _Kind(plan, CycleMap if driven else ReturnMap, cycles, bool(settle))
-    orbit = _compiled(kind)(inputs, settings, period)  # type: ignore[arg-type]
-    plain = is_plain((inputs, settings, period))
-    return conclude(orbit._plain() if plain else orbit, throw)
+    plan, *rest = prepare_cycles(system, y0, period, cycles, options)
+    find = _plain_orbit if is_plain(rest[1:]) else _traced_orbit
+    return conclude(stiff_if_need_be(find, may_turn_stiff(system, options), plan, bool(settle), *rest), throw)
 
 
-@lru_cache(maxsize=128)
-def _compiled(kind: _Kind) -> Callable[..., Orbit]:
-    return jax.jit(partial(_find, kind, partial(_evaluate, kind)))
+def _plain_orbit(plan: Plan, settle: bool, kind: Kind, *given: Any) -> Orbit:
+    search = _kernel(plan, settle, kind)(*given)
+    (y, results, _), (inputs, settings, _) = search.found, given
+    inputs = inputs._replace(y0=y.copy(), t0=search.t0, t1=search.t0 + results[-2])
+    inputs = inputs._replace(values=tuple(x.copy() for x in inputs.values))
+    if search.verdict.status < 0:
+        multipliers = np.full(len(search.matrix), np.nan)
+    elif np.isfinite(search.matrix).all():
+        multipliers = np.linalg.eigvals(search.matrix)
+        multipliers = multipliers[np.argsort(-np.abs(multipliers), kind="stable")]
+    else:
+        logs = np.asarray(log_multipliers(plan, kind, inputs, settings))
+        turns = np.exp(1j * logs.imag)
+        with np.errstate(over="ignore", invalid="ignore"):
+            sizes, is_real = np.exp(logs.real), np.abs(turns.imag) < 1e-12
+            multipliers = np.where(is_real, sizes * np.sign(turns.real), sizes * turns)
+    cycle = _Cycle(plan, kind, inputs, settings)
+    return plain_values(_orbit(cycle, search, results, multipliers))
 
 
-def _find(
-    kind: _Kind, evaluate: Any, inputs: Inputs, settings: Settings, period: Array | None
-) -> Orbit:
-    model, size, repeats = kind.plan.model, len(inputs.y0), jnp.array(True)
-    if kind.map is CycleMap:
-        t0, t1, repeats = cycle_span(inputs.schedules, period, kind.cycles)  # type: ignore[arg-type]
-        inputs = inputs._replace(t0=t0, t1=t1)
-    fixed = lax.stop_gradient(inputs)
-    cycle = kind.map(kind.plan, fixed, lax.stop_gradient(settings), kind.cycles)
-    search = settling.settle if kind.settle else _from_guess
-    point, verdict = search(cycle, jnp.where(repeats, fixed.y0, jnp.nan))
-    verdict = _checked(cycle, point, verdict)
-    valid = jnp.array([schedule[-1] > 0 for schedule in inputs.schedules], bool).all()
-    verdict = verdict._replace(
-        status=jnp.where(~repeats & valid, int(Status.NOT_PERIODIC), verdict.status)
-    )
+def _traced_orbit(plan: Plan, settle: bool, kind: Kind, *given: Any) -> Orbit:
+    return _compiled(plan, settle, kind)(*given)
 
-    found = choose(
-        verdict.status < 0, (jnp.nan,) * 3, (point.y, outputs(point.lap), point.jacobian)
-    )
-    inputs, pace = inputs._replace(y0=fixed.y0), point.lap.pace
-    y, results, jacobian = tied_to(partial(_lap, kind), 1.0, inputs, (settings, pace), found)
-    matrix, duration = jacobian[:size], results[size]
-    if kind.map is ReturnMap:
-        matrix = _across(matrix, ReturnMap(kind.plan, inputs, settings).rate(y))
-    multipliers = eigenvalues(matrix)
-    multipliers = multipliers[jnp.argsort(-jnp.abs(lax.stop_gradient(multipliers)), stable=True)]
-    margin = 1e3 * jnp.finfo(y.dtype).eps
-    whole_cycle = inputs._replace(y0=y, t1=inputs.t0 + duration)
+
+@lru_cache(maxsize=KEPT_PLANS)
+def _compiled(plan: Plan, settle: bool, kind: Kind) -> Any:
+    return jax.jit(partial(_with_derivatives, plan, settle, kind))
+
+
+def _with_derivatives(plan: Plan, settle: bool, kind: Kind, *given: Any) -> Orbit:
+    search = _kernel(plan, settle, kind)(*lax.stop_gradient(given))
+    cycle = cycle_of(plan, kind, *given)[0]
+    inputs = cycle.inputs._replace(y0=lax.stop_gradient(cycle.inputs.y0))
+    fixed = cycle.settings, search.pace
+    y, results, jacobian = tied_to(partial(_lap, plan, kind), 1.0, inputs, fixed, search.found)
+    multipliers = multipliers_of(_matrix(cycle, y, jacobian, search.modes))
+    multipliers = jnp.where(search.verdict.status < 0, jnp.nan, multipliers)
+    whole = _Cycle(plan, kind, inputs._replace(y0=y, t1=inputs.t0 + results[-2]), cycle.settings)
+    return _orbit(whole, search, results, multipliers)
+
+
+def _orbit(cycle: "_Cycle", search: _Search, results: Array, multipliers: Array) -> Orbit:
+    model = cycle.plan.model
     return Orbit(
-        y0=model.layout.unflatten(y),
-        t0=inputs.t0,
-        period=duration,
+        y0=model.layout.unflatten(cycle.inputs.y0),
+        t0=cycle.inputs.t0,
+        period=results[-2],
         multipliers=multipliers,
-        stable=(jnp.abs(multipliers) < 1 - margin).all() & (verdict.status >= 0),
-        mean_payoff=results[size + 1] / duration,
-        status=verdict.status,
-        _stopped_at=verdict.t,
-        _detail=verdict.detail,
+        stable=search.stable,
+        mean_payoff=results[-1] / results[-2],
+        status=search.verdict.status,
+        _stopped_at=search.verdict.t,
+        _detail=search.verdict.detail,
         _names=model.names,
-        _evaluate=jax.tree_util.Partial(evaluate, whole_cycle, settings),
+        _layout=model.layout,
+        _cycle=cycle,
     )
 
 
-def _lap(kind: _Kind, inputs: Inputs, fixed: tuple[Settings, Array], y: Array) -> Lap:
-    return kind.map(kind.plan, inputs, fixed[0], kind.cycles).lap(y, fixed[1])
+@lru_cache(maxsize=KEPT_PLANS)
+def _kernel(plan: Plan, settle: bool, kind: Kind) -> Kernel:
+    return Kernel(partial(_search, plan, settle, kind))
+
+
+def _search(plan: Plan, settle: bool, kind: Kind, *given: Any) -> _Search:
+    cycle, repeats = cycle_of(plan, kind, *given)
+    start = jnp.where(repeats, cycle.inputs.y0, jnp.nan)
+    point, verdict = (settled if settle else _from_guess)(cycle, start)
+    verdict = unless_irregular(cycle, repeats, point, verdict)
+    found = point.y, laps.outputs(point.lap), point.jacobian
+    found = choose(verdict.status < 0, (jnp.nan,) * 3, found)
+    matrix = _matrix(cycle, point.y, point.jacobian, point.lap.modes)
+    real, imaginary = spectrum(matrix)
+    inside = real**2 + imaginary**2 < 1 - 2e3 * jnp.finfo(real.dtype).eps
+    stable = inside.all() & jnp.isfinite(matrix).all() & (verdict.status >= 0)
+    return _Search(found, verdict, cycle.inputs.t0, point.lap.pace, point.lap.modes, matrix, stable)
+
+
+def _lap(plan: Plan, kind: Kind, inputs: Inputs, fixed: tuple[Settings, Array], y: Array) -> Lap:
+    return kind.map(plan, inputs, fixed[0], kind.cycles).lap(y, fixed[1])
 
 
 def _from_guess(cycle: CycleMap, y: Array) -> tuple[Point, Verdict]:
     lap = cycle.lap(y, cycle.first_pace(y))
-    visit = lambda y, near: linearise(lambda y: cycle.lap(y, lap.pace), cycle.admit(y, near.lap))
-    return newton(visit, placeholder(y, lap), 1.0, partial(settling.tolerance, cycle))
+    visit = lambda y, near: cycle.visit(cycle.admit(y, near.lap), lap.pace)
+    tolerance = partial(laps.tolerance_at, cycle.settings)
+    point, verdict = newton(visit, laps.placeholder(y, lap), 1.0, tolerance)
+    return point, leaps.unless_died_away(cycle, point, leaps.unless_drifting(cycle, point, verdict), lap)
 
 
-def _checked(cycle: CycleMap, point: Point, verdict: Verdict) -> Verdict:
-    """Fail what is a fixed point of the map, yet no periodic solution."""
-    if isinstance(cycle, ReturnMap):
-        vanishing = point.lap.duration < 1e-6 * cycle.time_scale(point.y)
-        at_rest = (jnp.abs(point.y) <= 1e3 * cycle.settings.atol).all()
-        verdict = verdict.unless(vanishing & at_rest, Status.ZENO, 0)
-    if cycle.plan.model.is_timeless:
-        return verdict
-    again = cycle.lap(point.y, point.lap.pace, phase=1)
-    size = jnp.abs(point.y) + jnp.abs(point.y).max()
-    same = (jnp.abs(again.y - point.lap.y) <= 1e3 * settling.tolerance(cycle, size)).all()
-    same &= jnp.abs(again.duration / point.lap.duration - 1) <= 1e5 * cycle.settings.rtol
-    return verdict.unless(~same, Status.NOT_PERIODIC)
-
-
-def _across(matrix: Array, direction: Array) -> Array:
-    """`matrix` on the space across `direction`: a shift along the orbit is no disturbance."""
-    fixed = lax.stop_gradient(direction)
-    along = jnp.argmax(jnp.abs(fixed))
-    others = jnp.delete(jnp.arange(len(fixed)), along, assume_unique_indices=True)
-    slope = direction / jnp.where(fixed[along] == 0, 1, direction[along])
+def _matrix(cycle: CycleMap, y: Array, jacobian: Array, modes: Array | None) -> Array:
+    """The map's Jacobian; for a free cycle, across the flow, as a shift along it is no change."""
+    matrix = jacobian[: len(y)]
+    if not isinstance(cycle, ReturnMap):
+        return matrix
+    direction = cycle.rate(y, modes=modes)
+    along, places = jnp.argmax(jnp.abs(lax.stop_gradient(direction))), jnp.arange(len(y) - 1)
+    others = places + (places >= along).astype(int)
+    slope = direction / jnp.where(direction[along] == 0, 1, direction[along])
     return (matrix - slope[:, None] * matrix[along][None])[others][:, others]
 
 
-def _evaluate(kind: _Kind, inputs: Inputs, settings: Settings, t: Any, side: str) -> PyTree:
-    ys = _states(kind, side, inputs, settings, as_real(t))
-    return to_numpy(ys) if is_plain((inputs, t)) else ys
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Cycle:
+    """One turn of an orbit, from `inputs.y0` at t0 to t1."""
+
+    plan: Plan = static()
+    kind: Kind = static()
+    inputs: Inputs  # type: ignore[misc]
+    settings: Settings  # type: ignore[misc]
+
+    def evaluate(self, t: Any, side: str) -> PyTree:
+        ys = _states((self.plan, self.kind), side, self.inputs, self.settings, as_real(t))
+        return to_numpy(ys) if is_plain((self.inputs, t)) else ys
+
+    def exponents(self, multipliers: Array) -> Array:
+        period, plain = self.inputs.t1 - self.inputs.t0, is_plain((self.inputs, multipliers))
+        sizes = abs(multipliers)
+        is_clear = plain and not (sizes < _FAINT * sizes.max(initial=1)).any() and np.inf not in sizes
+        # A cycle cannot be cut where an effect is pending.
+        if is_clear or self.plan.model.delayed:
+            with np.errstate(divide="ignore"):
+                return (np if plain else jnp).log(sizes) / period
+        exponents = log_multipliers(self.plan, self.kind, self.inputs, self.settings).real / period
+        return np.array(exponents) if plain else exponents
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _states(kind: _Kind, side: str, inputs: Inputs, settings: Settings, t: Array) -> PyTree:
-    period = inputs.t1 - inputs.t0
+def _states(fixed_part: Any, side: str, inputs: Inputs, settings: Settings, t: Array) -> PyTree:
+    (plan, kind), period = fixed_part, inputs.t1 - inputs.t0
     # A return is located only to tolerance, so its jump is met a little earlier or later.
     slack = 16 * jnp.finfo(t.dtype).eps * (1 + jnp.abs(t) / period)
     slack = lax.stop_gradient(slack + (1e2 * settings.rtol if kind.map is ReturnMap else 0))
-    laps = lax.stop_gradient(t / period)
-    whole = jnp.floor(laps + slack) if side == "right" else jnp.ceil(laps - slack) - 1
+    turns = lax.stop_gradient(t / period)
+    whole = jnp.floor(turns + slack) if side == "right" else jnp.ceil(turns - slack) - 1
     within = t - whole * period
     fixed = lax.stop_gradient(within)
     latest = lax.stop_gradient(period) * (1 - (slack if kind.map is ReturnMap else 0))
     delay = head_start(period) if kind.map is ReturnMap else 0.0
     within += lax.stop_gradient(jnp.clip(fixed, 0, latest) - fixed)
-    rate = CycleMap(kind.plan, inputs, settings).rate(inputs.y0)
+    rate = CycleMap(plan, inputs, settings).rate(inputs.y0)
     moved = inputs._replace(t0=inputs.t0 + delay, y0=inputs.y0 + delay * rate)
     early = lax.stop_gradient(jnp.maximum(delay - within, 0))
     settings = settings._replace(jump_at_t0=False)
-    ys = evaluate_traced(kind.plan, moved, settings, inputs.t0 + within + early, side)
-    back = kind.plan.model.layout.unflatten(
+    ys = evaluate_traced(plan, moved, settings, inputs.t0 + within + early, side)
+    back = plan.model.layout.unflatten(
         early[..., None] * jnp.broadcast_to(rate, (*t.shape, len(rate)))
     )
     return jax.tree.map(jnp.subtract, ys, back)

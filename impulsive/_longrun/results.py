@@ -1,25 +1,25 @@
-"""What `equilibrium` and `periodic_orbit` return."""
+"""What `equilibrium`, `periodic_orbit` and `attractor` return."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, summary, to_numpy
+from impulsive._arrays import Array, PyTree, is_traced, summary, to_numpy
 from impulsive._solution import check_side, static
+from impulsive._state import Layout
 from impulsive._status import Status, describe
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _LongRun:
-    stable: Array
     mean_payoff: Array
     status: Array
     _stopped_at: Array
     _detail: Array
     _names: tuple[str | None, ...] = static()
+    _layout: Layout = static()
 
     @property
     def success(self) -> Array:
@@ -27,18 +27,19 @@ class _LongRun:
 
     @property
     def message(self) -> str:
-        return describe(self.status, self._stopped_at, self._detail, self._names)
+        return describe(self.status, self._stopped_at, self._detail, self._names, self._layout)
 
-    def _plain(self) -> Self:
-        """With NumPy values. As in NumPy, eigenvalues are real when all of them are."""
-        real = lambda x: x.real if np.iscomplexobj(x) and not np.nan_to_num(x.imag).any() else x
-        shown = [field.name for field in fields(self) if not field.name.startswith("_")]
-        values = {name: jax.tree.map(real, to_numpy(getattr(self, name))) for name in shown}
-        changes: dict[str, Any] = values | {
-            "status": Status(int(self.status)),
-            "stable": bool(self.stable),
-        }
-        return replace(self, **changes)
+
+Result = TypeVar("Result", bound=_LongRun)
+
+
+def plain_values(result: Result) -> Result:
+    """With NumPy values. As in NumPy, eigenvalues are real when all of them are."""
+    real = lambda x: x.real if np.iscomplexobj(x) and not np.nan_to_num(x.imag).any() else x
+    shown = [field.name for field in fields(result) if not field.name.startswith("_")]
+    values: Any = {name: jax.tree.map(real, to_numpy(getattr(result, name))) for name in shown}
+    kinds = {"status": lambda code: Status(int(code)), "stable": bool, "cycles": int}
+    return replace(result, **values | {n: kinds[n](values[n]) for n in kinds if n in values})
 
 
 @jax.tree_util.register_dataclass
@@ -50,7 +51,8 @@ class Equilibrium(_LongRun):
     ----------
     y : state
     eigenvalues : array
-        Of the flow's Jacobian there, largest real part first.
+        Of the flow's Jacobian there, largest real part first. Across a switch that holds the
+        state, it is -inf.
     stable : bool
         Whether every eigenvalue has a negative real part.
     mean_payoff : float
@@ -61,6 +63,7 @@ class Equilibrium(_LongRun):
 
     y: PyTree
     eigenvalues: Array
+    stable: Array
 
     def __repr__(self) -> str:
         shown = ("y", "eigenvalues", "stable", "mean_payoff")
@@ -81,6 +84,9 @@ class Orbit(_LongRun):
     period : float
     multipliers : array
         The Floquet multipliers, jumps included, largest modulus first.
+    exponents : array
+        log |multipliers| / period. They are finite, and have derivatives, even where a multiplier
+        overflows or underflows.
     stable : bool
         Whether every multiplier has a modulus under 1.
     mean_payoff : float
@@ -93,7 +99,17 @@ class Orbit(_LongRun):
     t0: Array
     period: Array
     multipliers: Array
-    _evaluate: Callable[..., PyTree]
+    stable: Array
+    _cycle: Any
+
+    @property
+    def exponents(self) -> Array:
+        return self._for_each(lambda cycle, own: cycle.exponents(own))(self._cycle, self.multipliers)
+
+    def _for_each(self, function: Any) -> Any:
+        for _ in range(np.ndim(self.status)):
+            function = jax.vmap(function)
+        return function
 
     def evaluate(self, t: Any, side: str = "right") -> PyTree:
         """The state at the time or times `t` from the cycle's start. It repeats for any `t`.
@@ -101,11 +117,47 @@ class Orbit(_LongRun):
         At a jump it is the state after it, or with `side="left"` the one before.
         """
         check_side(side)
-        evaluate = lambda function: function(t, side)
-        for _ in range(np.ndim(self.status)):
-            evaluate = jax.vmap(evaluate)
-        return evaluate(self._evaluate)
+        return self._for_each(lambda cycle: cycle.evaluate(t, side))(self._cycle)
 
     def __repr__(self) -> str:
         shown = ("y0", "period", "multipliers", "stable", "mean_payoff")
         return summary(f"Orbit: {self.message}", **{n: getattr(self, n) for n in shown})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Attractor(_LongRun):
+    """Whatever a start settles on.
+
+    Attributes
+    ----------
+    ys : states, with cycles on the first axis
+        At the start of successive cycles, after the transient.
+    cycles : int
+        The least number of cycles after which it repeats; 0 if it does not, within 128.
+    lyapunov : float
+        The largest Lyapunov exponent per unit of time, jumps included: above 0 for chaos.
+    mean_payoff : float
+        Per unit of time.
+    success, status, message
+        As for `Solution`. The message also names any component that dies out.
+    """
+
+    ys: PyTree
+    cycles: Array
+    lyapunov: Array
+    _died: Array
+
+    @property
+    def message(self) -> str:
+        text = super().message
+        if is_traced(self._died) or np.ndim(self.status) or not np.any(self._died):
+            return text
+        if np.all(self._died):
+            return "The state dies out: it settles on 0."
+        lost = ", ".join(self._layout.labels[i] for i in np.flatnonzero(self._died)[:8])
+        return f"{text} Part of the state dies out: {lost}."
+
+    def __repr__(self) -> str:
+        shown = ("cycles", "lyapunov", "mean_payoff", "ys")
+        return summary(f"Attractor: {self.message}", **{n: getattr(self, n) for n in shown})

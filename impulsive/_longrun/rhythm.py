@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._integrate import Periodic
+from impulsive._integrate import Inputs, Periodic
 from impulsive._system import System, jump_label
+from impulsive._tracing.model import Model
 from impulsive._triggers import At, Every, When
 
 _LONGEST = 1000  # periods of the first schedule in a common period
@@ -34,12 +35,13 @@ def check_rhythm(system: System, has_period: bool) -> None:
 
 
 def cycle_span(
-    schedules: tuple[Periodic, ...], period: Array | None, cycles: int
+    model: Model, inputs: Inputs, period: Array | None, cycles: int
 ) -> tuple[Array, Array, Array]:
     """The start and end of the first whole cycle, and whether the schedules repeat over it.
 
-    It starts when the first schedule fires, or would have fired had it begun earlier.
+    It starts when the first schedule takes effect, or would have had it begun earlier.
     """
+    schedules = [schedule for schedule in inputs.schedules if isinstance(schedule, Periodic)]
     if not schedules:
         assert period is not None
         return jnp.zeros(()), cycles * period, period > 0
@@ -54,6 +56,8 @@ def cycle_span(
     phase = starts[0] - periods[0] * whole(starts[0] / periods[0] + slack, jnp.floor)
     waits = whole(((starts - periods).max() - phase) / period - slack, jnp.ceil)
     t0 = phase + jnp.maximum(waits, 0) * period
+    if model.scheduled[0] in model.delayed:
+        t0 += inputs.delays[model.delayed.index(model.scheduled[0])]
     return t0, t0 + cycles * period, _divide(periods, period).all() & (period > 0)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from impulsive._arrays import Array, PyTree, is_number_list, is_numeric, real
 from impulsive._compile.interruptible import interrupt
 from impulsive._compile.processor import cores
-from impulsive._policy.compiled import Compiled
+from impulsive._tracing.compiled import Compiled
 from impulsive._policy.objective import Function, call_traced
 from impulsive._system import System
 

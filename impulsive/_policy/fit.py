@@ -12,7 +12,7 @@ import numpy as np
 
 from impulsive._arrays import Array, PyTree, brief, summary
 from impulsive._policy.box import Box, describe_active
-from impulsive._policy.compiled import Compiled
+from impulsive._tracing.compiled import Compiled
 from impulsive._policy.covariance import covariance_of
 from impulsive._policy.objective import Function, call_traced, check_function, why_it_fails
 from impulsive._policy.starts import SAMPLES, check_starts, spread_out

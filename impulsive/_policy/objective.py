@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from impulsive._arrays import Array, PyTree
-from impulsive._failures import SolveError, noted_failures
+from impulsive._failures import SolveError, taking_notes
 from impulsive._ranges import is_within
 from impulsive._system import System
 from impulsive._tracing.mistakes import advice_for
@@ -25,11 +25,12 @@ def check_function(function: object, what: str, call: str) -> None:
 
 def call_traced(function: Function, system: System, what: str) -> tuple[PyTree, Array]:
     """`function(system)`, and whether a computation in it failed."""
-    with noted_failures() as flags:
+    with taking_notes() as notes:
         try:
             result = function(system)
         except jax.errors.JAXTypeError as error:
             raise TypeError(f"In {what}: {advice_for(error, None)}") from error
+    flags = notes.failures
     if system.ranges:
         known = system.params
         ranges = [(known[name], span) for name, span in system.ranges.items() if name in known]

@@ -12,7 +12,7 @@ import numpy as np
 from impulsive._arrays import Array, one_real, summary
 from impulsive._policy import descent
 from impulsive._policy.box import Box, Free, describe_active
-from impulsive._policy.compiled import Compiled
+from impulsive._tracing.compiled import Compiled
 from impulsive._policy.descent import Sample
 from impulsive._policy.objective import Function, call_traced, check_function, why_it_fails
 from impulsive._policy.starts import SAMPLES, STARTS, check_starts, spread_out

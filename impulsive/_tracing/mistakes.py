@@ -1,13 +1,15 @@
 """Catches what SciPy habits cause under JAX, and shows the mend."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from impulsive._system import unknown_name
+from impulsive._tracing.rewrite import Operation, Value, is_real, rewritten
 
 _STATE_NAMES = {"y", "x", "state", "N", "z"}
 
@@ -26,25 +28,28 @@ def call_user(function: Callable[..., Any], what: str, t: Any, y: Any, p: Any, *
         raise kind(f"In {what}: {advice}") from error
 
 
-def with_checked_reads(jaxpr: Any) -> Any:
-    """`jaxpr`, but `values[k]` past the end is NaN. JAX would give the last value in silence."""
+def with_checked_reads(jaxpr: Any, args: Sequence[Any]) -> Any:
+    """The result, but NaN if it rests on `values[k]` past the end. JAX would give the last value."""
+    has_whole_numbers = []
 
-    def checked(equation: Any) -> Any:
-        source = equation.invars[0].aval if equation.primitive.name == "dynamic_slice" else None
-        if source is None or source.dtype.kind != "f":
-            return equation
-        sizes = equation.params["slice_sizes"]
+    def checked(altered: bool, operation: Operation) -> list[Value] | None:
+        if operation.name != "dynamic_slice":
+            return None
+        (array, *starts), (part,) = operation.arrays, operation.evaluate()
+        axes = zip(starts, operation.params["slice_sizes"], array.shape, strict=True)
+        inside = jnp.stack([(start >= 0) & (start + size <= end) for start, size, end in axes])
+        if is_real(part):
+            return [Value(jnp.where(inside.all(), part, jnp.nan))]
+        if not (jnp.issubdtype(part.dtype, jnp.integer) or part.dtype == bool):
+            return None
+        has_whole_numbers.append(True)
+        other = jnp.where(part == 0, jnp.ones_like(part), jnp.zeros_like(part))
+        return [Value(jnp.where(inside.all() | (not altered), part, other))]
 
-        def read(array: Any, *starts: Any) -> Any:
-            axes = zip(starts, sizes, array.shape, strict=True)
-            inside = jnp.stack([(start >= 0) & (start + size <= end) for start, size, end in axes])
-            return jnp.where(inside.all(), jax.lax.dynamic_slice(array, starts, sizes), jnp.nan)
-
-        types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
-        (call,) = jax.make_jaxpr(jax.jit(read))(*types).jaxpr.eqns
-        return call.replace(invars=equation.invars, outvars=equation.outvars)
-
-    return jaxpr.replace(eqns=[checked(equation) for equation in jaxpr.eqns])
+    evaluate = lambda altered: rewritten(jaxpr, list(map(Value, args)), partial(checked, altered))
+    result = evaluate(False)[0].array
+    # Whole numbers have no NaN, so see whether other ones would change the result.
+    return jnp.where(result == evaluate(True)[0].array, result, jnp.nan) if has_whole_numbers else result
 
 
 def _check_signature(function: Callable[..., Any], what: str, extra: int) -> None:
@@ -95,6 +100,23 @@ def advice_for(error: Exception, params: Any) -> str | None:
             "compiled. Add `import jax.numpy as jnp` and write jnp.exp(y) for math.exp(y), or "
             "return a list: [a, b]."
         )
+    if isinstance(error, errors.NonConcreteBooleanIndexError):
+        return (
+            "a mask such as y[y > 0] gives an array whose length changes, but every length must "
+            "stay fixed. Keep all the entries, and write jnp.where(y > 0, y, other)."
+        )
+    if "must have integer or boolean type" in str(error):
+        return (
+            "an index must be a whole number, but Python's integers in params become floats, so "
+            "that they have derivatives. Keep indices in a NumPy array of integers, as in "
+            'params={"where": np.array([0, 2])}, or write p["where"].astype(int).'
+        )
+    if isinstance(error, (AttributeError, TypeError, IndexError)) and _looks_like_pandas(error):
+        return (
+            "a pandas Series or DataFrame in params becomes a plain array, without its labels. "
+            'Index it by position, as in p["table"][:, 0], or pass its columns as a dict: '
+            'params={"table": dict(frame.items())}.'
+        )
     if isinstance(error, TypeError) and "immutable" in str(error):
         return (
             "JAX arrays cannot be assigned into. Write y = y.at[0].set(value) in place of "
@@ -105,3 +127,8 @@ def advice_for(error: Exception, params: Any) -> str | None:
     if isinstance(error, AttributeError) and error.obj is params and isinstance(params, dict):
         return f'the parameters are a dict: write p["{error.name}"], not p.{error.name}.'
     return None
+
+
+def _looks_like_pandas(error: Exception) -> bool:
+    words = "string indexing", "'iloc'", "'loc'", "'values'", "'to_numpy'", "'columns'", "'index'"
+    return any(word in str(error) for word in words) and "dict" not in str(error)

@@ -1,8 +1,10 @@
 """A system's functions, traced once, as functions of a flat state and a flat list of values."""
 
+import dataclasses
+import inspect
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +17,14 @@ from impulsive._compile.processor import wants_generated_code
 from impulsive._recent import Recent
 from impulsive._state import Layout
 from impulsive._system import System, jump_label
+from impulsive._tracing import results
 from impulsive._tracing.fresh import trace
 from impulsive._tracing.mistakes import call_user, with_checked_reads
 from impulsive._tracing.purity import fingerprint, is_plain_tree
-from impulsive._triggers import When
+from impulsive._tracing.rates import Rates
+from impulsive._tracing.rewrite import names_in
+from impulsive._tracing.switches import Switches, switches_of
+from impulsive._triggers import Guarded, WhenEach
 
 # A traced function takes the model's values, then (t, y) or (t, y, k).
 Traced = Callable[..., Array]
@@ -33,16 +39,25 @@ class Model:
     layout: Layout
     flow: Traced | None
     payoff_rate: Traced | None
-    guards: tuple[Traced, ...]
+    guards: tuple[Traced, ...]  # each returns a vector
     effects: tuple[Traced | None, ...]
     payoffs: tuple[Traced | None, ...]
+    conditions: tuple[Traced | None, ...]
     names: tuple[str | None, ...]
-    terminal: tuple[bool, ...]
-    guarded: tuple[int, ...]  # the positions of the `When` jumps
-    directions: tuple[int, ...]
+    terminal: tuple[int, ...]  # the firing that ends the solve, or 0
+    delayed: tuple[int, ...]  # the positions of the jumps with a delay
+    guarded: tuple[int, ...]  # and of those with guards
+    owners: tuple[int, ...]  # for each component of the guards: its jump,
+    components: tuple[int, ...]  # its place in a `WhenEach` or else -1,
+    directions: tuple[int, ...]  # and its trigger's options
     at_start: tuple[bool, ...]
     has_effects: bool  # such as printing
-    is_timeless: bool  # whether no flow, guard or effect reads t or k
+    is_timeless: bool  # whether no flow, guard, condition or effect reads t or k
+    is_forced: bool  # whether the flow, the payoff rate or a guard reads t
+    operations: frozenset[str]  # in the flow and the payoff rate
+    finds_switches: bool
+    types: tuple[Any, ...]  # of the values
+    is_reversible: bool = False  # whether the last value is -1 or +1, the direction of time
 
     @property
     def scheduled(self) -> tuple[int, ...]:
@@ -51,7 +66,57 @@ class Model:
     @cached_property
     def guard_levels(self) -> Traced:
         """All the guards, as one function that returns a vector."""
-        return jax.jit(lambda values, t, y: jnp.stack([g(values, t, y) for g in self.guards]))
+        return jax.jit(lambda values, t, y: jnp.concatenate([g(values, t, y) for g in self.guards]))
+
+    @cached_property
+    def rates(self) -> Rates:
+        """The rate of change of the state, followed by the payoff rate if there is one."""
+        flow, payoff_rate = self.flow, self.payoff_rate
+
+        def rate(values: tuple[Array, ...], t: Array, y: Array) -> Array:
+            own = jnp.zeros_like(y) if flow is None else flow(values, t, y)
+            return own if payoff_rate is None else jnp.append(own, payoff_rate(values, t, y))
+
+        t, y = (jax.ShapeDtypeStruct(shape, real()) for shape in ((), (self.layout.size,)))
+        return Rates(rate, self.operations, (self.types, t, y))
+
+    @cached_property
+    def switches(self) -> Switches | None:
+        return switches_of(self.rates, kinks_alone=False) if self.finds_switches else None
+
+    @cached_property
+    def switches_and_kinks(self) -> Switches | None:
+        if self.switches or not self.finds_switches:
+            return self.switches
+        return switches_of(self.rates, kinks_alone=True)
+
+    @cached_property
+    def reversible(self) -> "Model":
+        """The model on a clock that its last value may turn round."""
+
+        def turned(function: Any, is_rate: bool = False) -> Any:
+            def call(values: tuple[Array, ...], t: Array, *rest: Array) -> Array:
+                result = function(values, values[-1] * t, *rest)
+                return values[-1] * result if is_rate else result
+
+            return function and call
+
+        return dataclasses.replace(
+            self,
+            flow=turned(self.flow, is_rate=True),
+            payoff_rate=turned(self.payoff_rate, is_rate=True),
+            guards=tuple(map(turned, self.guards)),
+            payoffs=tuple(map(turned, self.payoffs)),
+            conditions=tuple(map(turned, self.conditions)),
+            types=(*self.types, jax.ShapeDtypeStruct((), real())),
+            is_reversible=True,
+        )
+
+    @cached_property
+    def until_first_jump(self) -> "Model":
+        stopping = dataclasses.replace(self, terminal=(1, *self.terminal[1:]))
+        vars(stopping).update(rates=self.rates, switches=self.switches)
+        return stopping
 
 
 class _Known(NamedTuple):
@@ -94,6 +159,8 @@ def _as_array(leaf: Any) -> Array:
         return np.asarray(leaf, real())
     if not isinstance(leaf, jax.Array):
         leaf = np.asarray(leaf)
+    elif jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf
     whole_number = leaf.ndim == 0 and getattr(leaf, "weak_type", False) and leaf.dtype != bool
     if whole_number or jnp.issubdtype(leaf.dtype, jnp.floating):
         return leaf.astype(real()) if is_traced(leaf) else np.asarray(leaf, real())
@@ -107,20 +174,18 @@ def _as_constant(array: Any) -> Array:
 def _functions(system: System) -> list[Any]:
     functions = [system.flow, system.payoff_rate, *(item for _, item in system._fixed.constants)]
     for jump in system.jumps:
-        functions += [getattr(jump.trigger, "guard", None), jump.effect, jump.payoff]
+        functions += [getattr(jump.trigger, "guard", None), jump.effect, jump.payoff, jump.only_if]
     return functions
 
 
 def _outline(system: System) -> Hashable:
-    return tuple(
-        (
-            jump.name,
-            jump.terminal,
-            jump.indexed,
-            isinstance(jump.trigger, When) and (jump.trigger.direction, jump.trigger.at_start),
-        )
-        for jump in system.jumps
-    )
+    return system.switches, *[jump._outline for jump in system.jumps]
+
+
+class _Found(NamedTuple):
+    jaxpr: Any
+    size: int  # of the result
+    reads_time: bool  # or k
 
 
 class _Tracer:
@@ -133,7 +198,8 @@ class _Tracer:
         self.numbers: list[float] = []
         self.used: dict[int, int] = {}
         self.keys: list[Hashable] = []
-        self.has_effects, self.is_timeless = False, True
+        self.has_effects = False
+        self.found: dict[Traced, _Found] = {}
 
     def constants(self) -> list[Array]:
         return [np.array(self.numbers, real()), *map(_as_constant, self.arrays)]
@@ -141,28 +207,53 @@ class _Tracer:
     def trace(self) -> Model:
         system, state = self.system, self.layout.flatten_result
         names = tuple(jump.name for jump in system.jumps)
-        guarded, guards, effects, payoffs = {}, [], [], []
+        guards, effects, payoffs, conditions = {}, [], [], []
+        parts: list[tuple[int, int, Guarded]] = []
         for i, jump in enumerate(system.jumps):
-            label = jump_label(names, i)
-            if isinstance(jump.trigger, When):
-                guarded[i] = jump.trigger
-                guards.append(self._trace(jump.trigger.guard, f"the guard of {label}", _level))
-            effects.append(self._trace(jump.effect, f"the effect of {label}", state, jump.indexed))
-            payoffs.append(self._trace(jump.payoff, f"the payoff of {label}", _one, jump.indexed))
+            trigger, label = jump.trigger, jump_label(names, i)
+            if isinstance(trigger, Guarded):
+                is_each = isinstance(trigger, WhenEach)
+                convert = results.levels if is_each else results.level
+                guards[i] = self._trace(trigger.guard, f"the guard of {label}", convert)
+                places = range(self.found[guards[i]].size) if is_each else [-1]
+                parts += [(i, place, trigger) for place in places]
+            own = partial(self._trace, indexed=jump.indexed)
+            effects.append(own(jump.effect, f"the effect of {label}", state))
+            payoffs.append(own(jump.payoff, f"the payoff of {label}", results.one))
+            indexed = jump.indexed and _takes_k(jump.only_if)
+            conditions.append(
+                own(jump.only_if, f"only_if of {label}", results.condition, indexed=indexed)
+            )
+        flow = self._trace(system.flow, "the flow", state)
+        payoff_rate = self._trace(system.payoff_rate, "the payoff rate", results.one)
+        reads_time = lambda *functions: any(self.found[f].reads_time for f in functions if f)
+        rates = [self.found[function].jaxpr for function in (flow, payoff_rate) if function]
+        arrays = [*self.shapes, *self.constants()]
+        canonical = partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
         return Model(
             layout=self.layout,
-            flow=self._trace(system.flow, "the flow", state),
-            payoff_rate=self._trace(system.payoff_rate, "the payoff rate", _one),
-            guards=tuple(guards),
+            flow=flow,
+            payoff_rate=payoff_rate,
+            guards=tuple(guards.values()),
             effects=tuple(effects),
             payoffs=tuple(payoffs),
+            conditions=tuple(conditions),
             names=names,
-            terminal=tuple(jump.terminal for jump in system.jumps),
-            guarded=tuple(guarded),
-            directions=tuple(int(when.direction) for when in guarded.values()),
-            at_start=tuple(when.at_start for when in guarded.values()),
+            terminal=tuple(int(jump.terminal) for jump in system.jumps),
+            delayed=tuple(i for i, jump in enumerate(system.jumps) if jump._is_delayed),
+            guarded=tuple(guards),
+            owners=tuple(part[0] for part in parts),
+            components=tuple(part[1] for part in parts),
+            directions=tuple(int(part[2].direction) for part in parts),
+            at_start=tuple(bool(part[2].at_start) for part in parts),
             has_effects=self.has_effects,
-            is_timeless=self.is_timeless,
+            is_timeless=not reads_time(flow, *guards.values(), *effects, *conditions),
+            is_forced=reads_time(flow, payoff_rate, *guards.values()),
+            operations=frozenset(name for jaxpr in rates for name in names_in(jaxpr)),
+            finds_switches=system.switches,
+            types=tuple(
+                jax.ShapeDtypeStruct(arrays[i].shape, canonical(arrays[i].dtype)) for i in self.used
+            ),
         )
 
     def _trace(
@@ -176,12 +267,12 @@ class _Tracer:
         def flat(leaves: list[Array], t: Array, y: Array, k: Array) -> Array:
             params = jax.tree.unflatten(structure, leaves).params
             result = call_user(function, what, t, self.layout.unflatten(y), params, *[k][:indexed])
-            return convert(result, what[0].upper() + what[1:])
+            return convert(result, what.replace("the", "The", 1))
 
         scalar, state = (jax.ShapeDtypeStruct(s, real()) for s in ((), (self.layout.size,)))
         index = jax.ShapeDtypeStruct((), jnp.result_type(int))
         found = trace(flat, self.shapes, scalar, state, index)
-        jaxpr, first = with_checked_reads(found.jaxpr) if indexed else found.jaxpr, len(self.numbers)
+        jaxpr, first = found.jaxpr, len(self.numbers)
         self.numbers += found.numbers
         # Where each argument comes from: one of the values, and for a number its place in that.
         count = len(self.shapes)
@@ -195,9 +286,10 @@ class _Tracer:
         )
         self.keys.append((found.key, slots))
         self.has_effects |= bool(jaxpr.effects)
-        if convert is not _one and read & {id(jaxpr.invars[-3]), id(jaxpr.invars[-1])}:
-            self.is_timeless = False
-        return _replaying(jaxpr, slots)
+        replay = _replaying(jaxpr, slots, indexed)
+        reads_time = bool(read & {id(jaxpr.invars[-3]), id(jaxpr.invars[-1])})
+        self.found[replay] = _Found(jaxpr, found.shapes.size, reads_time)
+        return replay
 
     def _keep(self, array: Any) -> int:
         """The position of a closed-over array among all the values."""
@@ -208,34 +300,20 @@ class _Tracer:
         return len(self.shapes) + 1 + position
 
 
-def _replaying(jaxpr: Any, slots: tuple[Any, ...]) -> Traced:
+def _takes_k(function: Any) -> bool:
+    try:
+        return len(inspect.signature(function).parameters) > 3
+    except (TypeError, ValueError):
+        return False
+
+
+def _replaying(jaxpr: Any, slots: tuple[Any, ...], indexed: bool) -> Traced:
     needed = sorted({slot[0] for slot in slots if slot})
 
     @jax.jit
     def replay(values: dict[int, Array], t: Array, y: Array, k: Array) -> Array:
         pick = lambda i, at: values[i] if at is None else lax.index_in_dim(values[i], at, 0, False)
-        return jax.core.eval_jaxpr(jaxpr, (), *(slot and pick(*slot) for slot in slots), t, y, k)[0]
+        args = *(slot and pick(*slot) for slot in slots), t, y, k
+        return with_checked_reads(jaxpr, args) if indexed else jax.core.eval_jaxpr(jaxpr, (), *args)[0]
 
     return lambda values, t, y, k=0: replay({i: values[i] for i in needed}, t, y, k)
-
-
-def _one(result: Any, source: str) -> Array:
-    try:
-        number = jnp.asarray(result)
-    except (TypeError, ValueError):
-        raise TypeError(f"{source} must return one number, not {type(result).__name__}.") from None
-    if number.size != 1:
-        raise ValueError(
-            f"{source} must return one number, but it returned shape {number.shape}. Pick one "
-            "component, as in y[0], or combine them, as in y.sum()."
-        )
-    return number.astype(float).reshape(())
-
-
-def _level(result: Any, source: str) -> Array:
-    if isinstance(result, bool) or getattr(result, "dtype", None) == np.dtype(bool):
-        raise TypeError(
-            f"{source} returned True or False, but a guard is a number that crosses zero. Write "
-            "When(lambda t, y, p: y - level, direction=+1) in place of y > level."
-        )
-    return _one(result, source)

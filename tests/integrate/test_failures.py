@@ -39,7 +39,7 @@ def test_a_large_stiff_system():
 
 def test_a_very_stiff_flow_names_a_stiff_solver_early():
     system = System(lambda t, y, p: -1e9 * (y - jnp.cos(t)))
-    message, partial = failure(system, (0, 10), 0)
+    message, partial = failure(system, (0, 10), 0, solver=diffrax.Tsit5())
     assert "Kvaerno5" in message
     assert partial.stats["steps"] < 100_000
     assert solve(system, (0, 10), 0, solver=diffrax.Kvaerno5()).y_final == pytest.approx(np.cos(10))
@@ -165,7 +165,6 @@ def test_ctrl_c_stops_a_long_solve():
 @pytest.mark.parametrize(
     ("options", "remedy"),
     [
-        ({"t_span": (1, 0)}, "t1 >= t0"),
         ({"t_span": (0, np.inf)}, "finite"),
         ({"t_span": np.arange(5)}, "t_eval"),
         ({"t_span": 3}, "two numbers"),

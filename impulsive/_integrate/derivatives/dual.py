@@ -63,12 +63,7 @@ def applied(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
 
 
 def choose(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def zeros_like_result(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    shapes = jax.eval_shape(function, *args)
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def along(tree: PyTree, directions: dict[int, Array]) -> Dual:
@@ -80,4 +75,4 @@ def along(tree: PyTree, directions: dict[int, Array]) -> Dual:
 def unit_of(value: Array) -> Array:
     """A change of an input's own size, to which its sensitivity's tolerance refers."""
     size = jnp.abs(jax.lax.stop_gradient(value))
-    return jnp.where((size > 1) & (size < jnp.inf), size, 1)
+    return jnp.where((size > 1) & (size < jnp.finfo(size.dtype).max ** 0.9), size, 1)

@@ -17,7 +17,7 @@ from jax import lax
 from impulsive._arrays import Array, PyTree
 from impulsive._compile.kernel import Kernel
 from impulsive._integrate import loop
-from impulsive._integrate.carry import first_carry
+from impulsive._integrate.carry import at_start, first_carry, outcome_of
 from impulsive._integrate.derivatives import tape
 from impulsive._integrate.derivatives.dual import along, applied, part, unit_of
 from impulsive._integrate.derivatives.tape import Checkpoint, Entry
@@ -84,7 +84,7 @@ def _run_back(
         target, slot, entries, slots, adjoint, failed = progress
         end, kept, slots = run_until(target, entries, slots, tape.get(slots, slot))
         adjoint = _if(target == never, lambda _: replay.undo_end(end), adjoint)
-        failed |= end.carry.status < 0
+        failed |= outcome_of(probed, end.carry).status < 0
         undo = lambda i, adjoint: replay.undo(tape.get(kept.entries, kept.length - 1 - i), adjoint)
         adjoint = lax.fori_loop(0, jnp.where(failed, 0, kept.length), undo, adjoint)
         target = jnp.where(failed, -1, end.stretch - 2)
@@ -133,7 +133,7 @@ class _Replay:
         return lax.fori_loop(*entry.saves, partial(self._undo_save, entry), adjoint)
 
     def undo_start(self, adjoint: Adjoint) -> list[Array]:
-        inputs = self._transposed(partial(motion.begin, self.problem), adjoint.state)[0]
+        inputs = self._transposed(partial(motion.begin, at_start(self.problem)), adjoint.state)[0]
         return _add(adjoint.inputs, inputs)
 
     def _undo_jump(
@@ -154,13 +154,13 @@ class _Replay:
         return Adjoint(_add(adjoint.inputs, inputs), state)
 
     def _undo_step(self, entry: Entry, adjoint: Adjoint) -> Adjoint:
-        step = partial(step_from, self.problem, entry.t, entry.t_new)
+        step = partial(step_from, self.problem.at(entry.modes), entry.t, entry.t_new)
         inputs, y = self._transposed(step, part(lambda state: state.y, adjoint.state), entry.y)
         state = part(lambda state, y: state._replace(y=y), adjoint.state, y)
         return Adjoint(_add(adjoint.inputs, inputs), state)
 
     def _undo_save(self, entry: Entry, i: Array, adjoint: Adjoint) -> Adjoint:
-        save = partial(motion.saved_value, self.problem, entry.t, entry.t_new, i)
+        save = partial(motion.saved_value, self.problem.at(entry.modes), entry.t, entry.t_new, i)
         row = part(lambda wanted: wanted.tables.saved[..., i, :], self.wanted)
         inputs, y = self._transposed(save, row, entry.y)
         state = part(lambda state, y: state._replace(y=state.y + y), adjoint.state, y)

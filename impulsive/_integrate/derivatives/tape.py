@@ -16,10 +16,11 @@ from jax import lax
 from impulsive._arrays import Array, PyTree
 from impulsive._integrate import loop
 from impulsive._integrate.carry import Carry
-from impulsive._integrate.derivatives.dual import zeros_like_result
+from impulsive._integrate.jumps import firing
 from impulsive._integrate.jumps.motion import Firing
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.records import record
+from impulsive._tracing.switches import Modes
 
 _DIGITS = 8
 _TAPE_NUMBERS = 2**18
@@ -31,6 +32,7 @@ class Entry(NamedTuple):
     t: Array
     t_new: Array
     y: PyTree
+    modes: Modes | None
     moved: Array
     saves: tuple[Array, Array]
     jumped: Array
@@ -55,8 +57,9 @@ def slot_of(stretch: Array) -> Array:
 
 def blank(problem: Problem, start: Checkpoint) -> tuple[Entry, Checkpoint]:
     """Room for a tape's entries and for the checkpoints, with `start` in every slot."""
-    entry_of = lambda carry: _entry(problem, start.save_cursor, loop.take_turn(problem, carry))
-    entry = zeros_like_result(entry_of, start.carry)
+    carry, no = start.carry, jnp.array(False)
+    jump = firing.blank(problem, carry) if problem.has_jumps else None
+    entry = _entry(problem, start.save_cursor, loop.Turn(carry, no, carry, no, jump, carry))
     width = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(entry))
     return _repeat(entry, min(max(_TAPE_NUMBERS // width, 64), 8192)), _repeat(
         start, 15 * _DIGITS + 1
@@ -96,4 +99,5 @@ def _entry(problem: Problem, first_save: Array, turn: loop.Turn) -> Entry:
         position = record.log_position(problem, turn)
         jump = turn.stepped.state.value, turn.jump.firing, turn.jump.heirs, position
     start, saves = turn.start, (first_save, last_save)
-    return Entry(start.t, turn.stepped.t, start.y.value, turn.moved, saves, turn.jumped, jump)
+    step = start.t, turn.stepped.t, start.y.value, start.modes, turn.moved
+    return Entry(*step, saves, turn.jumped, jump)

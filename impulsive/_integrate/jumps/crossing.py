@@ -22,7 +22,14 @@ _DEGREE = len(NODES) - 1
 _TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * NODES - 1, _DEGREE))
 # Between samples, a Chebyshev series dips by at most this times the sum of k^2 |c_k|.
 _DIP = (np.pi / _DEGREE) ** 2 / 8
+# The series' two highest terms may be these shares of a guard's variation and of its gap from zero.
+# They are small because a faint trace of something unresolved may be the foot of a spike.
+_OF_VARIATION, _OF_GAP, _AT_MOST_OF_GAP = 1e-3, 1e-6, 0.05
+_ON_ZERO = 1e-7  # and this share of its variation, where it has no gap
+_ONE_WAY = 1.5  # a series whose trend is this many times its bends cannot turn round
+_NOISE = 4  # bands
 _MAX_ITERATIONS = 200
+_BISECT_EVERY = 8  # iterations, so that the bracket shrinks even where Newton's method crawls
 
 
 class Trial(NamedTuple):
@@ -33,7 +40,9 @@ class Trial(NamedTuple):
     reading: Reading | None
 
 
-def doubt(problem: Problem, watch: Watch, t: Array, samples: Array, end: Trial) -> Array:
+def doubt(
+    problem: Problem, watch: Watch, t: Array, samples: Array, end: Trial, scale: Array
+) -> Array:
     """For each guard, a ratio like a step's error: above 1, a crossing could be hidden.
 
     It is NaN for a guard that is not finite.
@@ -53,18 +62,16 @@ def doubt(problem: Problem, watch: Watch, t: Array, samples: Array, end: Trial) 
     for value in values[1:]:
         gap = jnp.minimum(gap, watch.side * (value - watch.level))
     gap = jnp.maximum(gap, 0)
-    noise = 4 * (watch.reading.band + end.reading.band + problem.eps * watch.scale)
+    noise = _NOISE * (watch.reading.band + end.reading.band + problem.eps * watch.scale)
 
-    # The samples resolve the guard when their highest terms are small. Even a faint trace of
-    # something unresolved counts, for it may be the foot of a spike.
-    resolution = jnp.minimum(1e-3 * variation + 1e-6 * gap, 0.05 * gap)
-    allowed = jnp.maximum(1e-7 * variation, resolution) + noise
-    one_way = trend + 100 * noise >= 1.5 * bends
+    resolution = jnp.minimum(_OF_VARIATION * variation + _OF_GAP * gap, _AT_MOST_OF_GAP * gap)
+    allowed = jnp.maximum(_ON_ZERO * variation, resolution) + noise
+    one_way = trend + 100 * noise >= _ONE_WAY * bends
     clear = gap > _DIP * (trend + bends) + 2 * tail
     halving = 2.0**problem.plan.method.order
     unresolved = jnp.where(one_way | clear, tail, jnp.maximum(tail, halving * allowed))
     # A kink or a break in a guard is never resolved, so in the end a short enough step passes.
-    shortest = 8 * problem.instant(end.t) + problem.eps**1.5 * problem.span
+    shortest = 8 * problem.instant(end.t) + problem.eps**1.5 * scale
     unresolved = jnp.where(h <= shortest, jnp.minimum(unresolved, 0.01 * allowed), unresolved)
     # XLA repeats cheap arithmetic for each use of its result, but not what ends in a division.
     return jnp.where(variation < jnp.inf, unresolved, jnp.nan) / allowed
@@ -102,7 +109,8 @@ def locate(
         assert trial.reading is not None
         newton = trial.t - (trial.reading.value - watch.level) / trial.reading.rate
         guess = jnp.where(sought & (newton > low), newton, jnp.inf).min()
-        guess = jnp.where((guess < high) & (count % 8 < 7), guess, low + (high - low) / 2)
+        trusted = (guess < high) & ((count + 1) & (_BISECT_EVERY - 1) != 0)
+        guess = jnp.where(trusted, guess, low + (high - low) / 2)
         tight = (high - low <= problem.instant(high) / 2) | (count >= _MAX_ITERATIONS)
         trial = step_to(jnp.where(tight, high, guess))
         reached = judge(trial)[0] | tight

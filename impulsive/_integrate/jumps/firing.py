@@ -1,22 +1,26 @@
-"""Applying the jumps of an instant, one at a time and in list order."""
+"""Applying the jumps of an instant, one at a time and in list order, and then its switches."""
 
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate.carry import Carry, blame, check_guards, fail
+from impulsive._integrate.carry import Carry, blame, blame_guards, check_guards, fail, next_times
 from impulsive._integrate.derivatives.dual import applied, part, primal
-from impulsive._integrate.jumps import guards, motion, schedule
+from impulsive._integrate.jumps import delays, guards, motion, schedule, switching
 from impulsive._integrate.jumps.motion import Firing
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.stepper import slope_at
-from impulsive._status import Status
+from impulsive._status import A_SWITCH, Status
 
 # How many jumps one instant may hold before a guard's firing counts as endless.
 _LONGEST_BURST = 100_000
+# How many rounding errors the state may be moved, so that an effect sees its guard's zero reached.
+_LONGEST_NUDGE = 64
 
 
 class Applied(NamedTuple):
@@ -25,64 +29,168 @@ class Applied(NamedTuple):
     event: PyTree
 
 
+class _Sources(NamedTuple):
+    """A flag for each thing that can fire, in the order of `Firing.source`."""
+
+    schedules: Array
+    queues: Array
+    guards: Array
+
+
 def is_due(problem: Problem, carry: Carry) -> Array:
     """Whether a jump is waiting at this instant."""
     due = _scheduled_now(problem, carry).any()
     return due if carry.watch is None else due | carry.watch.pending.any()
 
 
+def blank(problem: Problem, carry: Carry) -> Applied:
+    """Zeros in the shape of what `apply_next` reports."""
+    size, zero, real = problem.model.layout.size, jnp.zeros((), int), jnp.zeros(())
+
+    def event(y: Array) -> motion.Event:
+        one, state = jnp.zeros(y.shape[:-1]), jnp.zeros((*y.shape[:-1], size))
+        return motion.Event(one, state, state, one)
+
+    firing = Firing(
+        *(real, zero, zero, zero, jnp.array(False), carry.cursors),
+        crossed=jnp.zeros(problem.guard_count, bool),
+        heading=carry.heading,
+        nudge=(real, jnp.zeros_like(primal(carry.y))) if problem.model.guards else None,
+        slots=None if carry.queues is None else (zero, zero),
+        modes=None if carry.modes is None else (carry.modes, carry.modes),
+    )
+    return Applied(firing, jnp.zeros(problem.guard_count + 1, bool), part(event, carry.y))
+
+
 def apply_next(problem: Problem, carry: Carry) -> tuple[Carry, Applied]:
-    model, t = problem.model, carry.t
-    firing = _next_firing(problem, carry)
-    index = firing.index
+    problem, model, t = problem.at(carry.modes), problem.model, carry.t
+    firing, own = _next_firing(problem, carry)
+    carry, firing = _decided(problem, carry, firing, own)
+    if carry.modes is not None:
+        carry, firing = _with_modes(problem, carry, firing)
+    index, problem = firing.index, problem.at(carry.modes)
     both = applied(partial(motion.jump, problem, firing), problem.inputs, carry.state)
     state, event = part(lambda pair: pair[0], both), part(lambda pair: pair[1], both)
     y = part(lambda state: state.y, state)
-    cursors = carry.cursors + (np.array(model.scheduled, dtype=int) == index).astype(int)
-    ends = jnp.array(model.terminal)[index] & ~carry.ending
+    cursors = carry.cursors + own.schedules.astype(int)
+    counted = (jnp.arange(len(model.names)) == index) & firing.happens
+    counts = carry.counts + counted.astype(int)
+    ends = (counted & (counts == np.array(model.terminal, int))).any() & ~carry.ending
     carry = carry._replace(
         h=jnp.minimum(carry.h, carry.h_after_jump),
         slope=applied(partial(slope_at, problem, t), problem.inputs, y),
+        floors=carry.floors and carry.floors._replace(young=_kept(carry.floors.young, carry.y, y)),
         cursors=cursors,
-        next_times=schedule.next_times(problem, cursors),
-        counts=carry.counts + (jnp.arange(len(model.names)) == index).astype(int),
+        next_times=next_times(problem, cursors, carry.queues),
+        counts=counts,
         burst=carry.burst + 1,
         ending=carry.ending | ends,
         culprit=jnp.where(ends, index, carry.culprit),
     )
     finite = jnp.isfinite(primal(event).after).all() & jnp.isfinite(primal(event).payoff)
     carry = fail(carry, ~finite, Status.EFFECT_NOT_FINITE, index)
-    carry, carried = _update_guards(problem, carry, index, primal(y))
+    carry, carried = _update_guards(problem, carry, index, own.guards, primal(y))
     heirs = jnp.append(carried, ends)
     state = applied(partial(motion.pass_on, heirs), state, event)
     return carry._replace(state=state), Applied(firing, heirs, event)
+
+
+def _kept(floors: PyTree, before: PyTree, after: PyTree) -> PyTree:
+    return jax.tree.map(lambda floor, a, b: jnp.where(a == b, floor, 0), floors, before, after)
 
 
 def _scheduled_now(problem: Problem, carry: Carry) -> Array:
     return carry.next_times <= carry.t + problem.instant(carry.t)
 
 
-def _next_firing(problem: Problem, carry: Carry) -> Firing:
-    model, watch = problem.model, carry.watch
+def _next_firing(problem: Problem, carry: Carry) -> tuple[Firing, _Sources]:
+    model, watch, queues = problem.model, carry.watch, carry.queues
     pending = jnp.zeros(0, bool) if watch is None else watch.pending
     waiting = jnp.concatenate([_scheduled_now(problem, carry), pending])
-    index = jnp.where(waiting, jnp.array(model.scheduled + model.guarded), len(waiting) - 1).min()
-    k = carry.counts[index]
-    for i, label in zip(model.scheduled, schedule.labels_at(problem, carry.cursors), strict=True):
-        k = jnp.where(index == i, label, k)
+    margins = (len(model.names),) * (len(pending) - len(model.owners))
+    indices = np.array(model.scheduled + model.delayed + model.owners + margins)
+    # By list order; an effect that has waited goes before a new firing of its own jump.
+    edges = np.cumsum([len(model.scheduled), len(model.delayed)])
+    places = np.arange(len(indices))
+    order = np.lexsort(((places < edges[0]) | (places >= edges[1]), indices))
+    first = jnp.where(waiting, np.argsort(order), len(order) - 1).min()
+    source = jnp.asarray(order)[first]
+    own, index = _Sources(*jnp.split(places == source, edges)), jnp.asarray(indices)[source]
+
+    k = jnp.where(jnp.arange(len(model.names)) == index, carry.counts, 0).sum()
+    if queues is not None:
+        k += jnp.where(np.array(model.delayed) == index, queues.added - queues.taken, 0).sum()
+        heads = queues.ks[delays.slots_of(queues, queues.taken)]
+        k = jnp.where(own.queues.any(), jnp.where(own.queues, heads, 0).sum(), k)
+    for mine, label in zip(own.schedules, schedule.labels_at(problem, carry.cursors), strict=True):
+        k = jnp.where(mine, label, k)
+    if max(model.components, default=-1) >= 0:
+        component = jnp.where(own.guards[: len(model.owners)], np.array(model.components), -1).max()
+        k = jnp.where(component >= 0, component, k)
     crossed = pending if watch is None else watch.crossed
-    return Firing(carry.t, index, k, carry.cursors, crossed, carry.heading)
+    happens = index < len(model.names) if margins else jnp.array(True)
+    nudge = _nudge(problem, carry, own.guards) if model.guards else None
+    fields = carry.t, index, source, k, happens, carry.cursors, crossed, carry.heading, nudge
+    return Firing(*fields, slots=None, modes=None), own
 
 
-def _update_guards(problem: Problem, carry: Carry, index: Array, y: Array) -> tuple[Carry, Array]:
+def _nudge(problem: Problem, carry: Carry, own: Array) -> tuple[Array, Array]:
+    assert carry.watch is not None
+    time, instant = guards.shortfall(carry.watch, own), problem.instant(carry.t)
+    slope = jnp.nan_to_num(primal(carry.slope))
+    most = _LONGEST_NUDGE * problem.eps * jnp.abs(primal(carry.y)) + 4 * instant * jnp.abs(slope)
+    return jnp.clip(time, -2 * instant, 2 * instant), jnp.clip(time * slope, -most, most)
+
+
+def _decided(problem: Problem, carry: Carry, firing: Firing, own: _Sources) -> tuple[Carry, Firing]:
+    """Read the jump's condition, and put its effect in its queue if it has a delay."""
+    model, queues, goes_ahead = problem.model, carry.queues, firing.happens
+    if any(model.conditions):
+        t, y = motion.as_seen(firing, firing.t, primal(carry.y))
+        holds = lambda *_: jnp.ones(())
+        branches = [condition or holds for condition in (*model.conditions, None)]
+        found = lax.switch(firing.index, branches, problem.given.values, t, problem.state(y), firing.k)
+        found = jnp.where(own.queues.any(), 1, found)
+        carry = fail(carry, found != found, Status.EFFECT_NOT_FINITE, firing.index)
+        goes_ahead &= found > 0
+    if queues is None:
+        return carry, firing._replace(happens=goes_ahead)
+    adding = (np.array(model.delayed) == firing.index) & goes_ahead & ~own.queues
+    due = carry.t + jnp.where(adding, jnp.stack(problem.given.delays), 0).sum()
+    head = jnp.where(own.queues, delays.slots_of(queues, queues.taken), 0).sum()
+    slots = head, delays.free_slot(queues, adding)
+    queues = delays.updated(queues, adding, own.queues, due, firing.k)
+    full = queues.added - queues.taken > delays.room(model)
+    carry = blame(carry._replace(queues=queues), full, model.delayed, Status.TOO_MANY_PENDING)
+    return carry, firing._replace(happens=goes_ahead & ~adding.any(), slots=slots)
+
+
+def _with_modes(problem: Problem, carry: Carry, firing: Firing) -> tuple[Carry, Firing]:
+    assert carry.watch is not None
+    assert carry.modes is not None
+    model = problem.model
+    t, y = motion.as_seen(firing, firing.t, primal(carry.y))
+    before = problem.state(y)
+    after = motion.effect_of(problem, firing, problem.given.values, t, before)[0]
+    guard = firing.source - (len(carry.next_times) + len(model.owners))
+    modes, is_double = switching.next_modes(problem, carry.watch, guard, firing.t, before, after)
+    firing = firing._replace(modes=(carry.modes, modes))
+    return fail(carry._replace(modes=modes), is_double, Status.TWO_SLIDES), firing
+
+
+def _update_guards(
+    problem: Problem, carry: Carry, index: Array, own: Array, y: Array
+) -> tuple[Carry, Array]:
     if carry.watch is None:
         return carry, jnp.zeros(0, bool)
-    guarded = problem.model.guarded
-    own = np.array(guarded) == index
-    watch = guards.note_firing(problem, carry.watch, own, carry.t, carry.counts[index])
+    watch = guards.note_firing(problem, carry.watch, own, carry.t)
     reading = guards.read(problem, carry.t, y, primal(carry.slope))
     watch, carried = guards.after_jump(problem, watch, own, carry.t, reading)
-    carry = check_guards(problem, carry._replace(watch=watch))
-    carry = blame(carry, guards.is_piling_up(watch), guarded, Status.ZENO)
-    endless = own.any() & (carry.burst > _LONGEST_BURST)
-    return fail(carry, endless, Status.ENDLESS_JUMPS, index), carried
+    carry, piling_up = check_guards(problem, carry._replace(watch=watch)), guards.is_piling_up(watch)
+    if carry.modes is not None and carry.modes.edge is not None:
+        margins = piling_up[len(problem.model.owners) :]
+        carry = fail(carry, (carry.modes.edge >= 0) & margins.any(), Status.TWO_SLIDES)
+    carry = blame_guards(problem, carry, piling_up, Status.ZENO)
+    endless = (own.any() | bool(problem.model.delayed)) & (carry.burst > _LONGEST_BURST)
+    culprit = jnp.where(index < len(problem.model.names), index, A_SWITCH)
+    return fail(carry, endless, Status.ENDLESS_JUMPS, culprit), carried

@@ -1,6 +1,7 @@
 """Which side of zero each guard is on, and which of them must fire. Rules 4, 5 and 8 live here.
 
-Every array has one entry for each guard.
+Every array has one entry for each component of a guard, and then for each margin of a switch. A
+margin is always on the positive side, and fires only once it is clearly past zero.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,14 @@ import numpy as np
 
 from impulsive._arrays import Array
 from impulsive._integrate.problem import Problem
+
+# All but the last are in bands: the rounding error of a guard's value.
+_ON_ZERO = 8  # a crossing located this well leaves the guard on zero
+_PAST = 3  # how far beyond zero a guard must go if rounding alone could put it there
+_TOGETHER = 64  # margins that run out this close together do so at one instant
+_NEAR, _FADING = 1e3, 1e7  # so near zero, and so slow for the time elapsed, a guard only fades
+_TINY_SWING, _HASTY_SWING = 1e2, 1e5  # between firings that pile up, steadily or ever faster
+_STRIKES = 3  # such firings in a row
 
 
 class Reading(NamedTuple):
@@ -29,28 +38,36 @@ class Watch(NamedTuple):
     scale: Array  # its recent size, which bounds the rounding error of its own arithmetic
     reach: Array  # its greatest distance from zero since it last fired
     fired_at: Array
+    firings: Array
     strikes: Array  # how many of its latest firings came within rounding of the one before
 
 
 def levels(problem: Problem, values: tuple[Array, ...], t: Array, y: Array) -> Array:
-    return problem.model.guard_levels(values, t, problem.state(y))
+    y, switches = problem.state(y), problem.switches
+    own = [problem.model.guard_levels(values, t, y)] if problem.model.guards else []
+    return jnp.concatenate(own + ([switches.margins(values, t, y, problem.modes)] if switches else []))
+
+
+def jitter_of(y: Array) -> Array:
+    """Unequal weights keep the rounding of two components from cancelling, as in y[0] - y[1]."""
+    places = np.arange(len(y))
+    return y * ((1 + places * 0.618 % 1) * (-1) ** places).astype(y.dtype)
 
 
 def read(problem: Problem, t: Array, y: Array, slope: Array) -> Reading:
-    # Unequal weights keep the rounding of two components from cancelling, as in y[0] - y[1].
-    weights = (1 + np.arange(len(y)) * 0.618 % 1) * (-1) ** np.arange(len(y))
     function = lambda t, y: levels(problem, problem.given.values, t, y)
     value, rate = jax.jvp(function, (t, y), (jnp.ones_like(t), slope))
-    _, jitter = jax.jvp(lambda y: function(t, y), (y,), (y * weights.astype(y.dtype),))
+    _, jitter = jax.jvp(lambda y: function(t, y), (y,), (jitter_of(y),))
     rate, jitter = (jnp.where(jnp.abs(x) < jnp.inf, x, 0) for x in (rate, jitter))
     band = problem.instant(t) * jnp.abs(rate) + 4 * problem.eps * jnp.abs(jitter) + problem.tiny
-    return Reading(value, rate, band)
+    return Reading(_for_margins(problem, value + _PAST * band, value), rate, band)
 
 
 def first_watch(problem: Problem, reading: Reading) -> Watch:
     directions, zeros = _directions(problem), jnp.zeros_like(reading.value)
     side = jnp.where(jnp.abs(reading.value) <= reading.band, 0, jnp.sign(reading.value))
-    wanted = np.array(problem.model.at_start) & problem.settings.jump_at_t0
+    side = _for_margins(problem, 1, side)
+    wanted = _padded(problem, problem.model.at_start, False) & problem.settings.jump_at_t0
     pending = wanted & (side != -directions)
     size = jnp.abs(reading.value)
     return Watch(
@@ -63,6 +80,7 @@ def first_watch(problem: Problem, reading: Reading) -> Watch:
         scale=size,
         reach=size,
         fired_at=zeros - jnp.inf,
+        firings=zeros,
         strikes=zeros,
     )
 
@@ -85,17 +103,25 @@ def after_step(problem: Problem, watch: Watch, t: Array, reading: Reading) -> Wa
     size, band = jnp.abs(reading.value), reading.band
     reached = has_reached(watch, reading)
     fires = reached & would_fire(problem, watch)
-    arrived = reached & (size <= 8 * band + 2 * jnp.abs(watch.level))
+    arrived = reached & (size <= _ON_ZERO * band + 2 * jnp.abs(watch.level))
     undecided = (reached | (watch.side == 0)) & (size > band)
     side = jnp.where(arrived, 0, jnp.where(undecided, jnp.sign(reading.value), watch.side))
     # A guard that only fades towards zero, as exp(-t) does, must pass it clearly to fire.
-    near = size <= 1e3 * band
-    fading = near & (jnp.abs(reading.rate) * (t - problem.given.t0) <= 1e7 * band)
-    level = jnp.where(fading & (watch.level == 0), -4 * side * band, watch.level)
+    near = size <= _NEAR * band
+    fading = near & (jnp.abs(reading.rate) * (t - problem.given.t0) <= _FADING * band)
+    level = jnp.where(fading & (watch.level == 0), -(_PAST + 1) * side * band, watch.level)
+    level = jnp.where(reached | ~near, 0, level)
+    if problem.switches:
+        closing = (distance(watch, reading) <= _TOGETHER * band) & (reading.rate < 0)
+        together = _for_margins(problem, fires, False).any() & closing
+        fires = _for_margins(problem, fires | together, fires)
+        side, arrived = _for_margins(problem, 1, side), _for_margins(problem, False, arrived)
+        cleared = reading.value > (_PAST + 1) * band
+        level = _for_margins(problem, jnp.where(cleared, 0, watch.level), level)
     return watch._replace(
         reading=reading,
         side=side,
-        level=jnp.where(reached | ~near, 0, level),
+        level=level,
         arrived=jnp.where(arrived, watch.side, 0),
         crossed=fires,
         pending=fires,
@@ -104,23 +130,24 @@ def after_step(problem: Problem, watch: Watch, t: Array, reading: Reading) -> Wa
     )
 
 
-def note_firing(problem: Problem, watch: Watch, own: Array, t: Array, counts: Array) -> Watch:
+def note_firing(problem: Problem, watch: Watch, own: Array, t: Array) -> Watch:
     """Take the guard marked by `own` off the pending list, and see whether its firings pile up."""
     band = watch.reading.band
     # A steady, tiny hysteresis is no pile-up: there the latest gap is as long as the average.
-    hastening = (t - watch.fired_at) * counts.astype(float) < 1e-3 * (t - problem.given.t0)
-    strike = watch.reach <= jnp.where(hastening, 1e5, 1e2) * band
+    hastening = (t - watch.fired_at) * (watch.firings + 1) < 1e-3 * (t - problem.given.t0)
+    strike = watch.reach <= jnp.where(hastening, _HASTY_SWING, _TINY_SWING) * band
     flowed = own & (t > watch.fired_at)
     return watch._replace(
         pending=watch.pending & ~own,
         strikes=jnp.where(flowed, jnp.where(strike, watch.strikes + 1, 0), watch.strikes),
         reach=jnp.where(own, 0, watch.reach),
         fired_at=jnp.where(own, t, watch.fired_at),
+        firings=watch.firings + own.astype(float),
     )
 
 
 def is_piling_up(watch: Watch) -> Array:
-    return watch.strikes >= 3
+    return watch.strikes >= _STRIKES
 
 
 def after_jump(
@@ -132,7 +159,7 @@ def after_jump(
     stayed = was_on_zero & (jnp.abs(value - watch.reading.value) <= band)
     on_zero = stayed | (jnp.abs(value) <= band)
     moved_over = ~was_on_zero & ~own & (watch.side * value <= band)
-    carried = moved_over & would_fire(problem, watch) & ~watch.pending
+    carried = _for_margins(problem, False, moved_over & would_fire(problem, watch) & ~watch.pending)
     arrived = jnp.where(on_zero, jnp.where(moved_over, watch.side, watch.arrived), 0)
     # Turned back on zero: a guard that fired has bounced, and is on its old side again. One that
     # did not fire has been across and is about to return, which is how chatter shows.
@@ -141,17 +168,37 @@ def after_jump(
     turned_side = jnp.where(turned_back, jnp.where(has_fired, arrived, -arrived), 0)
     untouched = stayed & (watch.arrived == 0)
     side = jnp.where(on_zero, jnp.where(untouched, watch.side, turned_side), jnp.sign(value))
-    level = jnp.where(on_zero & (side != 0), value - 3 * side * band, 0)
+    level = jnp.where(on_zero & (side != 0), value - _PAST * side * band, 0)
+    level = jnp.where(untouched, watch.level, level)
+    # A margin that was due stays so, unless this jump has moved it.
+    still_due = watch.pending & (jnp.abs(value - watch.reading.value) <= _TOGETHER * band)
     return watch._replace(
         reading=reading,
-        side=side,
-        level=jnp.where(untouched, watch.level, level),
-        arrived=arrived,
+        side=_for_margins(problem, 1, side),
+        level=_for_margins(problem, jnp.minimum(value - _PAST * band, 0), level),
+        arrived=_for_margins(problem, 0, arrived),
         crossed=jnp.zeros_like(watch.crossed),
-        pending=watch.pending | carried,
+        pending=_for_margins(problem, still_due, watch.pending | carried),
         reach=jnp.maximum(jnp.where(on_zero, 0, jnp.abs(value)), watch.reach),
     ), carried
 
 
+def shortfall(watch: Watch, own: Array) -> Array:
+    """The time by which the guard marked by `own` is short of zero, though within rounding of it."""
+    value, rate, band = watch.reading
+    short = own & (watch.arrived * value > 0) & (rate != 0)
+    return jnp.where(short, -(value + watch.arrived * band / 2) / rate, 0).sum()
+
+
 def _directions(problem: Problem) -> Array:
-    return jnp.array(problem.model.directions, dtype=float)
+    return _padded(problem, problem.model.directions, -1).astype(problem.origin.dtype)
+
+
+def _padded(problem: Problem, own: tuple[int, ...], for_margins: int) -> np.ndarray:
+    return np.array(own + (for_margins,) * (problem.guard_count - len(own)))
+
+
+def _for_margins(problem: Problem, margins: Array, guards: Array) -> Array:
+    if problem.switches is None:
+        return guards
+    return jnp.where(np.arange(problem.guard_count) >= len(problem.model.owners), margins, guards)

@@ -6,7 +6,7 @@ drifting back puts the movement of the jump's time into every derivative, to any
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._integrate.jumps import guards, schedule
+from impulsive._integrate.jumps import delays, guards, schedule
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps.stepper import step_from
+from impulsive._tracing.switches import Modes
 
 HIGHEST_ORDER = 4
 
@@ -25,17 +26,23 @@ class State(NamedTuple):
     y: Array
     paid: Array  # by the jumps so far
     shifts: Array | None  # of each pending guard's time, then of the final time
+    waits: Array | None  # the shifts of the delayed effects' times, in the queues' slots
 
 
 class Firing(NamedTuple):
     """Which jump fires, and all else about it that has no derivative."""
 
     t: Array
-    index: Array
+    index: Array  # in the list of jumps; just past its end for a switch
+    source: Array  # among the schedules, the queues and the guards
     k: Array
+    happens: Array  # whether an effect and a payoff come now
     cursors: Array
     crossed: Array  # the guards that the flow has just brought to zero
     heading: Array | None  # the slope with which the state arrived
+    nudge: tuple[Array, Array] | None  # in the time and the state, up to the guard's zero
+    slots: tuple[Array, Array] | None  # in the queues: the one taken from, and the one added to
+    modes: tuple[Modes, Modes] | None  # before and after
 
 
 class Event(NamedTuple):
@@ -77,32 +84,64 @@ def drift(
 def begin(problem: Problem, inputs: Inputs) -> State:
     y = inputs.y0 if problem.model.payoff_rate is None else jnp.append(inputs.y0, 0.0)
     if problem.order == 0:
-        return State(y, jnp.zeros(()), None)
+        return State(y, jnp.zeros(()), None, None)
     shift = shift_of(inputs.t0)
     y = drift(problem, inputs, _beside(problem, inputs.t0, +1), y, -shift)
-    shifts = jnp.append(jnp.full(len(problem.model.guards), shift), shift_of(inputs.t1))
-    return State(y, jnp.zeros(()), shifts)
+    shifts = jnp.append(jnp.full(problem.guard_count, shift), shift_of(inputs.t1))
+    waits = jnp.zeros(delays.slot_count(problem.model)) if problem.model.delayed else None
+    return State(y, jnp.zeros(()), shifts, waits)
 
 
 def jump(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> tuple[State, Event]:
-    model, shifts = problem.model, state.shifts
+    earlier, later = map(problem.at, firing.modes or (None, None))
     shift: Array = 0.0
-    back, onward = _nudges(problem, firing, state.y)
-    if shifts is not None:
-        if model.guards:
-            found = _crossing_shifts(problem, inputs, firing, state.y)
-            shifts = jnp.append(jnp.where(firing.crossed, found, shifts[:-1]), shifts[-1])
-        scheduled = shift_of(schedule.times_at(inputs, firing.cursors))
-        place = jnp.asarray(np.argsort(model.scheduled + model.guarded))[firing.index]
-        shift = jnp.concatenate([scheduled, shifts])[place]
+    back, onward = _hairs(problem, firing, state.y)
+    if state.shifts is not None:
+        state, shift = _shifted(earlier, firing, inputs, state)
     t = firing.t + shift
-    y = drift(problem, inputs, _beside(problem, firing.t, -1), state.y, shift, back)
+    y = drift(earlier, inputs, _beside(problem, firing.t, -1), state.y, shift, back)
+    seen_t, y = as_seen(firing, t, y)
     before = problem.state(y)
-    branches = [partial(_effect, problem, i) for i in range(len(model.names))]
-    after, payoff = lax.switch(firing.index, branches, inputs.values, t, before, firing.k)
+    after, payoff = effect_of(problem, firing, inputs.values, seen_t, before)
     y = jnp.concatenate([after, y[len(after) :]])
-    y = drift(problem, inputs, _beside(problem, t, +1), y, -shift, onward)
-    return State(y, state.paid + payoff, shifts), Event(t, before, after, payoff)
+    y = drift(later, inputs, _beside(problem, t, +1), y, -shift, onward)
+    return state._replace(y=y, paid=state.paid + payoff), Event(t, before, after, payoff)
+
+
+def as_seen(firing: Firing, t: Array, y: Array) -> tuple[Array, Array]:
+    """The time and the state that the user's functions are given."""
+    return (t, y) if firing.nudge is None else (t + firing.nudge[0], y + firing.nudge[1])
+
+
+def effect_of(
+    problem: Problem, firing: Firing, values: tuple[Array, ...], t: Array, y: Array
+) -> tuple[Array, Array]:
+    """The new state, and the payoff."""
+    model = problem.model
+    branches = [partial(_effect, *pair) for pair in zip(model.effects, model.payoffs, strict=True)]
+    if problem.switches or model.delayed or any(model.conditions):
+        branches.append(partial(_effect, None, None))
+    which = jnp.where(firing.happens, firing.index, len(branches) - 1)
+    return lax.switch(which, branches, values, t, y, firing.k)
+
+
+def _shifted(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> tuple[State, Array]:
+    """The state with the shifts that this firing leaves behind, and the firing's own."""
+    model, shifts, waits = problem.model, state.shifts, state.waits
+    assert shifts is not None
+    if problem.guard_count:
+        found = _crossing_shifts(problem, inputs, firing, state.y)
+        shifts = jnp.append(jnp.where(firing.crossed, found, shifts[:-1]), shifts[-1])
+    scheduled = shift_of(schedule.times_at(inputs, firing.cursors))
+    if firing.slots is None or waits is None:
+        shift = jnp.concatenate([scheduled, shifts])[firing.source]
+    else:
+        waited = jnp.full(len(model.delayed), waits[firing.slots[0]])
+        shift = jnp.concatenate([scheduled, waited, shifts])[firing.source]
+        own = jnp.where(np.array(model.delayed) == firing.index, jnp.stack(inputs.delays), 0).sum()
+        waits = lax.dynamic_update_index_in_dim(waits, shift + shift_of(own), firing.slots[1], 0)
+    matters = firing.happens | (firing.index == len(model.names))
+    return state._replace(shifts=shifts, waits=waits), jnp.where(matters, shift, 0)
 
 
 def pass_on(heirs: Array, state: State, event: Event) -> State:
@@ -140,9 +179,8 @@ def _beside(problem: Problem, t: Array, side: Array) -> Array:
 
 
 def _effect(
-    problem: Problem, i: int, values: tuple[Array, ...], t: Array, y: Array, k: Array
+    effect: Any, payoff: Any, values: tuple[Array, ...], t: Array, y: Array, k: Array
 ) -> tuple[Array, Array]:
-    effect, payoff = problem.model.effects[i], problem.model.payoffs[i]
     return (
         y if effect is None else effect(values, t, y, k),
         jnp.zeros(()) if payoff is None else payoff(values, t, y, k),
@@ -154,7 +192,7 @@ def _crossing_shifts(problem: Problem, inputs: Inputs, firing: Firing, y: Array)
     t, values = firing.t, inputs.values
     fixed_values, fixed_y = lax.stop_gradient((values, y))
     earlier = _beside(problem, t, -1)
-    back = _hair(problem, firing, y, -1)
+    back = 0.0 if firing.heading is None else _hair(problem, firing, y, -1)
     slope = problem.rate(fixed_values, earlier, fixed_y + back)
     function = partial(guards.levels, problem, fixed_values)
     rates = jax.jvp(function, (t, fixed_y), (jnp.ones_like(t), slope))[1]
@@ -170,10 +208,11 @@ def _crossing_shifts(problem: Problem, inputs: Inputs, firing: Firing, y: Array)
     return shifts
 
 
-def _nudges(problem: Problem, firing: Firing, y: Array) -> tuple[Array, Array]:
+def _hairs(problem: Problem, firing: Firing, y: Array) -> tuple[Array, Array]:
     """Where to take the flow before a guard's jump, and after one that has no effect.
 
-    The flow may switch just where the guard is zero, so each drift must look at its own side.
+    A switch that was not found may lie just where the guard is zero, so each drift must look at
+    its own side.
     """
     if firing.heading is None:
         return 0.0, 0.0

@@ -22,11 +22,15 @@ def next_times(problem: Problem, cursors: Array) -> Array:
 
 def labels_at(problem: Problem, cursors: Array) -> list[Array]:
     """The `k` that an indexed jump receives, for each schedule."""
-    pairs = zip(problem.given.schedules, problem.settings.labels, strict=True)
-    return [
-        label[cursors[i]] if isinstance(schedule, Listed) else cursors[i]
-        for i, (schedule, label) in enumerate(pairs)
-    ]
+
+    def k_of(schedule: Periodic | Listed, label: Array, cursor: Array) -> Array:
+        if isinstance(schedule, Listed):
+            return label[cursor]
+        if not problem.model.is_reversible:
+            return cursor
+        return jnp.where(problem.given.values[-1] < 0, label.astype(int) - 1 - cursor, cursor)
+
+    return list(map(k_of, problem.given.schedules, problem.settings.labels, cursors))
 
 
 def first_cursors(problem: Problem) -> Array:
@@ -48,14 +52,16 @@ def first_cursors(problem: Problem) -> Array:
 
 def are_valid(problem: Problem) -> Array:
     """Whether each schedule can be walked. Known values were checked before compiling."""
-    rounding = problem.instant(problem.given.t1)
+    # A terminal jump, or its count, may end a schedule long before the span does.
+    end = problem.given.t0 if any(problem.model.terminal) else problem.given.t1
 
-    def is_valid(schedule: Periodic | Listed) -> Array:
+    def is_valid(schedule: Periodic | Listed, count: Array) -> Array:
         if isinstance(schedule, Listed):
             return ~jnp.isnan(schedule.times).any()
+        rounding = problem.instant(jnp.minimum(end, schedule.start + count * schedule.period))
         return (schedule.period > 2 * rounding) & jnp.isfinite(schedule.start + schedule.period)
 
-    return jnp.array([is_valid(schedule) for schedule in problem.given.schedules], dtype=bool)
+    return jnp.array(list(map(is_valid, problem.given.schedules, problem.settings.labels)), dtype=bool)
 
 
 def _time(schedule: Periodic | Listed, cursor: Array) -> Array:

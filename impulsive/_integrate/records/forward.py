@@ -10,7 +10,7 @@ from impulsive._arrays import Array, PyTree
 from impulsive._compile.kernel import Kernel, is_generated
 from impulsive._integrate import loop
 from impulsive._integrate.carry import Outcome, first_carry, outcome_of
-from impulsive._integrate.derivatives.dual import Dual, applied, depth_of
+from impulsive._integrate.derivatives.dual import Dual, applied, depth_of, primal
 from impulsive._integrate.jumps import motion
 from impulsive._integrate.problem import KEPT_PLANS, Plan, Problem, Settings
 from impulsive._integrate.records import record
@@ -21,7 +21,10 @@ class Report(NamedTuple):
 
     outcome: Outcome
     saves: Array  # how many of `t_eval` were reached
-    log_index: Array | None
+    log_labels: Array | None
+    extent: tuple[Array, Array]
+    last: Array  # the state where it ended, even in a failure
+    modes: Array | None  # there, packed
     generated_code: Array
 
 
@@ -47,11 +50,13 @@ def _run(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report
     carry, kept = loop.run(problem, first_carry(problem), record.empty_record(problem), keep)
     finish = partial(record.final_values, problem, carry, kept.save_cursor)
     values = applied(finish, inputs, carry.state, kept.tables)
-    failed = carry.status < 0
-    values = jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), values)
-    log_index = None if kept.log_index is None else kept.log_index[:-1]
+    outcome = outcome_of(problem, carry)
+    values = jax.tree.map(lambda leaf: jnp.where(outcome.status < 0, jnp.nan, leaf), values)
+    labels = None if kept.log_labels is None else kept.log_labels[:-1]
+    last = problem.state(primal(carry.y))
+    modes = carry.modes.packed() if plan.model.switches and carry.modes else None
     saves = record.saves_until(problem, carry.t)
-    return values, Report(outcome_of(carry), saves, log_index, is_generated())
+    return values, Report(outcome, saves, labels, kept.extent, last, modes, is_generated())
 
 
 def _like(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
@@ -72,8 +77,11 @@ def _like(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Repor
     )
     one, counts = wholes(), wholes(len(plan.model.names))
     return record.Values(motion.End(reals(), reals(size), reals()), tables), Report(
-        Outcome(reals(), one, one, counts, one, one),
+        Outcome(reals(), one, one, counts, one, one, one),
         one,
-        None if rows is None else wholes(rows),
+        None if rows is None else wholes(rows, 2),
+        (reals(size), reals(size)),
+        reals(size),
+        plan.model.switches and reals(plan.model.switches.packed_size),
         jax.ShapeDtypeStruct((), bool),
     )

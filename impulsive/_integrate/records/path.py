@@ -26,7 +26,7 @@ class Path:
     inputs: Inputs
     settings: Settings
     ts: np.ndarray
-    ys: np.ndarray
+    nodes: np.ndarray  # the state, and then any modes
 
     def evaluate(self, t: Any, side: str) -> PyTree:
         if not is_plain(t):
@@ -47,19 +47,20 @@ class Path:
         if left:
             node = np.minimum(node, np.searchsorted(self.ts, times - near))
         node = np.maximum(node, 0)
-        ys = self.ys[node]
+        size, width = self.plan.model.layout.size, 2 + self.nodes.shape[1]
+        ys = self.nodes[node, :size]
         between = times - self.ts[node] > near
         ys[between] = np.nan
         todo = np.flatnonzero(between & (node < len(self.ts) - 1))
-        rows = max(16, _BLOCK_NUMBERS // (2 + ys.shape[1]))
+        rows = max(16, _BLOCK_NUMBERS // width)
         for start in range(0, len(todo), rows):
             some = todo[start : start + rows]
-            block = np.zeros((rows, 2 + ys.shape[1]), ys.dtype)
+            block = np.zeros((rows, width), ys.dtype)
             block[: len(some)] = np.column_stack(
-                [self.ts[node[some]], times[some], self.ys[node[some]]]
+                [self.ts[node[some]], times[some], self.nodes[node[some]]]
             )
             stepped = _stepper(self.plan)(self.inputs, self.settings, block, len(some))
-            ys[some] = stepped[: len(some), 2:]
+            ys[some] = stepped[: len(some), 2 : 2 + size]
         return ys
 
 
@@ -69,13 +70,14 @@ def _stepper(plan: Plan) -> Kernel:
 
 
 def _step_rows(plan: Plan, inputs: Inputs, settings: Settings, block: Array, count: Array) -> Array:
-    """Each row is a node's time, the time wanted and the node's state, which is stepped there."""
+    """Each row is a node's time, the time wanted and the node, whose state is stepped there."""
     problem = Problem.of(plan, inputs, settings, order=0)
 
     def step_row(i: Array, block: Array) -> Array:
-        row = block[i]
-        y = row[2:] if plan.model.payoff_rate is None else jnp.append(row[2:], 0)
-        y = problem.state(step_from(problem, row[0], row[1], inputs, y))
-        return lax.dynamic_update_index_in_dim(block, jnp.concatenate([row[:2], y]), i, 0)
+        times, y, modes = jnp.split(block[i], [2, 2 + plan.model.layout.size])
+        own = problem.at(problem.switches and problem.switches.unpacked(modes))
+        y = y if plan.model.payoff_rate is None else jnp.append(y, 0)
+        y = problem.state(step_from(own, times[0], times[1], inputs, y))
+        return lax.dynamic_update_index_in_dim(block, jnp.concatenate([times, y, modes]), i, 0)
 
     return lax.fori_loop(0, count, step_row, block)

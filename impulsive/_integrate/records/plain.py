@@ -6,58 +6,64 @@ import numpy as np
 from impulsive._arrays import Array
 from impulsive._integrate.problem import Inputs, Plan, Settings
 from impulsive._integrate.records.path import Path
-from impulsive._integrate.records.stretches import INDEX, PAYOFF, STATE, TIME, stretches
+from impulsive._integrate.records.stretches import INDEX, NODE, PAYOFF, TIME, K, stretches
 from impulsive._progress import progress_bar
 from impulsive._solution import Events, Solution, stats_of
 from impulsive._status import Status
 
 
 def solve_plain(
-    plan: Plan, inputs: Inputs, settings: Settings, dense: bool, progress: bool
+    plan: Plan, inputs: Inputs, settings: Settings, dense: bool, progress: bool, may_turn: bool
 ) -> Solution:
     layout, t_eval, log = plan.model.layout, inputs.t_eval, _Log(plan)
     plan, saves = Plan(plan.model, plan.method), None
     if t_eval is not None:
         saves, inputs = _Saves(t_eval, inputs.y0, bool(settings.left)), inputs._replace(t_eval=None)
-    t0 = float(inputs.t0)
+    t0, first_plan = float(inputs.t0), plan
     times: list[np.ndarray] = []
-    states: list[np.ndarray] = []
+    nodes: list[np.ndarray] = []
     with progress_bar(progress, float(inputs.t1) - t0, "solve") as show:
-        for rows, reached, counts in stretches(plan, inputs, settings):  # noqa: B007
+        for plan, rows, reached, counts in stretches(first_plan, inputs, settings, may_turn):  # noqa: B007
             log.add(rows)
             if saves is not None:
-                path = Path(plan, inputs, settings, rows[:, TIME], rows[:, STATE])
+                path = Path(plan, inputs, settings, rows[:, TIME], rows[:, NODE:])
                 saves.add(path, final=not reached.running)
             if saves is None or dense:
-                new = rows[1:] if times else rows
+                # The next stretch starts with this one's last row, and may still amend it.
+                new = rows[:-1] if reached.running else rows
                 times.append(new[:, TIME].copy())
-                states.append(new[:, STATE].copy())
+                nodes.append(new[:, NODE:].copy())
             t = rows[-1, TIME]
             show(float(t) - t0)
 
     evaluate = None
     if times:
-        ts, ys = _joined(times), _joined(states)
+        ts, ys = _joined(times), _joined(nodes)
     if dense:
-        evaluate = jax.tree_util.Partial(
-            Path(plan, inputs, settings, ts.copy(), ys.copy()).evaluate
-        )
+        # The user may go on to edit an array that the flow closes over.
+        inputs = inputs._replace(values=tuple(map(_own_copy, inputs.values)))
+        path = Path(plan, inputs, settings, ts.copy(), ys.copy())
+        evaluate = jax.tree_util.Partial(path.evaluate)
     if saves is not None:
         ts, ys = t_eval, saves.ys
     return Solution(
         t_final=t,
-        y_final=layout.unflatten(rows[-1, STATE].copy()),
+        y_final=layout.unflatten(rows[-1, NODE : NODE + layout.size].copy()),
         payoff=rows[0, PAYOFF],
         counts=np.array(counts, int),
         status=Status(reached.status),
         stats=stats_of(reached.steps, reached.rejected, sum(counts), bool(reached.generated_code)),
-        _saved=(ts, layout.unflatten(ys)),
+        _saved=(ts, layout.unflatten(ys[:, : layout.size])),
         _events=log.events(),
         _dense=evaluate,
         _stopped_at=t,
         _culprit=reached.culprit,
         _names=plan.model.names,
     )
+
+
+def _own_copy(value: Array) -> Array:
+    return value.copy() if isinstance(value, np.ndarray) and value.flags.writeable else value
 
 
 def _joined(parts: list[np.ndarray]) -> Array:
@@ -103,11 +109,13 @@ class _Log:
 
     def events(self) -> Events:
         after, unflatten = _joined(self.after), self.model.layout.unflatten
+        state = slice(NODE, NODE + self.model.layout.size)
         columns = {
             "ts": after[:, TIME],
             "index": after[:, INDEX].astype(int),
+            "k": after[:, K].astype(int),
             "payoff": after[:, PAYOFF],
-            "before": unflatten(_joined(self.before)[:, STATE]),
-            "after": unflatten(after[:, STATE]),
+            "before": unflatten(_joined(self.before)[:, state]),
+            "after": unflatten(after[:, state]),
         }
         return Events(columns, self.overflowed, self.model.names, _padded=False)

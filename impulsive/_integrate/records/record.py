@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate.carry import Carry
-from impulsive._integrate.derivatives.dual import applied, part
+from impulsive._integrate.carry import Carry, at_start
+from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.jumps import motion
 from impulsive._integrate.loop import Turn
 from impulsive._integrate.problem import Inputs, Problem
@@ -23,7 +23,8 @@ class Tables(NamedTuple):
 class Record(NamedTuple):
     tables: PyTree
     save_cursor: Array
-    log_index: Array | None
+    log_labels: Array | None  # each event's index and k
+    extent: tuple[Array, Array]  # the least and the greatest value of each component
 
 
 class Values(NamedTuple):
@@ -46,7 +47,8 @@ def empty_record(problem: Problem) -> Record:
     return Record(
         tables=applied(partial(empty_tables, problem), problem.inputs),
         save_cursor=first_save(problem),
-        log_index=None if rows is None else jnp.full(rows + 1, -1),
+        log_labels=None if rows is None else jnp.full((rows + 1, 2), -1),
+        extent=(problem.given.y0, problem.given.y0),
     )
 
 
@@ -71,7 +73,7 @@ def is_save_due(problem: Problem, turn: Turn, cursor: Array) -> Array:
 
 def log_position(problem: Problem, turn: Turn) -> Array:
     spare = problem.plan.max_events or 0
-    return jnp.where(turn.jumped, jnp.minimum(turn.stepped.counts.sum(), spare), spare)
+    return jnp.where(turn.is_logged, jnp.minimum(turn.stepped.counts.sum(), spare), spare)
 
 
 def log_row(event: motion.Event) -> Array:
@@ -79,21 +81,24 @@ def log_row(event: motion.Event) -> Array:
 
 
 def keep(problem: Problem, record: Record, turn: Turn) -> Record:
-    tables, cursor, log_index = record
+    tables, cursor, labels, (low, high) = record
 
     def save(both: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         tables, i = both
-        value = partial(motion.saved_value, problem, turn.start.t, turn.stepped.t, i)
+        own = problem.at(turn.start.modes)
+        value = partial(motion.saved_value, own, turn.start.t, turn.stepped.t, i)
         return _write(tables, "saved", i, applied(value, problem.inputs, turn.start.y)), i + 1
 
     if problem.given.t_eval is not None and len(problem.given.t_eval):
         due = lambda both: is_save_due(problem, turn, both[1])
         tables, cursor = lax.while_loop(due, save, (tables, cursor))
-    if log_index is not None and turn.jump is not None:
+    if labels is not None and turn.jump is not None:
         position = log_position(problem, turn)
         tables = _write(tables, "log", position, applied(log_row, turn.jump.event))
-        log_index = lax.dynamic_update_index_in_dim(log_index, turn.jump.firing.index, position, 0)
-    return Record(tables, cursor, log_index)
+        label = jnp.stack([turn.jump.firing.index, turn.jump.firing.k])
+        labels = lax.dynamic_update_index_in_dim(labels, label, position, 0)
+    y = problem.state(primal(turn.stepped.y))
+    return Record(tables, cursor, labels, (jnp.where(y < low, y, low), jnp.where(y > high, y, high)))
 
 
 def final_values(
@@ -105,14 +110,14 @@ def final_values(
     tables: Tables,
 ) -> Values:
     """The results, with the saved values that no step covers: those at the two ends."""
-    saved, log = tables
+    (saved, log), start, problem = tables, at_start(problem), problem.at(carry.modes)
     if saved is not None and inputs.t_eval is not None:
-        save_all = jax.vmap(partial(motion.saved_at, problem, inputs), in_axes=(0, None))
+        save_all = lambda own: jax.vmap(partial(motion.saved_at, own, inputs), in_axes=(0, None))
         position = jnp.arange(len(saved))[:, None]
-        first = save_all(inputs.t_eval, motion.begin(problem, inputs).y)
+        first = save_all(start)(inputs.t_eval, motion.begin(start, inputs).y)
         saved = jnp.where(position < first_save(problem), first, saved)
         reached = jnp.arange(len(saved)) < saves_until(problem, carry.t)
-        last = save_all(jnp.where(reached, inputs.t_eval, carry.t), state.y)
+        last = save_all(problem)(jnp.where(reached, inputs.t_eval, carry.t), state.y)
         saved = jnp.where((position >= cursor) & reached[:, None], last, saved)
     end = motion.end(problem, carry.t, carry.burst > 0, inputs, state)
     return Values(end, Tables(saved, None if log is None else log[:-1]))

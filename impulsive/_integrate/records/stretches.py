@@ -13,15 +13,17 @@ from jax import lax
 from impulsive._arrays import Array
 from impulsive._compile.kernel import Kernel, is_generated
 from impulsive._integrate import loop
-from impulsive._integrate.carry import first_carry, outcome_of
+from impulsive._integrate.carry import Carry, first_carry, outcome_of
 from impulsive._integrate.derivatives.dual import choose
 from impulsive._integrate.jumps import motion
 from impulsive._integrate.problem import KEPT_PLANS, Inputs, Plan, Problem, Settings
 from impulsive._integrate.records.packing import Packed, Packing, pack
+from impulsive._integrate.steps.methods import stiff_method
+from impulsive._status import Status
 
-# The columns of a row. A step has the index -1; after the payoff comes the state. A stretch's
-# first row is where it starts, and has the solve's total payoff at its end.
-TIME, INDEX, PAYOFF, STATE = 0, 1, 2, slice(3, None)
+# The columns of a row. A step has the index -1; from NODE on come the state and any modes. A
+# stretch's first row is where it starts, and has the solve's total payoff at its end.
+TIME, INDEX, K, PAYOFF, NODE = 0, 1, 2, 3, 4
 
 _SECONDS = 0.1
 _TABLE_NUMBERS = 2**16
@@ -46,11 +48,12 @@ class _Table(NamedTuple):
     turns: Array
 
 
-Stretch = tuple[np.ndarray, Progress, list[int]]  # the rows, the progress and the counts
+Stretch = tuple[Plan, np.ndarray, Progress, list[int]]  # with its rows, and the counts
 
 
-def stretches(plan: Plan, inputs: Inputs, settings: Settings) -> Iterator[Stretch]:
-    runner = _runner(plan)
+def stretches(plan: Plan, inputs: Inputs, settings: Settings, may_turn: bool) -> Iterator[Stretch]:
+    """With `may_turn`, a flow that proves stiff is carried on with a stiff method."""
+    runner = _runner(plan, settings.atol is not None)
     carry, sign = runner.blank_carry(inputs, settings), -1
     while True:
         began = time.perf_counter()
@@ -60,14 +63,20 @@ def stretches(plan: Plan, inputs: Inputs, settings: Settings) -> Iterator[Stretc
         if progress.running:
             pace = progress.turns / (time.perf_counter() - began)
             runner.turns = max(16, min(int(pace * _SECONDS), 2**20))
-        yield table[: progress.rows], progress, numbers[split:]
+        if may_turn and progress.status == Status.STIFF:
+            plan, progress = plan._replace(method=stiff_method()), progress._replace(running=1)
+            runner = _runner(plan, settings.atol is not None)
+            runner.blank_carry(inputs, settings)
+        yield plan, table[: progress.rows], progress, numbers[split:]
         if not progress.running:
             return
         sign = 1
 
 
 class _Runner:
-    def __init__(self, plan: Plan) -> None:
+    """There is one for each shape of the carry."""
+
+    def __init__(self, plan: Plan, has_atol: bool) -> None:
         self.advance = Kernel(self._advance)
         self.start = jax.jit(lambda *given: first_carry(Problem.of(plan, *given, order=0)))
         self.plan = plan
@@ -84,14 +93,17 @@ class _Runner:
         """Take up to `turns` turns from the packed carry; if negative, from the start."""
         problem = Problem.of(self.plan, inputs, settings, order=0)
         start = choose(turns < 0, self.start(inputs, settings), self.packing.unpack(packed))
-        width = 3 + self.plan.model.layout.size
+        start = start._replace(status=jnp.where(turns < 0, start.status, 0))
+        width = NODE + len(_node(problem, start))
         capacity, zero = max(64, _TABLE_NUMBERS // width), jnp.zeros((), int)
         has_room = lambda table: (table.length <= capacity - 2) & (table.turns < jnp.abs(turns))
-        table = _Table(lax.empty((capacity, width), start.t.dtype), zero + 1, zero)
+        rows = lax.empty((capacity, width), start.t.dtype)
+        rows = _write(rows, zero, [start.t, -1, -1, 0], _node(problem, start))
+        table = _Table(rows, zero + 1, zero)
         carry, table = loop.run(problem, start, table, partial(_keep, problem), has_room)
         payoff = motion.end(problem, carry.t, carry.burst > 0, inputs, carry.state).payoff
-        rows = _write(table.rows, zero, start.t, -1.0, payoff, problem.state(start.y))
-        end, running = outcome_of(carry), loop.is_running(problem, carry).astype(int)
+        rows = lax.dynamic_update_slice(table.rows, payoff[None, None], (zero, zero + PAYOFF))
+        end, running = outcome_of(problem, carry), loop.is_running(problem, carry).astype(int)
         tallies = end.status, end.culprit, end.steps, end.rejected
         progress = Progress(table.length, table.turns, running, *tallies, is_generated().astype(int))
         return rows, jnp.concatenate([jnp.stack(progress), end.counts]), pack(carry)
@@ -101,16 +113,31 @@ _runner = lru_cache(maxsize=KEPT_PLANS)(_Runner)
 
 
 def _keep(problem: Problem, table: _Table, turn: loop.Turn) -> _Table:
-    t, jump = turn.stepped.t, turn.jump
-    rows = _write(table.rows, table.length, t, -1.0, 0.0, problem.state(turn.stepped.y))
+    t, jump, modes = turn.stepped.t, turn.jump, turn.end.modes
+    rows = _write(table.rows, table.length, [t, -1, -1, 0], _node(problem, turn.stepped))
     length = table.length + turn.moved.astype(int)
     if jump is not None:
-        index = jump.firing.index.astype(float)
-        rows = _write(rows, length, t, index, jump.event.payoff, jump.event.after)
-        length += turn.jumped.astype(int)
+        head = [t, jump.firing.index, jump.firing.k, jump.event.payoff]
+        if jump.firing.nudge is not None:
+            # The row before is the state before the jump, so it must be the one that it saw.
+            seen = jump.event.before
+            place = length - 1, jnp.full_like(length, NODE)
+            old = lax.dynamic_slice(rows, place, (1, len(seen)))
+            rows = lax.dynamic_update_slice(rows, jnp.where(turn.jumped, seen[None], old), place)
+        rows = _write(rows, length, head, _node(problem, turn.end))
+        length += turn.is_logged.astype(int)
+    if modes is not None:
+        # A switch has no row of its own.
+        column = jnp.full_like(length, NODE + problem.model.layout.size)
+        rows = lax.dynamic_update_slice(rows, modes.packed()[None], (length - 1, column))
     return _Table(rows, length, table.turns + 1)
 
 
-def _write(rows: Array, position: Array, t: Array, index: Array, payoff: Array, y: Array) -> Array:
-    row = jnp.concatenate([jnp.array([t, index, payoff]), y])
+def _node(problem: Problem, carry: Carry) -> Array:
+    y = problem.state(carry.y)
+    return y if carry.modes is None else jnp.concatenate([y, carry.modes.packed()])
+
+
+def _write(rows: Array, position: Array, head: list[Array], node: Array) -> Array:
+    row = jnp.concatenate([jnp.stack([jnp.asarray(x, float) for x in head]), node])
     return lax.dynamic_update_index_in_dim(rows, row, position, 0)

@@ -72,9 +72,11 @@ def _solve(
 def _events(plan: Plan, log: Array, report: Report) -> Events:
     layout, count = plan.model.layout, report.outcome.counts.sum()
     log = _padded(log, count, report)
+    assert report.log_labels is not None
     columns = {
         "ts": log[:, 0],
-        "index": report.log_index,
+        "index": report.log_labels[:, 0],
+        "k": report.log_labels[:, 1],
         "payoff": log[:, 1],
         "before": layout.unflatten(log[:, 2 : 2 + layout.size]),
         "after": layout.unflatten(log[:, 2 + layout.size :]),

@@ -2,27 +2,30 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 
-from impulsive._arrays import Array
-from impulsive._integrate.carry import Carry, blame, fail
-from impulsive._integrate.derivatives.dual import choose, lifted, part, primal
+from impulsive._arrays import Array, PyTree
+from impulsive._integrate.carry import Carry, blame_guards, fail
+from impulsive._integrate.derivatives.dual import applied, choose, lifted, part, primal
 from impulsive._integrate.jumps import crossing, guards
 from impulsive._integrate.jumps.crossing import Trial
-from impulsive._integrate.problem import Problem
-from impulsive._integrate.steps import control, stepper
-from impulsive._status import Status
+from impulsive._integrate.problem import Inputs, Problem
+from impulsive._integrate.steps import accuracy, control, stepper
+from impulsive._status import A_STIFF_SOLVER, Status
 
 
 def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Array]:
     """The carry after one attempt, and whether it moved. Nothing changes unless `wanted`."""
-    t, watch = carry.t, carry.watch
+    problem, t, watch = problem.at(carry.modes), carry.t, carry.watch
     t_new, cut_short = _aim(problem, carry)
     trial, details = _step_to(problem, carry, t_new)
-    ratio = jnp.where(details.converged, control.error_ratio(problem, carry.y, trial.step), jnp.inf)
-    flow_is_finite = control.is_finite(problem, trial.step).all()
+    attempt = t, t_new - t, carry.y, carry.slope, trial.step, carry.scale, carry.retrying
+    ratio, floors = accuracy.judge(problem, accuracy.Attempt(*attempt), carry.floors)
+    ratio = jnp.where(details.converged, ratio, jnp.inf)
+    flow_is_finite = accuracy.is_finite(trial.step).all()
     if watch is not None:
-        doubts = crossing.doubt(problem, watch, t, details.samples, trial)
+        doubts = crossing.doubt(problem, watch, t, details.samples, trial, carry.scale)
         ratio = jnp.maximum(ratio, jnp.where(doubts == doubts, doubts, jnp.inf).max())
     accepted, rejected = wanted & (ratio <= 1), wanted & (ratio > 1)
 
@@ -32,18 +35,22 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         assert trial.reading is not None
         watch = choose(accepted, guards.after_step(problem, watch, trial.t, trial.reading), watch)
 
-    state = part(lambda state, step: state._replace(y=step.y), carry.state, trial.step)
+    step = accuracy.without_underflow(problem, carry.y, trial.step)
+    state = part(lambda state, step: state._replace(y=step.y), carry.state, step)
     heading = (
         None if carry.heading is None else choose(accepted, primal(carry.slope), carry.heading)
     )
     h = _next_size(problem, carry, t_new - t, ratio, cut_short)
-    stuck = rejected & (jnp.minimum(carry.h, t_new - t) <= control.smallest_step(problem, t))
+    smallest = control.smallest_step(problem, t, carry.scale)
+    stuck = rejected & (jnp.minimum(carry.h, t_new - t) <= smallest)
+    has_no_slope = accepted & _is_singular(problem, carry, trial)
     carry = carry._replace(
         t=jnp.where(accepted, trial.t, t),
         h=jnp.where(wanted, h, carry.h),
         h_after_jump=jnp.where(wanted & (carry.burst > 0), h, carry.h_after_jump),
         state=choose(accepted, state, carry.state),
-        slope=choose(accepted, part(lambda step: step.slope, trial.step), carry.slope),
+        slope=choose(accepted, part(lambda step: step.slope, step), carry.slope),
+        floors=choose(accepted, floors, carry.floors),
         heading=heading,
         watch=watch,
         burst=jnp.where(accepted, 0, carry.burst),
@@ -54,12 +61,31 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     )
     carry = fail(carry, stuck & ~flow_is_finite, Status.FLOW_NOT_FINITE)
     if watch is not None:
-        broken = stuck & (doubts != doubts)
-        carry = blame(carry, broken, problem.model.guarded, Status.GUARD_NOT_FINITE)
-    carry = fail(carry, stuck, Status.STEP_TOO_SMALL)
-    carry = fail(carry, control.is_hopeless(problem, carry.stiff, t, carry.h), Status.STIFF)
+        carry = blame_guards(problem, carry, stuck & (doubts != doubts), Status.GUARD_NOT_FINITE)
+    solver = A_STIFF_SOLVER if problem.plan.method.diagonal else -1
+    carry = fail(carry, stuck, Status.STEP_TOO_SMALL, solver)
+    carry = fail(carry, has_no_slope, Status.NO_DERIVATIVE)
+    if not problem.plan.method.diagonal:
+        carry = fail(carry, control.is_hopeless(problem, carry.stiff, t, carry.h), Status.STIFF)
     spent = carry.steps + carry.rejected > problem.settings.max_steps
-    return fail(carry, spent, Status.MAX_STEPS), accepted
+    return fail(carry, spent, Status.MAX_STEPS, solver), accepted
+
+
+def _is_singular(problem: Problem, carry: Carry, trial: Trial) -> Array:
+    """Whether a sensitivity moves the base of a root that has stayed at 0 all through the step."""
+    rates = problem.model.rates
+    if not (problem.order and rates.has_roots):
+        return jnp.array(False)
+
+    def is_cut_short(t: Array, y: PyTree) -> Array:
+        def steepness(inputs: Inputs, y: Array) -> Array:
+            return rates.steepness(inputs.values, t, problem.state(y))
+
+        slopes = jax.tree.leaves(applied(steepness, problem.inputs, y))[1:]
+        return jnp.array([(jnp.abs(slope) > 0).any() for slope in slopes], bool).any()
+
+    end = part(lambda step: step.y, trial.step)
+    return is_cut_short(carry.t, carry.y) & is_cut_short(trial.t, end)
 
 
 def _aim(problem: Problem, carry: Carry) -> tuple[Array, Array]:
@@ -87,5 +113,5 @@ def _next_size(problem: Problem, carry: Carry, h: Array, ratio: Array, cut_short
     h = jnp.minimum(h, 1.02 * carry.h) * jnp.where(carry.retrying, jnp.minimum(factor, 1), factor)
     # A step that was cut short and passed says little against the size it was cut from.
     h = jnp.where(cut_short & (factor >= 1), jnp.maximum(h, carry.h), h)
-    h = jnp.minimum(h, control.largest_step(problem))
-    return jnp.maximum(h, control.smallest_step(problem, carry.t))
+    h = jnp.minimum(h, control.largest_step(problem, carry.t))
+    return jnp.maximum(h, control.smallest_step(problem, carry.t, carry.scale))

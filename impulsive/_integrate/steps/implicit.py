@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._integrate.problem import Problem
+from impulsive._integrate.problem import Inputs, Problem
+from impulsive._integrate.steps.accuracy import newton_floor
 
 _MAX_ITERATIONS = 8
 _NEWTON_SHARE = 0.01  # of the step's tolerance
@@ -16,12 +17,13 @@ _SMALL_MATRIX = 12
 
 
 def implicit_stages(
-    problem: Problem, values: tuple[Array, ...], times: Array, h: Array, y: Array, slope: Array
+    problem: Problem, inputs: Inputs, times: Array, h: Array, y: Array, slope: Array
 ) -> tuple[list[Array], Array]:
     """The slopes k_i = rate(t_i, y + h (a_i . k) + h diagonal k_i), and whether all were found."""
-    method = problem.plan.method
+    method, values = problem.plan.method, inputs.values
     lean = h * method.diagonal
     fixed_values, fixed_y = lax.stop_gradient((values, y))
+    floor = newton_floor(problem, *lax.stop_gradient((times[0], lean, inputs, y)))
 
     def newton_solver(t: Array, point: Array) -> Callable[[Array], Array]:
         jacobian = jax.jacfwd(lambda z: problem.rate(fixed_values, t, z))(point)
@@ -41,7 +43,7 @@ def implicit_stages(
             point = fixed_base + lean * k
             change = chord(problem.rate(fixed_values, t, point) - k)
             size = jnp.maximum(jnp.abs(point), jnp.abs(fixed_y))
-            allowed = _NEWTON_SHARE * problem.tolerance(size) + 8 * problem.eps * size
+            allowed = _NEWTON_SHARE * problem.tolerance(size) + 8 * problem.eps * size + floor
             return k + change, (jnp.abs(lean * change) <= allowed).all(), count + 1
 
         k, converged, _ = lax.while_loop(
@@ -71,7 +73,7 @@ def _factor(matrix: Array) -> Callable[[Array], Array]:
 
 
 def _invert(matrix: Array) -> Array:
-    """Gauss-Jordan with row pivots: a LAPACK call would split the kernel (see docs/speed.md)."""
+    """Gauss-Jordan with row pivots: at this size a call of LAPACK costs more than the work."""
     size = len(matrix)
     rows = jnp.arange(size)[:, None]
 

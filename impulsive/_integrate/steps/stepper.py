@@ -34,7 +34,7 @@ def step(
     """Step from `t` to `t_new`.
 
     The stages are unrolled from the tableau rather than left to `solver.step`, so that the whole
-    loop can compile to one kernel; docs/speed.md has the gain.
+    loop can become generated code.
     """
     method, h = problem.plan.method, t_new - t
     # The last stages stay just short of `t_new`, for the same reason as in `slope_at`.
@@ -42,20 +42,18 @@ def step(
     times = [last if c == 1 else t + float(c) * h for c in method.c]
     converged, stiff = jnp.array(True), jnp.array(False)
     if method.diagonal:
-        stages, converged = implicit_stages(problem, inputs.values, jnp.stack(times), h, y, slope)
+        stages, converged = implicit_stages(problem, inputs, jnp.stack(times), h, y, slope)
     else:
         stages, points = [slope], [y]
         for row, time in zip(method.a[1:], times[1:], strict=True):
             points.append(_advance(y, h, row, stages))
             stages.append(problem.rate(inputs.values, time, points[-1]))
-        weight = 1 / problem.tolerance(jnp.abs(y))
-        spread = [(jnp.abs(pair[-1] - pair[-2]) * weight).max() for pair in (stages, points)]
-        stiff = h * spread[0] > spread[1]
+        stiff = _is_stiff(problem, h, points, stages)
     y_new = _advance(y, h, method.b, stages)
     slope_new = stages[-1] if method.last_stage_is_end else problem.rate(inputs.values, last, y_new)
     error = h * _weighted(method.b_error, stages)
     samples = None
-    if problem.model.guards:
+    if problem.guard_count:
         weights = method.interpolant.astype(y.dtype)
         samples = y[None] + h * sum(weights[:, i, None] * k[None] for i, k in enumerate(stages))
     return Step(y_new, slope_new, error), Details(samples, converged, stiff)
@@ -64,6 +62,13 @@ def step(
 def step_from(problem: Problem, t: Array, t_new: Array, inputs: Inputs, y: Array) -> Array:
     """`y` at `t_new`, from a step that needs nothing of the one before."""
     return step(problem, t, t_new, inputs, y, slope_at(problem, t, inputs, y))[0].y
+
+
+def _is_stiff(problem: Problem, h: Array, points: list[Array], stages: list[Array]) -> Array:
+    """Whether the last two stages show a disturbance that dies away within the step."""
+    weight = 1 / problem.tolerance(jnp.maximum(jnp.abs(points[0]), jnp.abs(points[-1])))
+    apart, pull = (points[-1] - points[-2]) * weight, h * (stages[-1] - stages[-2]) * weight
+    return (jnp.abs(pull).max() > jnp.abs(apart).max()) & ((apart * pull).sum() < 0)
 
 
 def _advance(y: Array, h: Array, weights: np.ndarray, stages: Sequence[Array]) -> Array:

@@ -1,0 +1,81 @@
+"""Evaluating a traced function with some of its operations replaced."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal, jaxprs_in_params
+
+from impulsive._arrays import Array
+
+# What a value moves with, continuously, while a solve runs.
+FIXED, TIME, STATE = 0, 1, 2
+
+
+class Operation(NamedTuple):
+    name: str  # a primitive's, or that of a function under `jit`
+    params: dict[str, Any]
+    args: list["Value"]
+    evaluate: Callable[[], list[Array]]  # as it was written
+
+    @property
+    def moves(self) -> int:
+        return max((arg.moves for arg in self.args), default=FIXED)
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [arg.array for arg in self.args]
+
+
+class Value(NamedTuple):
+    array: Array
+    moves: int = FIXED
+
+
+# Returns the results that replace an operation's, or None to leave it alone.
+Rule = Callable[[Operation], list[Value] | None]
+
+
+def rewritten(jaxpr: Any, args: Sequence[Value], rule: Rule) -> list[Value]:
+    """The results of a jaxpr, closed or not. `rule` sees inside `jit`, but not inside loops."""
+    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    given = [*map(Value, constants), *args]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+    read = lambda var: Value(var.val) if type(var) is Literal else known[var]
+    for equation in jaxpr.eqns:
+        name, params, own = equation.primitive.name, equation.params, map(read, equation.invars)
+        operands = list(own)
+        evaluate = partial(_as_written, jaxpr, equation, operands)
+        operation = Operation(params["name"] if name == "jit" else name, params, operands, evaluate)
+        results = rule(operation)
+        if results is None and name in ("jit", "remat2"):
+            results = rewritten(params["jaxpr"], operands, rule)
+        elif results is None:
+            moves = lambda x, most=operation.moves: most if is_real(x) else FIXED
+            results = [Value(x, moves(x)) for x in evaluate()]
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def is_real(array: Array) -> bool:
+    return jnp.issubdtype(jax.typeof(array).dtype, jnp.floating)
+
+
+def names_in(jaxpr: Any) -> Iterator[str]:
+    """The name of every operation, however deep."""
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        name = equation.primitive.name
+        yield equation.params["name"] if name == "jit" else name
+        for inner in jaxprs_in_params(equation.params) if equation.params else ():
+            yield from names_in(inner)
+
+
+def _as_written(jaxpr: Any, equation: Any, operands: list[Value]) -> list[Array]:
+    pairs = zip(equation.invars, operands, strict=True)
+    given = {var: operand.array for var, operand in pairs if type(var) is not Literal}
+    alone = jaxpr.replace(
+        constvars=[], invars=list(given), eqns=[equation], outvars=equation.outvars
+    )
+    return jax.core.eval_jaxpr(alone, (), *given.values())

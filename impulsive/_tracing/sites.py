@@ -1,0 +1,212 @@
+"""The places in a flow where a boolean or a whole number is computed from the time or the state.
+
+Each such number is a *mode*. With the modes frozen the flow is smooth. A mode holds for as long as
+its *margins* are not negative, and when one runs out the mode takes that margin's *successor*.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from impulsive._arrays import Array
+from impulsive._tracing.rates import finite_roots
+from impulsive._tracing.rewrite import FIXED, STATE, Operation, Value, is_real, names_in, rewritten
+
+Edges = list[tuple[Array, Array]]  # margins and successors, each shaped like the modes
+
+_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+# A mode m holds while its argument is between m + low and m + high.
+_ROUNDINGS = {"floor": (0, 1), "ceil": (-1, 0), "round": (-0.5, 0.5)}
+STEPS = frozenset([*_COMPARISONS, *_ROUNDINGS, "sign", "rem", "searchsorted", "argmax", "argmin"])
+CASTS = "convert_element_type"
+KINKS = frozenset(["abs", "max", "min", "clamp", "reduce_max", "reduce_min"])
+# A piece is followed a little past its switch, where it may leave the domain of one of these.
+DOMAINS = {"sqrt": (0, np.inf), "pow": (0, np.inf), "log": (1e-30, np.inf), "asin": (-1, 1), "acos": (-1, 1)}
+# A loop with a switch in it is unrolled, and a choice among entries has a margin for each.
+_LONGEST_UNROLLED = 64
+
+
+class Sites:
+    """A rule for `rewritten` that freezes each mode, and gathers the margins.
+
+    Without `given` the modes are those that the flow would compute. With `slack`, a given mode is
+    kept only if one of its margins is within that of zero, where rounding would decide it. With
+    `is_past`, functions are held within their domains.
+    """
+
+    def __init__(self, given: Array = None, slack: Array = None, is_past: Array = None) -> None:
+        self._given, self._slack, self._is_past, self._count = given, slack, is_past, 0
+        self.modes: list[Array] = []
+        self.margins: list[Array] = []
+        self.successors: list[Array] = []
+        self.owners: list[int] = []  # of each margin, among the modes
+        self.has_steps = self.can_slide = self.has_hidden = False
+
+    def __call__(self, operation: Operation) -> list[Value] | None:
+        name, args = operation.name, operation.arrays
+        if operation.moves == FIXED:
+            return None
+        if name in ("cond", "scan", "custom_jvp_call"):
+            return self._inside(operation)
+        if name in KINKS and is_real(args[0]):
+            kink = self._kink(name, operation.params, *args)
+            return None if kink is None else [Value(kink, operation.moves)]
+        if name in DOMAINS and self._is_past is not None and operation.args[0].moves != FIXED:
+            return self._within_domain(operation)
+        step = self._step(operation) if name in STEPS or name == CASTS else None
+        if step is None:
+            return finite_roots(operation)
+        self.has_steps = True
+        self.can_slide |= operation.moves == STATE
+        return [Value(step, operation.moves if name == "rem" else FIXED)]
+
+    def _step(self, operation: Operation) -> Array | None:
+        name, params, args = operation.name, operation.params, operation.arrays
+        x, live = args[0], lambda: operation.evaluate()[0]
+        if name == "searchsorted":
+            return self._position(*args[:2], live) if len(args) == 2 and len(x) else None
+        if not is_real(x):
+            return None
+        if name in _COMPARISONS:
+            return self._side(_COMPARISONS[name] * (x - args[1]), live)
+        if name == "sign":
+            return self._above(x).astype(x.dtype) - self._above(-x).astype(x.dtype)
+        if name in _ROUNDINGS:
+            low, high = _ROUNDINGS[name]
+            return self._whole(x, live, lambda m: (m + low, m + high)).astype(x.dtype)
+        if name == "rem":
+            quotient = lambda: jnp.round((x - live()) / args[1])
+            return x - self._truncated(x / args[1], quotient).astype(x.dtype) * args[1]
+        if name == CASTS:
+            kind = params["new_dtype"]
+            return self._truncated(x, live).astype(kind) if np.dtype(kind).kind in "iu" else None
+        rows = jnp.moveaxis(x if name == "argmax" else -x, params["axes"][0], 0)
+        self.has_hidden |= len(rows) > _LONGEST_UNROLLED
+        if len(rows) > _LONGEST_UNROLLED:
+            return None
+        return self._greatest(rows).astype(params["index_dtype"])
+
+    def _within_domain(self, operation: Operation) -> list[Value]:
+        (x, *others), (low, high) = operation.args, DOMAINS[operation.name]
+        outside = self._is_past & jnp.isnan(operation.evaluate()[0])
+        held = jnp.where(outside, lax.stop_gradient(jnp.clip(x.array, low, high)), x.array)
+        roots = finite_roots(operation._replace(args=[Value(held, x.moves), *others]))
+        if roots is None:
+            function = jnp.power if others else getattr(lax, operation.name)
+            return [Value(function(held, *(other.array for other in others)), operation.moves)]
+        return roots
+
+    def _kink(self, name: str, params: Any, x: Array, *others: Array) -> Array | None:
+        if name == "abs":
+            return jnp.where(self._above(x), x, -x)
+        if name == "clamp":
+            return self._kink("min", {}, self._kink("max", {}, others[0], x), others[1])
+        sign = 1 if name.endswith("max") else -1
+        if others:
+            return jnp.where(self._above(sign * (x - others[0])) | (x != x), x, others[0])
+        axes = params["axes"]
+        if len(axes) != 1 or not 1 < x.shape[axes[0]] <= _LONGEST_UNROLLED:
+            return None
+        rows = jnp.moveaxis(x, axes[0], 0)
+        return jnp.take_along_axis(rows, self._greatest(sign * rows).astype(int)[None], 0)[0]
+
+    def _above(self, x: Array) -> Array:
+        return self._side(x, lambda: x > 0)
+
+    def _side(self, x: Array, live: Callable[[], Array]) -> Array:
+        return self._mode(x.shape, live, lambda m: [((2 * m - 1) * x, 1 - m)]) > 0.5
+
+    def _whole(self, x: Array, live: Callable[[], Array], ends: Callable[[Array], Any]) -> Array:
+        edges = lambda m: [(x - ends(m)[0], m - 1), (ends(m)[1] - x, m + 1)]
+        return self._mode(jnp.shape(x), live, edges)
+
+    def _truncated(self, x: Array, live: Callable[[], Array]) -> Array:
+        return self._whole(x, live, lambda m: (m - (m <= 0).astype(float), m + (m >= 0).astype(float)))
+
+    def _position(self, table: Array, x: Array, live: Callable[[], Array]) -> Array:
+        def ends(mode: Array) -> Any:
+            at, knots = mode.astype(int), jnp.asarray(table, float)
+            low = jnp.where(at > 0, knots[jnp.maximum(at - 1, 0)], -jnp.inf)
+            return low, jnp.where(at < len(knots), knots[jnp.minimum(at, len(knots) - 1)], jnp.inf)
+
+        return self._whole(x, live, ends).astype(live().dtype)
+
+    def _greatest(self, rows: Array) -> Array:
+        def edges(mode: Array) -> Edges:
+            best = jnp.take_along_axis(rows, mode.astype(int)[None], 0)[0]
+            own = lambda i: jnp.where(mode == i, jnp.inf, best - rows[i])
+            return [(own(i), jnp.full_like(mode, i)) for i in range(len(rows))]
+
+        return self._mode(rows.shape[1:], lambda: jnp.argmax(rows, 0), edges)
+
+    def _mode(self, shape: Any, live: Callable[[], Array], edges: Callable[[Array], Edges]) -> Array:
+        size, first = math.prod(shape), self._count
+        part = lambda whole, start: whole[start : start + size].reshape(shape)
+        mode = live().astype(float) if self._given is None else part(self._given, first)
+        if self._slack is not None:
+            near = [
+                jnp.abs(margin) <= part(self._slack, len(self.owners) + i * size)
+                for i, (margin, _) in enumerate(edges(mode))
+            ]
+            mode = jnp.where(jnp.stack(near).any(0), mode, live().astype(float))
+        mode = lax.stop_gradient(mode)
+        for margin, successor in edges(mode):
+            # A level at infinity is never reached.
+            self.margins.append(jnp.where(jnp.abs(margin) < jnp.inf, margin, 1).astype(float).ravel())
+            self.successors.append(successor.ravel())
+            self.owners += range(first, first + size)
+        self.modes.append(mode.ravel())
+        self._count += size
+        return mode
+
+    def _inside(self, operation: Operation) -> list[Value] | None:
+        params, args = operation.params, operation.args
+        if operation.name == "custom_jvp_call":
+            # Other functions with a rule for their derivative are smooth, or mean to seem so.
+            is_kink = params["call_jaxpr"].jaxpr.debug_info.func_name in ("relu", "relu6")
+            return rewritten(params["call_jaxpr"], args, self) if is_kink else None
+        bodies = params["branches"] if operation.name == "cond" else [params["jaxpr"]]
+        if params.get("branches_platforms") or not any(STEPS & set(names_in(b)) for b in bodies):
+            return None
+        if operation.name == "scan":
+            return self._unrolled(operation)
+        which = jnp.clip(args[0].array, 0, len(bodies) - 1)
+        return [
+            Value(lax.select_n(which, *(x.array for x in cases)), max(x.moves for x in cases))
+            for cases in zip(*(rewritten(body, args[1:], self) for body in bodies), strict=True)
+        ]
+
+    def _unrolled(self, operation: Operation) -> list[Value] | None:
+        body, length = operation.params["jaxpr"], operation.params["length"]
+        if not 0 < length <= _LONGEST_UNROLLED:
+            self.has_hidden |= length > 0
+            return None
+        # What is scanned has one axis more outside the body than inside.
+        same = lambda xs, avals: sum(jnp.ndim(x) == a.ndim for x, a in zip(xs, avals, strict=True))
+        carried = same(operation.evaluate(), body.out_avals)
+        whole = same(operation.arrays, body.in_avals)
+        fixed, carry = operation.args[: whole - carried], operation.args[whole - carried : whole]
+        order, rows = slice(None, None, -1 if operation.params["reverse"] else 1), []
+        for i in range(length)[order]:
+            own = [Value(x.array[i], x.moves) for x in operation.args[whole:]]
+            results = rewritten(body, [*fixed, *carry, *own], self)
+            carry = results[:carried]
+            rows.append(results[carried:])
+        return carry + [
+            Value(jnp.stack([x.array for x in column]), max(x.moves for x in column))
+            for column in zip(*rows[order], strict=True)
+        ]
+
+
+def warn_of_hidden() -> None:
+    warnings.warn(
+        f"The flow may switch inside a loop of more than {_LONGEST_UNROLLED} turns, or in a choice "
+        "among more entries than that, where switches are not found and derivatives would miss "
+        "them. Write it with whole arrays and jnp.where, or pass switches=False to System.",
+        stacklevel=2,
+    )
