@@ -9,6 +9,7 @@ import jax as _jax
 from impulsive._failures import SolveError
 from impulsive._integrate import solve
 from impulsive._longrun.attractor import attractor
+from impulsive._longrun.branches.continuation import Branch, continuation
 from impulsive._longrun.equilibrium import equilibrium
 from impulsive._longrun.orbit import periodic_orbit
 from impulsive._longrun.results import Attractor, Equilibrium, Orbit
@@ -25,6 +26,7 @@ from impulsive._triggers import At, Every, When, WhenEach
 __all__ = [
     "At",
     "Attractor",
+    "Branch",
     "Equilibrium",
     "Events",
     "Every",
@@ -40,6 +42,7 @@ __all__ = [
     "When",
     "WhenEach",
     "attractor",
+    "continuation",
     "elasticities",
     "equilibrium",
     "fit",

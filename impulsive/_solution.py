@@ -12,6 +12,7 @@ import numpy as np
 from impulsive._arrays import Array, PyTree, is_traced, summary
 from impulsive._status import describe
 from impulsive._system import unknown_name
+from impulsive._tables import state_columns, table
 
 _SCIPY_NAMES = {
     "t": "ts",
@@ -100,6 +101,19 @@ class Events:
             warnings.warn("The event log overflowed: raise max_events.", stacklevel=3)
         return self._columns[name]
 
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each event, and the state on both sides of it."""
+        _refuse_batch(self._columns["ts"])
+        used = np.asarray(self.index) >= 0
+        rows = jax.tree.map(lambda column: np.asarray(column)[used], self._columns)
+        names = np.array([str(i) if name is None else name for i, name in enumerate(self._names)], object)
+        return table(
+            [("t", rows["ts"]), ("name", names[rows["index"]])],
+            [(name, rows[name]) for name in ("index", "k", "payoff")],
+            state_columns(rows["before"], "_before"),
+            state_columns(rows["after"], "_after"),
+        )
+
     def __len__(self) -> int:
         return self._columns["ts"].shape[-1]
 
@@ -133,6 +147,14 @@ class Events:
     def __repr__(self) -> str:
         shown = {name: self._columns[name] for name in ("ts", "index", "payoff")}
         return summary("Events", count=self.count, **shown, overflowed=self.overflowed)
+
+
+def _refuse_batch(times: Array) -> None:
+    if is_traced(times) or np.ndim(times) != 1:
+        raise TypeError(
+            "to_dataframe needs one solve, outside jit, vmap and grad. From a batch, pick a member "
+            "first: jax.tree.map(lambda x: x[0], solutions)."
+        )
 
 
 def _gather_to_front(columns: dict[str, PyTree], wanted: Array) -> dict[str, PyTree]:
@@ -219,6 +241,11 @@ class Solution:
         for _ in range(np.ndim(self.status)):
             evaluate = jax.vmap(evaluate)
         return evaluate(self._dense)
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each of `ts`. Without `t_eval`, a jump has two rows."""
+        _refuse_batch(self.ts)
+        return table([("t", self.ts)], state_columns(self.ys))
 
     if not TYPE_CHECKING:
 

@@ -28,13 +28,12 @@ class Layout:
         """How messages refer to each component: y[1], or y['A']."""
         return [f"y{jax.tree_util.keystr(path)}{at}" for path, at in self._places()]
 
-    @cached_property
-    def columns(self) -> list[str]:
+    def columns(self, symbol: str) -> list[str]:
         """How tables do: y[1], or A."""
         name = lambda path: jax.tree_util.keystr(path, simple=True, separator=".")
         is_named = lambda path: path and not name(path)[0].isdigit()
         pairs = zip(self._places(), self.labels, strict=True)
-        return [name(path) + at if is_named(path) else label for (path, at), label in pairs]
+        return [name(path) + at if is_named(path) else symbol + label[1:] for (path, at), label in pairs]
 
     def _places(self) -> list[tuple[Any, str]]:
         leaves = jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))

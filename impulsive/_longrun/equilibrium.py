@@ -164,8 +164,12 @@ def _polished(
     at_rest = (jnp.abs(start.lap.y) * reached.lap.duration <= 1e3 * allowed).all()
     size = jnp.maximum(jnp.abs(y), jnp.abs(flow.inputs.y0)).max()
     crawling = ~polished & found & (moved.max() > _NEARBY * size) & flow.is_moving(y, reached.lap.modes)
-    if flow.plan.model.is_timeless and not flow.plan.method.diagonal:
-        arrival = arrival.unless(crawling, Status.STIFF)
+    if flow.plan.model.is_timeless:
+        # Behind a fast settling, a slow approach to rest looks like a drift without end.
+        mistaken = crawling & (arrival.status == int(Status.DRIFTING))
+        arrival = arrival._replace(status=jnp.where(mistaken, 0, arrival.status))
+        status = Status.NOT_SETTLED if flow.plan.method.diagonal else Status.STIFF
+        arrival = arrival.unless(crawling, status, A_FLOW)
     verdict = arrival.unless(~polished & ~at_rest, Status.NOT_SETTLED, A_FLOW)
     return choose(polished, point, start), verdict
 

@@ -57,7 +57,11 @@ def _jvp(plan: Plan, kind: Kind, primals: Any, tangents: Any) -> Any:
         return (_compiled(plan, kind, own, settings),) * 2
 
     slopes, logs = jax.jacfwd(twice, has_aux=True)({i: leaves[i] for i in moving})
-    slopes = {i: jnp.where(jnp.isinf(logs.real).reshape(-1, *[1] * (x.ndim - 1)), 0, x) for i, x in slopes.items()}
+    for i, slope in slopes.items():
+        idle = jnp.isinf(logs.real).reshape(-1, *[1] * (slope.ndim - 1))
+        if i == Inputs._fields.index("y0"):  # an absent species stays so, but its slopes overflow
+            idle |= (inputs.y0 == 0)[None] & ~jnp.isfinite(slope)
+        slopes[i] = jnp.where(idle, 0, slope)
     terms = [jnp.tensordot(slopes[i], changes[i].astype(logs.dtype), changes[i].ndim) for i in moving]
     return logs, sum(terms, jnp.zeros_like(logs))
 

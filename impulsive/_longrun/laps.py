@@ -1,13 +1,15 @@
 """One application of a map, with its Jacobian, and how closely it can be known."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from impulsive._arrays import Array
-from impulsive._integrate import Settings, choose
+from impulsive._arrays import Array, is_traced
+from impulsive._integrate import Settings
 from impulsive._status import Status
 
 
@@ -46,13 +48,14 @@ class Lap(NamedTuple):
         return self.verdict.status >= 0
 
     def then(self, later: "Lap") -> "Lap":
+        xp: Any = jnp if is_traced(later.y) else np
         return later._replace(
             duration=self.duration + later.duration,
             payoff=self.payoff + later.payoff,
-            verdict=choose(self.is_fine, later.verdict, self.verdict),
-            low=jnp.minimum(self.low, later.low),
-            high=jnp.maximum(self.high, later.high),
-            noise=jnp.maximum(self.noise, later.noise),
+            verdict=Verdict(*map(partial(xp.where, self.is_fine), later.verdict, self.verdict)),
+            low=xp.minimum(self.low, later.low),
+            high=xp.maximum(self.high, later.high),
+            noise=xp.maximum(self.noise, later.noise),
             counts=self.counts + later.counts,
         )
 

@@ -25,7 +25,7 @@ _OVERSHOOT, _IN_ITS_PLACE = 0.2, 1e-3  # a leap this far past 0 stops this short
 _LOST_AT_THRESHOLD = 1e-5  # on a threshold of survival, a stock that falls to this share is gone
 _TRAVELLED = 1e6  # tolerances; a leap that long around a centre rode on the solver's damping
 # A cycle whose swing has shrunk by the first factor has died away. So has one that has shrunk by
-# the second, and is lost in the size of the state.
+# the second, and is lost in the size of the state or has all but no length.
 _COLLAPSED, _FAINT = 1e-30, 1e-7
 # A lap's net change that is this share of its swing is no error of the solver's.
 _DRIFT = 1e-6
@@ -54,7 +54,8 @@ def leap_on(
         matrix, residual = base.live_matrix, base.lap.y - base.y
         power, total = _powers(matrix, now.level)
         leap, allowed = times(total, residual), laps.tolerance_at(cycle.settings, base)
-        whole = (jnp.abs(power).sum(1).max() < 0.5) | (now.level == _HIGHEST_LEVEL)
+        remainder = jnp.abs(power).sum(1).max()
+        whole = (remainder < 0.5) | (now.level == _HIGHEST_LEVEL)
         arrived = whole & (jnp.abs(leap) <= allowed).all()
         # On one of a family of orbits, leaps would only follow the solver's own error.
         closes = (jnp.abs(residual) <= 10 * allowed).all()
@@ -78,7 +79,7 @@ def leap_on(
         accepted = point.lap.is_fine & jnp.where(done, (excess <= allowed).all(), bend <= _BEND)
         accepted |= (now.level == 0) & ~done
         rise = jnp.where(bend <= _BEND / 8, 3, jnp.where(bend <= _BEND / 2, 1, 0))
-        rise = jnp.where(now.level == 0, 1, jnp.where(whole, 0, rise))
+        rise = jnp.where(now.level == 0, 1, jnp.where(remainder < VANISHING**2, 0, rise))
         level = jnp.clip(now.level + jnp.where(accepted, rise, -1), 0, _HIGHEST_LEVEL)
         base = choose(accepted, point, base)
         stop = done | ~base.lap.is_fine | is_huge(base.y)
@@ -119,6 +120,7 @@ def unless_died_away(cycle: CycleMap, point: Point, verdict: Verdict, widest: La
         return verdict
     swing = point.lap.swing
     lost = ((swing <= _FAINT * jnp.abs(point.y)) & (widest.swing > 0)).any()
+    lost |= point.lap.duration <= _FAINT * widest.duration
     shrunk = (swing <= jnp.where(lost, _FAINT, _COLLAPSED) * widest.swing).all()
     hurried = point.lap.duration < 1e-3 * widest.duration
     status = jnp.where(hurried & point.lap.is_fine, int(Status.ZENO), int(Status.AT_REST))

@@ -20,7 +20,7 @@ _RETURN_STEPS, _RETURN_PATIENCE = 1_000_000, 1e9
 # A lap of a plain flow is doubled below this many steps, and halved above ten times as many.
 _FEW_STEPS, _FEW_GUARDED_STEPS = 20, 100
 _LONGEST_LAP = 1e60
-_CLEAR_OF_NOISE = 1e5
+_CLEAR_OF_NOISE = 64  # rounding errors
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,7 @@ def unless_huge(y: Array, verdict: Verdict) -> Verdict:
 
 def wider(first: Lap, second: Lap) -> Lap:
     """A lap with the greater swing of each component, and the greater duration."""
-    grew = second.swing > first.swing
+    grew = second.is_fine & (second.swing > first.swing)
     low, high = choose(grew, (second.low, second.high), (first.low, first.high))
     return first._replace(low=low, high=high, duration=jnp.fmax(first.duration, second.duration))
 

@@ -1,0 +1,1 @@
+"""Following a solution through a parameter."""

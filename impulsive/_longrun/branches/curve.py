@@ -1,0 +1,120 @@
+"""The geometry of a branch: its tangent, and Newton's method across it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from impulsive._longrun.branches.family import Family, Node
+
+_ITERATIONS = 8
+# Newton's method is done when its step is this many tolerances, or has stopped shrinking under the
+# second figure: near a bifurcation the solver's error is magnified.
+_CONVERGED, _STALLED = 10, 1e4
+# Positive bounds this far apart are covered in relative steps.
+_WIDE = 50
+
+
+class Place(NamedTuple):
+    node: Node
+    tangent: np.ndarray
+
+
+class Curve:
+    """Lengths are measured in each component's greatest size so far, and the bounds' width."""
+
+    def __init__(self, family: Family, bounds: tuple[float, float], start: Node) -> None:
+        self.family, self.bounds = family, bounds
+        self._sizes = np.zeros(len(start.u) - 1)
+        self.note(start)
+
+    def note(self, node: Node) -> None:
+        self._sizes = np.max([self._sizes, np.abs(node.lap.low), np.abs(node.lap.high)], axis=0)
+
+    def margin_noise(self, node: Node) -> float:
+        if self.family.is_orbit:
+            return 100 * self.family.rtol
+        return 1e3 * float(np.finfo(node.u.dtype).eps * np.abs(node.spectrum).max(initial=0))
+
+    def unstable_count(self, node: Node) -> int:
+        return int((node.margins > self.margin_noise(node)).sum())
+
+    def scale(self, node: Node, tangent: np.ndarray | None = None) -> np.ndarray:
+        low, high = self.bounds
+        width = high - low
+        if low >= 0 and high >= _WIDE * low:
+            width = min(width, 5 * node.u[-1] + 1e-3 * width * (low == 0))
+        sizes = np.where(self._sizes > 0, self._sizes, self._sizes.max() or 1)
+        # A component that has only begun to grow goes by how fast it does so with the parameter.
+        if tangent is not None and tangent[-1]:
+            with np.errstate(over="ignore"):
+                reach = np.abs(tangent[:-1] / tangent[-1]) * width
+            sizes = np.maximum(sizes, np.minimum(reach, 30 * sizes))
+        return np.append(sizes, width)
+
+    def tangent(self, node: Node, like: np.ndarray) -> np.ndarray | None:
+        """The direction of the curve that agrees with `like`, at any length."""
+        scale = self.scale(node, like)
+        found = _solved(node, scale, like / scale**2, np.zeros(len(node.residual)), 1.0)
+        return None if found is None else found / np.linalg.norm(found / scale)
+
+    def corrected(self, guess: np.ndarray, normal: np.ndarray, near: Node) -> "Corrected":
+        """The solution in the plane through `guess` with that normal."""
+        u, last = guess, np.inf
+        for _ in range(_ITERATIONS):
+            node = self.family.at(u, float(near.lap.pace))
+            scale = self.scale(near)
+            step = _solved(node, scale, normal, -node.residual, 0.0) if node.is_fine else None
+            if step is None:
+                return Corrected(node, False)
+            allowed = np.append(node.tolerance, 0) + 10 * self.family.rtol * _noise_scale(node, scale)
+            length = (np.abs(step) / (allowed + 1e-300)).max()
+            if length <= _CONVERGED or (length <= _STALLED and length > last / 4):
+                return Corrected(node, True)
+            if length > last and last < np.inf and (np.abs(step / scale).max() > 1e-6):
+                break
+            u, last = u + step, length
+            u[-1] = np.clip(u[-1], *self.bounds)
+        return Corrected(node, False)
+
+
+class Corrected(NamedTuple):
+    node: Node
+    converged: bool
+
+
+def _noise_scale(node: Node, scale: np.ndarray) -> np.ndarray:
+    """A component that the others feed can be known only as well as they are."""
+    inputs = np.append(np.abs(node.u[:-1]), abs(node.u[-1]) + 1e-3 * scale[-1])
+    matrix = np.abs(np.nan_to_num(node.jacobian, posinf=0, neginf=0))
+    own = np.maximum(np.diagonal(matrix), (matrix * scale).max(1) / scale[:-1])
+    fed = matrix @ inputs / np.where(own > 0, own, 1)
+    return np.append(np.minimum(fed, scale[:-1]), inputs[-1])
+
+
+def _solved(
+    node: Node, scale: np.ndarray, normal: np.ndarray, change: np.ndarray, along: float
+) -> np.ndarray | None:
+    """The move of `u` that changes the residual by `change`, and goes `along` the normal.
+
+    What is exactly 0 and fed by nothing, like an absent species, stays exactly 0.
+    """
+    absent = (node.u[:-1] == 0) & (node.residual == 0)
+    for _ in absent:
+        fed = (node.jacobian[:, np.append(~absent, True)] != 0).any(1)
+        if not (absent & fed).any():
+            break
+        absent &= ~fed
+    live = np.append(~absent, True)
+    # In each component's own size, so that one in a deep trough keeps its digits.
+    own = np.append(np.abs(node.u[:-1]) + node.tolerance * 1e3, scale[-1])
+    own = np.where(own > 0, own, scale)[live]
+    matrix = np.vstack([node.jacobian[~absent], normal])[:, live] * own
+    sizes = np.abs(matrix).max(1)
+    if not (np.isfinite(matrix).all() and sizes.all()):
+        return None
+    move = np.zeros(len(live))
+    try:
+        move[live] = own * np.linalg.solve(matrix / sizes[:, None], np.append(change[~absent], along) / sizes)
+    except np.linalg.LinAlgError:
+        return None
+    return move if np.isfinite(move).all() else None

@@ -1,0 +1,160 @@
+"""Walking along a branch by pseudo-arclength, in steps that hide nothing.
+
+Each step is taken in two halves. It is accepted if the path bends little, and if the three values
+of each stability margin show that it stays clear of zero or runs one way.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from impulsive._longrun.branches.curve import Curve, Place
+from impulsive._longrun.branches.family import Node
+from impulsive._longrun.branches.points import Located, between
+from impulsive._status import Status
+
+_FIRST, _LONGEST, _SHORTEST = 2e-3, 0.04, 1e-9  # steps, as shares of the scale
+_MOST_NODES = 20_000
+# The corrector may move a guess by this share of the step; and any component by the second share
+# of its own size, which keeps a small population from landing on the branch where it is absent.
+_OFF_COURSE, _OFF_SIZE = 0.05, 0.1
+_ENDLESS = 1e12  # times the state's first size
+
+
+@dataclass
+class Walk:
+    """The places found so far. They are kept whatever ends the walk."""
+
+    items: list[Place | Located]  # with the bifurcations among them, and a place at each end
+    end: str = "it was interrupted"
+    is_closed: bool = False
+    show: Callable[[Node], None] = field(default=lambda node: None, repr=False)
+
+
+def walk_on(curve: Curve, walk: Walk) -> None:
+    first = here = walk.items[0]
+    assert isinstance(first, Place)
+    assert isinstance(here, Place)
+    length = _FIRST
+    while len(walk.items) < _MOST_NODES:
+        if (bound := _bound_reached(curve, here)) is not None:
+            walk.end = f"it reaches the {bound} bound"
+            return
+        found, trouble = _step(curve, here, length)
+        if trouble and length > _SHORTEST:
+            length /= 2
+            continue
+        if trouble and not (found and _is_corner(curve, here, found[-1], length)):
+            walk.end = trouble
+            return
+        for place in found:
+            if _has_rejoined(here, place):
+                walk.end = "it joins the branch of half its period"
+                return
+            is_closed = len(walk.items) > 4 and _passes(curve, here, place, first)
+            passed, is_unbroken = between(curve, here, first if is_closed else place)
+            if not is_unbroken and length > _SHORTEST:
+                length /= 3  # it has hopped to a branch that passes close by
+                break
+            here = first if is_closed else place
+            walk.items += [*passed, here]
+            curve.note(here.node)
+            if is_closed:
+                walk.end, walk.is_closed = "it closes on itself", True
+                return
+        walk.show(here.node)
+        if np.abs(here.node.u[:-1]).max() > _ENDLESS * (np.abs(first.node.u[:-1]).max() or 1):
+            walk.end = "the state grows without bound"
+            return
+        length = min(1.5 * length, _LONGEST)
+    walk.end = f"it has {_MOST_NODES:,} points, the limit"
+
+
+def _bound_reached(curve: Curve, place: Place) -> str | None:
+    value, heading = place.node.u[-1], place.tangent[-1]
+    # At an open end of a parameter's range, such as a period of 0, nothing can be solved.
+    near = 4 * _SHORTEST * curve.scale(place.node)[-1]
+    if value <= curve.bounds[0] + near and heading < 0:
+        return "lower"
+    return "upper" if value >= curve.bounds[1] - near and heading > 0 else None
+
+
+def _step(curve: Curve, here: Place, length: float) -> tuple[list[Place], str]:
+    """The two places of a step, as far as they were found, and what is wrong with it."""
+    scale = curve.scale(here.node, here.tangent)
+    direction = here.tangent / np.linalg.norm(here.tangent / scale)
+    room = (curve.bounds[int(direction[-1] > 0)] - here.node.u[-1]) / (direction[-1] or np.nan)
+    lands = 0 < room <= length
+    length = room if lands else length
+    places = [here]
+    for last in False, True:
+        place, trouble = _half_step(curve, places[-1], length / 2, scale, lands and last)
+        places += [place] if place else []
+        if trouble:
+            return places[1:], trouble
+    hidden = _may_hide_a_crossing(curve, [place.node for place in places])
+    return places[1:], "its multipliers or eigenvalues change suddenly" * hidden
+
+
+def _half_step(
+    curve: Curve, here: Place, length: float, scale: np.ndarray, lands: bool
+) -> tuple[Place | None, str]:
+    start, direction = here.node, here.tangent / np.linalg.norm(here.tangent / scale)
+    guess, normal = start.u + length * direction, direction / scale**2
+    bound = curve.bounds[int(direction[-1] > 0)]
+    if direction[-1] and (lands or (guess[-1] - bound) * direction[-1] > 0):
+        guess = start.u + (bound - start.u[-1]) / direction[-1] * direction
+        guess[-1], normal = bound, np.eye(len(guess))[-1]
+    node, converged = curve.corrected(guess, normal, start)
+    grazing = "a jump is gained or lost there (grazing)"
+    if not node.is_fine:
+        is_lost = node.lap.verdict.status == Status.NO_RETURN
+        return None, grazing if is_lost else f"it fails: {curve.family.why_it_failed(node)[:-1]}"
+    is_longer = abs(node.lap.duration - start.lap.duration) > 0.2 * start.lap.duration
+    if (node.lap.counts != start.lap.counts).any() or (is_longer and length < 1e-6):
+        return None, grazing
+    tangent = curve.tangent(node, direction) if converged else None
+    if tangent is None:
+        return None, "Newton's method fails: the solution ends, or has a corner, or is not isolated"
+    miss, moved = np.abs(node.u - guess), np.abs(node.u - start.u)
+    noise = np.append(1e4 * (node.tolerance + start.tolerance), np.inf)
+    size = np.max([np.abs(node.u), np.abs(start.u), moved], axis=0)
+    off = np.linalg.norm(miss / scale) > _OFF_COURSE * length + 1e3 * curve.family.rtol
+    is_small = (np.abs(start.u) < 0.1 * scale) & (start.u != 0)
+    off |= (is_small & (miss > _OFF_SIZE * size + noise + 1e-13 * scale * (node.u * start.u < 0))).any()
+    turn = np.linalg.norm((tangent / np.linalg.norm(tangent / scale) - direction) / scale)
+    off |= turn > 4 * _OFF_COURSE
+    return Place(node, tangent), "it turns too sharply to follow" * bool(off)
+
+
+def _is_corner(curve: Curve, here: Place, there: Place, length: float) -> bool:
+    """Whether the curve goes on unbroken, though not smoothly, as at a kink in the flow."""
+    scale = curve.scale(here.node, here.tangent)
+    return bool(np.linalg.norm((there.node.u - here.node.u) / scale) <= 100 * length)
+
+
+def _may_hide_a_crossing(curve: Curve, nodes: list[Node]) -> bool:
+    first, middle, last = margins = np.array([node.margins for node in nodes])
+    bend = np.abs(first - 2 * middle + last) - 100 * max(curve.margin_noise(node) for node in nodes)
+    is_clear = (np.abs(np.sign(margins).sum(0)) == 3) & (np.abs(margins).min(0) > 2 * bend)
+    return bool((~is_clear & (np.abs(last - first) < 4 * bend)).any())
+
+
+def _has_rejoined(before: Place, after: Place) -> bool:
+    """Whether a doubled orbit has passed through a point where its two halves are the same."""
+    if before.node.halfway is None or after.node.halfway is None:
+        return False
+    gaps = [place.node.halfway - place.node.u[:-1] for place in (before, after)]
+    size = np.abs(after.node.u[:-1]) + after.node.lap.swing + 1e-300
+    is_apart = all((np.abs(g) > 1e3 * p.node.tolerance).any() for g, p in zip(gaps, (before, after), strict=True))
+    lengths = np.linalg.norm(gaps[0] / size) * np.linalg.norm(gaps[1] / size)
+    return is_apart and (gaps[0] / size) @ (gaps[1] / size) < -0.9 * lengths
+
+
+def _passes(curve: Curve, before: Place, after: Place, first: Place) -> bool:
+    scale = curve.scale(before.node, before.tangent)
+    chord, target = (after.node.u - before.node.u) / scale, (first.node.u - before.node.u) / scale
+    share = chord @ target / (chord @ chord)
+    is_near = np.linalg.norm(target - share * chord) <= _OFF_COURSE * np.linalg.norm(chord)
+    return bool(0 < share <= 1 and is_near and chord @ (first.tangent / scale) > 0)
