@@ -1,5 +1,6 @@
 """Catch records, checked and put in order."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,10 @@ def checked_records(years: Any, catches: Any, index: Any, unknowns: int) -> Reco
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The columns differ in length: {lengths}. Use NaN for gaps in the index.")
 
-    years = _numbers(years, [f"The year in row {i + 1}" for i in range(len(years))])
+    years, catches, index = _aligned(columns)
+    years = _numbers(
+        list(map(_year, years)), [f"The year in row {i + 1}" for i in range(len(years))]
+    )
     for row in np.flatnonzero(~np.isfinite(years) | (years != np.round(years))):
         raise ValueError(f"The year in row {row + 1} is {years[row]}. Each must be a whole number.")
     years = years.astype(int)
@@ -32,6 +36,36 @@ def checked_records(years: Any, catches: Any, index: Any, unknowns: int) -> Reco
     _check_years(records.years)
     _check_values(records, unknowns)
     return records
+
+
+def _aligned(columns: dict[str, Any]) -> list[Any]:
+    """Columns that have labels are matched by them, in the order of the first."""
+    labelled = {
+        name: x for name, x in columns.items() if hasattr(x, "reindex") and hasattr(x, "index")
+    }
+    first, *others = list(labelled) or [""]
+    for name in others:
+        labels, wanted = labelled[name].index, labelled[first].index
+        if labels.equals(wanted):
+            continue
+        if not labels.is_unique or set(labels) != set(wanted):
+            raise ValueError(
+                f"{first} and {name} have different labels, so their rows cannot be matched. Put "
+                "them in one DataFrame, or pass .to_numpy() of each if the order is right."
+            )
+        columns = columns | {name: labelled[name].reindex(wanted)}
+    return list(columns.values())
+
+
+def _year(value: Any) -> Any:
+    """The year of a date, or of text such as "1990" or "1990-01-01"; anything else as it is."""
+    if isinstance(value, np.datetime64):
+        return np.nan if np.isnat(value) else value.astype("datetime64[Y]").astype(int) + 1970
+    if isinstance(value, str) and (
+        found := re.fullmatch(r"(\d+)(\.0*|-\d\d-\d\d.*)?", value.strip())
+    ):
+        return int(found[1])
+    return getattr(value, "year", value)
 
 
 def _numbers(column: Any, labels: list[str]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Fitting a Schaefer stock to catch records and an index of abundance."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -11,6 +12,8 @@ from jax import Array
 
 from continuous._records import Records, checked_records
 from impulsive import Every, Fit, Jump, System, fit, solve
+
+_VAGUE = 100  # an interval whose ends are this many times apart says nothing
 
 
 def _growth(t: Array, B: Array, p: Any) -> Array:
@@ -80,6 +83,7 @@ class StockFit(Fit):
             series = (getattr(self, name), *self.intervals[name])
             rows.append((f"{label} in {self.years[-1]}", *(values[-1] for values in series)))
         lines = [f"  {row[0]:<16} {row[1]:<12.6g} ({row[2]:.4g}, {row[3]:.4g})" for row in rows]
+        lines[-3:] = [line + "  not known" * bool(_doubt(self)) for line in lines[-3:]]
         head = f"StockFit, with {100 * self.level:g} % intervals: {self.message}"
         return "\n".join([head, *lines, f"  sigma {self.sigma:.4g}, nll {self.nll:.6g}"])
 
@@ -101,7 +105,8 @@ def fit_schaefer(
     Parameters
     ----------
     years, catches, index : lists, arrays or pandas columns
-        One row for each year, in any order. NaN is a gap in the index.
+        One row for each year, in any order. NaN is a gap in the index. Years may be dates, and
+        pandas columns are matched by their labels.
     removal : {"continuous", "pulse", "discrete"}
         A year's catch is taken at a steady rate, all at the year's end, or as in the map
         B + r B (1 - B/K) - C that published fits use.
@@ -113,6 +118,8 @@ def fit_schaefer(
     Returns
     -------
     StockFit
+        If an estimate is at a bound or the data hold no information on it, there is a warning, and
+        `message` says that the MSY is not known.
     """
     if removal not in _REMOVALS:
         raise ValueError(f'removal must be "continuous", "pulse" or "discrete", not {removal!r}.')
@@ -128,9 +135,29 @@ def fit_schaefer(
     bounds |= {"B0": (largest / 50, 200 * total)} if initial == "free" else {}
     start = {name: 0.3 if name == "r" else 2 * total for name in bounds}
     data = {"catches": records.catches, "index": records.abundance}
-    system = System(*_REMOVALS[removal], start | data)
+    system = System(*_REMOVALS[removal], start | data, switches=False)  # the jump marks each year
     found = fit(_predicted_index, system, records.abundance, bounds, noise="lognormal", starts=12)
-    return _with_management_quantities(found, records, removal == "pulse", level)
+    result = _with_management_quantities(found, records, removal == "pulse", level)
+    if doubt := _doubt(result):
+        warnings.warn(doubt, stacklevel=2)
+        result = replace(result, message=f"{result.message} {doubt}")
+    return result
+
+
+def _doubt(found: StockFit) -> str:
+    """Why the advice that follows from this fit cannot be relied on, if it cannot."""
+    causes = [f"{name} is at its {side} bound" for name, side in found.active.items()]
+    low, high = found.intervals["msy"]
+    if found.unidentified:
+        causes.append(f"the data hold no information on {' and '.join(found.unidentified)}")
+    elif not causes and not high < _VAGUE * low:
+        causes.append("the data hold almost no information on r and K")
+    if not causes or np.isnan(found.sigma):
+        return ""
+    return (
+        f"The MSY is not known, nor is B/B_MSY or F/F_MSY: {', and '.join(causes)}. The index must "
+        "fall under heavy catches, and recover under light ones, to show them."
+    )
 
 
 def _stock(system: System) -> Array:

@@ -15,8 +15,8 @@ from impulsive._longrun.orbit import periodic_orbit
 from impulsive._longrun.results import Attractor, Equilibrium, Orbit
 from impulsive._longrun.threshold import threshold
 from impulsive._policy.elasticities import elasticities
-from impulsive._policy.fit import Fit, fit
-from impulsive._policy.optimise import Optimum, maximize, minimize
+from impulsive._policy.fitting.fit import Fit, fit
+from impulsive._policy.search.optimise import Optimum, maximize, minimize
 from impulsive._policy.sweep import Sweep, sweep
 from impulsive._solution import Events, Solution
 from impulsive._status import Status

@@ -106,7 +106,9 @@ class Events:
         _refuse_batch(self._columns["ts"])
         used = np.asarray(self.index) >= 0
         rows = jax.tree.map(lambda column: np.asarray(column)[used], self._columns)
-        names = np.array([str(i) if name is None else name for i, name in enumerate(self._names)], object)
+        names = np.array(
+            [str(i) if name is None else name for i, name in enumerate(self._names)], object
+        )
         return table(
             [("t", rows["ts"]), ("name", names[rows["index"]])],
             [(name, rows[name]) for name in ("index", "k", "payoff")],

@@ -33,7 +33,9 @@ class Layout:
         name = lambda path: jax.tree_util.keystr(path, simple=True, separator=".")
         is_named = lambda path: path and not name(path)[0].isdigit()
         pairs = zip(self._places(), self.labels, strict=True)
-        return [name(path) + at if is_named(path) else symbol + label[1:] for (path, at), label in pairs]
+        return [
+            name(path) + at if is_named(path) else symbol + label[1:] for (path, at), label in pairs
+        ]
 
     def _places(self) -> list[tuple[Any, str]]:
         leaves = jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))

@@ -77,7 +77,10 @@ class Jump:
             )
         if not is_deferred(self.delay):
             check_delay(self.delay, "A Jump's delay")
-        if getattr(getattr(self.trigger, "guard", None), "terminal", self.terminal) != self.terminal:
+        if (
+            getattr(getattr(self.trigger, "guard", None), "terminal", self.terminal)
+            != self.terminal
+        ):
             warn_of_attribute("terminal", "Jump(When(guard), terminal=...)")
 
     @cached_property

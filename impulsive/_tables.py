@@ -18,7 +18,8 @@ def state_columns(states: PyTree, suffix: str = "", symbol: str = "y") -> list[C
         raise TypeError("to_dataframe needs numbers, so call it outside jit, vmap and grad.")
     leaves, treedef = jax.tree.flatten(states)
     layout = Layout(treedef, tuple(np.shape(leaf)[1:] for leaf in leaves))
-    rows = [np.asarray(leaf)[(slice(None), *at)] for leaf in leaves for at in np.ndindex(leaf.shape[1:])]
+    plain = lambda x: jax.random.key_data(x)[..., -1] if not isinstance(x.dtype, np.dtype) else x
+    rows = [np.asarray(plain(leaf))[:, *at] for leaf in leaves for at in np.ndindex(leaf.shape[1:])]
     return [(name + suffix, row) for name, row in zip(layout.columns(symbol), rows, strict=True)]
 
 

@@ -6,7 +6,7 @@ import jax
 import matplotlib.pyplot as plt
 import pytest
 
-import impulsive  # noqa: F401  (turns on 64-bit mode before any test makes an array)
+from impulsive._compile import machine  # which turns on 64-bit mode before any test makes an array
 
 gc.set_threshold(50_000, 20, 100)  # tracing makes many small objects, and few cycles
 
@@ -23,6 +23,20 @@ def _drop_compiled_code():
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that gains an entry whenever XLA or the code generator compiles."""
+    seen, generate = [], machine.code_of
+
+    def listen(event, duration, **details):
+        seen.extend(["XLA"] * event.endswith("backend_compile_duration"))
+
+    monkeypatch.setattr(machine, "code_of", lambda *args: seen.append("LLVM") or generate(*args))
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture

@@ -110,7 +110,10 @@ class Instance:
 
     @cached_property
     def through_xla(self) -> Callable[..., list[Array]]:
-        jaxpr, constants = getattr(self.jaxpr, "jaxpr", self.jaxpr), getattr(self.jaxpr, "consts", ())
+        jaxpr, constants = (
+            getattr(self.jaxpr, "jaxpr", self.jaxpr),
+            getattr(self.jaxpr, "consts", ()),
+        )
         return jax.jit(lambda *leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves))
 
     def run(

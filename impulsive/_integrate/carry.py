@@ -77,7 +77,9 @@ def first_carry(problem: Problem) -> Carry:
         scale=scale,
         floors=accuracy.first_floors(problem, slope),
         modes=problem.modes,
-        heading=jnp.zeros_like(y) if model.guards and problem.order and not problem.switches else None,
+        heading=jnp.zeros_like(y)
+        if model.guards and problem.order and not problem.switches
+        else None,
         cursors=cursors,
         queues=queues,
         next_times=next_times(problem, cursors, queues),
@@ -149,7 +151,9 @@ def outcome_of(problem: Problem, carry: Carry) -> Outcome:
         ran_out = ((status == 0) & (carry.t >= end)) | (status == int(Status.MAX_STEPS))
         status = jnp.where(ran_out & (problem.given.t1 >= end), int(Status.NO_END), status)
     waiting = delays.first_waiting(problem.model, carry.queues)
-    return Outcome(carry.t, status, carry.culprit, carry.counts, carry.steps, carry.rejected, waiting)
+    return Outcome(
+        carry.t, status, carry.culprit, carry.counts, carry.steps, carry.rejected, waiting
+    )
 
 
 def _is_valid(problem: Problem) -> Array:

@@ -72,7 +72,9 @@ def start_of(y0: PyTree) -> tuple[Array, Layout]:
 def t_eval_of(t_eval: Any, t0: Array, t1: Array, size: int) -> Array | None:
     if t_eval is None:
         return None
-    check_saved(len(t_eval) if isinstance(t_eval, range) else getattr(t_eval, "size", 0), size, "t_eval")
+    check_saved(
+        len(t_eval) if isinstance(t_eval, range) else getattr(t_eval, "size", 0), size, "t_eval"
+    )
     times = as_real(check_times(t_eval, "t_eval's times"))
     check_saved(len(times), size, "t_eval")
     check_within(times, t0, t1, "t_eval")

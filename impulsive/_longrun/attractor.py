@@ -74,7 +74,9 @@ def attractor(
     """
     check_system(system, "attractor(system, y0)")
     if not (isinstance(samples, int | np.integer) and 1 <= samples <= _MOST_SAMPLES):
-        raise ValueError(f"samples must be a whole number from 1 to {_MOST_SAMPLES:,}, not {samples!r}.")
+        raise ValueError(
+            f"samples must be a whole number from 1 to {_MOST_SAMPLES:,}, not {samples!r}."
+        )
     plan, *rest = prepare_cycles(system, y0, period, 1, {"rtol": _RTOL} | options)
     may_turn = may_turn_stiff(system, options)
     return conclude(stiff_if_need_be(_attractor, may_turn, plan, int(samples), *rest), throw)
@@ -147,7 +149,9 @@ def _find(plan: Plan, samples: int, kind: Kind, *given: Any) -> Attractor:
     cycles = jnp.where(fine, _least_length(cycle, run), 0)
     point, scale = _repeated(cycle, jnp.maximum(cycles, 1), run.lap.pace, y, rescale=True)
     verdict = run.lap.verdict._replace(t=run.elapsed + jnp.where(fine, 0, run.lap.verdict.t))
-    verdict = leaps.unless_died_away(cycle, laps.placeholder(y, run.lap), unless_huge(y, verdict), run.widest)
+    verdict = leaps.unless_died_away(
+        cycle, laps.placeholder(y, run.lap), unless_huge(y, verdict), run.widest
+    )
     once = cycle.visit(y, run.lap.pace) if not plan.model.is_timeless else point
     verdict = unless_irregular(cycle, repeats, once, verdict)
     largest = jnp.hypot(*spectrum(point.matrix)).max()
@@ -155,7 +159,9 @@ def _find(plan: Plan, samples: int, kind: Kind, *given: Any) -> Attractor:
     exact = growth, point.lap.duration, point.lap.payoff
     growth, time, payoff = choose(cycles > 0, exact, tuple(run.tally[:3]))
     failed = verdict.status < 0
-    ys = _samples(cycle, run.lap, jnp.where(failed, 1, jnp.where(cycles > 0, cycles, samples)), samples)
+    ys = _samples(
+        cycle, run.lap, jnp.where(failed, 1, jnp.where(cycles > 0, cycles, samples)), samples
+    )
     ys, growth, payoff = choose(failed, (jnp.nan,) * 3, (ys, growth, payoff))
     return Attractor(
         ys=plan.model.layout.unflatten(ys),
@@ -163,7 +169,10 @@ def _find(plan: Plan, samples: int, kind: Kind, *given: Any) -> Attractor:
         lyapunov=growth / time,
         mean_payoff=payoff / time,
         status=verdict.status,
-        _died=~failed & (point.lap.low == 0) & (point.lap.high == 0) & ((y0 != 0) | (run.widest.swing > 0)),
+        _died=~failed
+        & (point.lap.low == 0)
+        & (point.lap.high == 0)
+        & ((y0 != 0) | (run.widest.swing > 0)),
         _stopped_at=verdict.t,
         _detail=verdict.detail,
         _names=plan.model.names,
@@ -214,7 +223,9 @@ def _block(cycle: CycleMap, run: _Run) -> _Run:
     length, gap = _likeliest_length(rough, run.lap, ys.reshape(_BLOCK, -1))
     # Chaos in thin bands nearly repeats, so leaps are tried ever more rarely, and not on growth.
     is_due = ((run.blocks & (run.blocks - 1)) == 0) | (gap == 0)
-    worth_it = run.lap.is_fine & is_due & (gap <= _NEARLY_REPEATS) & ~(run.tally.growth - before > 3)
+    worth_it = (
+        run.lap.is_fine & is_due & (gap <= _NEARLY_REPEATS) & ~(run.tally.growth - before > 3)
+    )
     run = run._replace(blocks=run.blocks + 1)
     return lax.cond(worth_it, partial(_leap, cycle, length), lambda run: run, run)
 
@@ -239,8 +250,12 @@ def _likeliest_length(cycle: CycleMap, lap: Lap, ys: Array) -> tuple[Array, Arra
 
 def _leap(cycle: CycleMap, length: Array, run: _Run) -> _Run:
     visit = lambda y: _repeated(cycle, length, run.lap.pace, y)[0]
-    point, settled = leaps.leap_on(cycle, visit, run.lap, jnp.maximum(_LEAPS // length, 1) + _LEAPS // 4)
-    verdict = choose(settled, leaps.unless_drifting(cycle, point, point.lap.verdict), point.lap.verdict)
+    point, settled = leaps.leap_on(
+        cycle, visit, run.lap, jnp.maximum(_LEAPS // length, 1) + _LEAPS // 4
+    )
+    verdict = choose(
+        settled, leaps.unless_drifting(cycle, point, point.lap.verdict), point.lap.verdict
+    )
     verdict = leaps.unless_died_away(cycle, point, verdict, run.widest)
     # Leaps follow the true path, so even those that do not arrive have shortened a transient.
     keep = settled | (run.blocks <= _TRANSIENT_BLOCKS) | (verdict.status < 0)
@@ -255,7 +270,9 @@ def _repeated(
 
     def once(_: int, both: tuple[Point, Array]) -> tuple[Point, Array]:
         point, later = both[0], cycle.visit(both[0].lap.y, pace)
-        product = jnp.where(point.matrix[None] == 0, 0, later.jacobian[:, :, None] * point.matrix[None])
+        product = jnp.where(
+            point.matrix[None] == 0, 0, later.jacobian[:, :, None] * point.matrix[None]
+        )
         jacobian = product.sum(1) if len(y) <= 8 else later.jacobian @ point.matrix
         size = jnp.abs(jacobian[: len(y)]).max() if rescale else jnp.ones(())
         size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
@@ -281,7 +298,9 @@ def _least_length(cycle: CycleMap, run: _Run) -> Array:
 
 def _samples(cycle: CycleMap, start: Lap, distinct: Array, count: int) -> Array:
     def add(i: Array, ys: Array) -> Array:
-        y = lax.cond(i < distinct, lambda: cycle.lap(ys[i - 1], start.pace).y, lambda: ys[i - distinct])
+        y = lax.cond(
+            i < distinct, lambda: cycle.lap(ys[i - 1], start.pace).y, lambda: ys[i - distinct]
+        )
         return lax.dynamic_update_index_in_dim(ys, y, i, 0)
 
     return lax.fori_loop(1, count, add, jnp.broadcast_to(start.y, (count, len(start.y))))

@@ -60,7 +60,9 @@ def unless_irregular(cycle: CycleMap, repeats: Array, point: Point, verdict: Ver
         return verdict._replace(status=status)
     lap, rtol = point.lap, cycle.settings.rtol
     again = laps.linearise(lambda y: cycle.lap(y, lap.pace, phase=1), point.y)
-    allowed = laps.tolerance_at(cycle.settings, point._replace(y=jnp.fmax(jnp.abs(point.y), jnp.abs(lap.y))))
+    allowed = laps.tolerance_at(
+        cycle.settings, point._replace(y=jnp.fmax(jnp.abs(point.y), jnp.abs(lap.y)))
+    )
     same = (jnp.abs(again.lap.y - lap.y) <= _DIFFERENT * allowed).all()
     same &= jnp.abs(again.lap.duration / lap.duration - 1) <= _DIFFERENT_SLOPES * rtol
     # Slopes are compared in the components' own sizes. An absent one has none, but its diagonal.
@@ -70,5 +72,7 @@ def unless_irregular(cycle: CycleMap, repeats: Array, point: Point, verdict: Ver
     unit = jnp.where(absent[:, None] != absent[None], jnp.inf, unit)
     largest = jnp.where(absent[:, None] & absent[None], jnp.abs(point.matrix), 0).max()
     unit += jnp.abs(point.matrix) + jnp.where(absent[:, None] & absent[None], largest, 0)
-    same &= ~(jnp.abs(again.matrix - point.matrix) > jnp.minimum(_DIFFERENT_SLOPES * rtol, 1e-2) * unit).any()
+    same &= ~(
+        jnp.abs(again.matrix - point.matrix) > jnp.minimum(_DIFFERENT_SLOPES * rtol, 1e-2) * unit
+    ).any()
     return verdict._replace(status=status).unless(~same, Status.NOT_PERIODIC)

@@ -81,7 +81,9 @@ def equilibrium(
 def _plain_equilibrium(plan: Plan, settle: bool, *given: Any) -> Equilibrium:
     search = _kernel(plan, settle)(*given)
     matrix = search.found[2][:-2]
-    values = np.linalg.eigvals(matrix) if np.isfinite(matrix).all() else np.full(len(matrix), np.nan)
+    values = (
+        np.linalg.eigvals(matrix) if np.isfinite(matrix).all() else np.full(len(matrix), np.nan)
+    )
     return plain_values(_equilibrium(np, plan, search, search.found, values))
 
 
@@ -127,7 +129,9 @@ def _search(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> _Se
     if settle:
         reached, arrival = settled(flow, inputs.y0)
         if switches and switches.can_slide:
-            slide = Slide(reached.lap.modes, 1 / flow.first_pace(reached.y).clip(reached.lap.duration))
+            slide = Slide(
+                reached.lap.modes, 1 / flow.first_pace(reached.y).clip(reached.lap.duration)
+            )
     visit = partial(laps.linearise, partial(rates, plan, inputs.values, slide))
     start = visit(reached.y if settle else inputs.y0)
     point, verdict = newton(lambda y, _: visit(y), start, 0.0, partial(_tolerance, flow))
@@ -163,7 +167,9 @@ def _polished(
     polished = found & stayed & same_side.all()
     at_rest = (jnp.abs(start.lap.y) * reached.lap.duration <= 1e3 * allowed).all()
     size = jnp.maximum(jnp.abs(y), jnp.abs(flow.inputs.y0)).max()
-    crawling = ~polished & found & (moved.max() > _NEARBY * size) & flow.is_moving(y, reached.lap.modes)
+    crawling = (
+        ~polished & found & (moved.max() > _NEARBY * size) & flow.is_moving(y, reached.lap.modes)
+    )
     if flow.plan.model.is_timeless:
         # Behind a fast settling, a slow approach to rest looks like a drift without end.
         mistaken = crawling & (arrival.status == int(Status.DRIFTING))
@@ -188,7 +194,9 @@ def rates(plan: Plan, values: tuple[Array, ...], slide: Slide | None, y: Array) 
             return switches.rate(values, zero, y, modes) + back
 
         rate = lax.cond(slide.modes[-1] >= 0, drawn_to_the_edge, lambda: rate)
-    verdict = Verdict(fine, zero, fine).unless(~jnp.isfinite(rate[:size]).all(), Status.FLOW_NOT_FINITE)
+    verdict = Verdict(fine, zero, fine).unless(
+        ~jnp.isfinite(rate[:size]).all(), Status.FLOW_NOT_FINITE
+    )
     fixed_values, fixed = lax.stop_gradient((values, y))
     noise = laps.rounding(model.rates.rounding(fixed_values, zero, fixed)[:size])
     payoff, counts = zero if model.payoff_rate is None else rate[-1], jnp.zeros(0, int)

@@ -62,7 +62,9 @@ def _jvp(plan: Plan, kind: Kind, primals: Any, tangents: Any) -> Any:
         if i == Inputs._fields.index("y0"):  # an absent species stays so, but its slopes overflow
             idle |= (inputs.y0 == 0)[None] & ~jnp.isfinite(slope)
         slopes[i] = jnp.where(idle, 0, slope)
-    terms = [jnp.tensordot(slopes[i], changes[i].astype(logs.dtype), changes[i].ndim) for i in moving]
+    terms = [
+        jnp.tensordot(slopes[i], changes[i].astype(logs.dtype), changes[i].ndim) for i in moving
+    ]
     return logs, sum(terms, jnp.zeros_like(logs))
 
 
@@ -133,7 +135,9 @@ def _sweep(cycle: CycleMap, whole: laps.Lap, frame: Array) -> _Sweep:
         accepted = (pace <= _MOST_GROWTH) | (now.piece <= _SHORTEST_PIECE)
         return choose(accepted, new, now._replace(piece=now.piece / 2))
 
-    return lax.while_loop(lambda now: now.firings < cycle.cycles, step, _start(cycle.inputs.y0, frame))
+    return lax.while_loop(
+        lambda now: now.firings < cycle.cycles, step, _start(cycle.inputs.y0, frame)
+    )
 
 
 def _orthonormal(columns: Array) -> tuple[Array, Array]:
@@ -162,7 +166,9 @@ def _by_blocks(turn: Array, logs: Array, rows: Array) -> Array:
         inside = own[:, None] & own[None]
         top = lax.stop_gradient(jnp.where(own & ~gone, logs, -_LARGE).max())
         scales = jnp.exp(jnp.where(own & ~gone, logs - top, -jnp.inf))
-        values = eigenvalues(jnp.where(inside, turn, 0) @ jnp.where(inside, scales[:, None] * rows, 0))
+        values = eigenvalues(
+            jnp.where(inside, turn, 0) @ jnp.where(inside, scales[:, None] * rows, 0)
+        )
         value = values[jnp.argsort(-jnp.abs(lax.stop_gradient(values)))[i - jnp.argmax(own)]]
         return jnp.where(gone[i], -jnp.inf, jnp.log(jnp.where(gone[i], 1, value)) + top)
 

@@ -65,7 +65,9 @@ def leap_on(
         # The last visit tries exact zeros for what has all but vanished.
         last = base.y + jnp.where(arrived, leap, 0)
         lost = 10 * laps.floor_of(cycle.settings, base.lap)
-        vanished = jnp.abs(last) <= lost + jnp.where(neutral, _LOST_AT_THRESHOLD, 0) * jnp.abs(start.y)
+        vanished = jnp.abs(last) <= lost + jnp.where(neutral, _LOST_AT_THRESHOLD, 0) * jnp.abs(
+            start.y
+        )
         dying = whole & (jnp.abs(base.y + leap) <= VANISHING * jnp.abs(base.y))
         if is_free:  # with nothing left, no guard would fire
             dying &= (base.lap.low > 0) & ~(dying | (base.lap.swing == 0)).all()
@@ -88,7 +90,9 @@ def leap_on(
         return _Leaping(base, level, now.count + 1, done, stop)
 
     none, no = jnp.zeros((), int), jnp.array(False)
-    first = _Leaping(laps.placeholder(start.y, start), none, none, no, ~start.is_fine | is_huge(start.y))
+    first = _Leaping(
+        laps.placeholder(start.y, start), none, none, no, ~start.is_fine | is_huge(start.y)
+    )
     end = lax.while_loop(lambda now: ~now.finished & (now.count < most), step, first)
     allowed = laps.tolerance(cycle.settings, start, start.y)
     travelled = (jnp.abs(end.base.y - start.y) > _TRAVELLED * allowed).any()
@@ -102,7 +106,9 @@ def unless_drifting(cycle: CycleMap, point: Point, verdict: Verdict) -> Verdict:
     # Nothing depends on a plain total, so even a slight drift of it is real.
     is_total = (jnp.abs(matrix - jnp.eye(len(matrix))) <= rounding(jnp.ones(()))).all(0)
     share = jnp.maximum(jnp.where(is_total, 0, _DRIFT), 1e3 * cycle.settings.rtol)
-    least = share * point.lap.swing + rounding(point.y) / 16 + laps.floor_of(cycle.settings, point.lap)
+    least = (
+        share * point.lap.swing + rounding(point.y) / 16 + laps.floor_of(cycle.settings, point.lap)
+    )
     moves = jnp.abs(residual) > least
 
     def has_far_to_go() -> Array:

@@ -21,6 +21,7 @@ _RETURN_STEPS, _RETURN_PATIENCE = 1_000_000, 1e9
 _FEW_STEPS, _FEW_GUARDED_STEPS = 20, 100
 _LONGEST_LAP = 1e60
 _CLEAR_OF_NOISE = 64  # rounding errors
+_BARELY_BEGUN = 1e-3  # of the slowest time scale: a lap this short cannot tell rest from a crawl
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,9 @@ class CycleMap:
         model, t = self.plan.model, jnp.asarray(t, float)
         if modes is None or model.switches is None:
             return model.rates.live(self.inputs.values, t, y)[: len(y)]
-        return model.switches.rate(self.inputs.values, t, y, model.switches.unpacked(modes))[: len(y)]
+        return model.switches.rate(self.inputs.values, t, y, model.switches.unpacked(modes))[
+            : len(y)
+        ]
 
     def time_scale(self, y: Array) -> Array:
         """A rough time in which the flow changes `y` by its own size, or from 0 by 1."""
@@ -124,7 +127,11 @@ class FlowMap(CycleMap):
 
     def is_hasty(self, lap: Lap) -> Array:
         # In a stiff flow, all looks calm once the fast part has settled.
-        return (lap.pace > lap.duration) & self.is_moving(lap.y, lap.modes)
+        is_short = lap.pace > lap.duration
+        if self.plan.method.diagonal:
+            slowest = jnp.hypot(*spectrum(jax.jacfwd(self.rate)(lap.y))).min()
+            is_short |= slowest * lap.duration < _BARELY_BEGUN
+        return is_short & self.is_moving(lap.y, lap.modes)
 
     def is_moving(self, y: Array, modes: Array | None) -> Array:
         """Whether the rate at `y` is well above what rounding could cause."""
@@ -175,12 +182,16 @@ class ReturnMap(CycleMap):
         limit = jnp.minimum(self.settings.max_steps, _RETURN_STEPS)
         early = delay * model.rates.live(self.inputs.values, t0, y)
         horizon = lax.stop_gradient(t0 + patience) if t1 is None else t1
-        lap, report = stopping.solve(y + early[: len(y)], t0 + delay, horizon, is_first, max_steps=limit)
+        lap, report = stopping.solve(
+            y + early[: len(y)], t0 + delay, horizon, is_first, max_steps=limit
+        )
         outcome = report.outcome
         returned = (outcome.status > 0) & (outcome.counts[0] > 0)
         # Near rest, an explicit method is held back as in a stiff flow, but it is not to blame.
         is_stiff = outcome.status == int(Status.STIFF)
-        at_rest = lax.cond(is_stiff, self._has_come_to_rest, lambda _: False, lax.stop_gradient(report))
+        at_rest = lax.cond(
+            is_stiff, self._has_come_to_rest, lambda _: False, lax.stop_gradient(report)
+        )
         waited = (outcome.status == int(Status.MAX_STEPS)) | at_rest
         waited |= (outcome.status == 0) & (t1 is None)
         verdict = lap.verdict._replace(status=jnp.where(returned | waited, 0, lap.verdict.status))

@@ -90,7 +90,9 @@ def periodic_orbit(
     check_system(system, "periodic_orbit(system, y0)")
     plan, *rest = prepare_cycles(system, y0, period, cycles, options)
     find = _plain_orbit if is_plain(rest[1:]) else _traced_orbit
-    return conclude(stiff_if_need_be(find, may_turn_stiff(system, options), plan, bool(settle), *rest), throw)
+    return conclude(
+        stiff_if_need_be(find, may_turn_stiff(system, options), plan, bool(settle), *rest), throw
+    )
 
 
 def _plain_orbit(plan: Plan, settle: bool, kind: Kind, *given: Any) -> Orbit:
@@ -180,7 +182,9 @@ def _from_guess(cycle: CycleMap, y: Array) -> tuple[Point, Verdict]:
     visit = lambda y, near: cycle.visit(cycle.admit(y, near.lap), lap.pace)
     tolerance = partial(laps.tolerance_at, cycle.settings)
     point, verdict = newton(visit, laps.placeholder(y, lap), 1.0, tolerance)
-    return point, leaps.unless_died_away(cycle, point, leaps.unless_drifting(cycle, point, verdict), lap)
+    return point, leaps.unless_died_away(
+        cycle, point, leaps.unless_drifting(cycle, point, verdict), lap
+    )
 
 
 def _matrix(cycle: CycleMap, y: Array, jacobian: Array, modes: Array | None) -> Array:
@@ -212,7 +216,9 @@ class _Cycle:
     def exponents(self, multipliers: Array) -> Array:
         period, plain = self.inputs.t1 - self.inputs.t0, is_plain((self.inputs, multipliers))
         sizes = abs(multipliers)
-        is_clear = plain and not (sizes < _FAINT * sizes.max(initial=1)).any() and np.inf not in sizes
+        is_clear = (
+            plain and not (sizes < _FAINT * sizes.max(initial=1)).any() and np.inf not in sizes
+        )
         # A cycle cannot be cut where an effect is pending.
         if is_clear or self.plan.model.delayed:
             with np.errstate(divide="ignore"):

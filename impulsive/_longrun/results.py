@@ -104,7 +104,9 @@ class Orbit(_LongRun):
 
     @property
     def exponents(self) -> Array:
-        return self._for_each(lambda cycle, own: cycle.exponents(own))(self._cycle, self.multipliers)
+        return self._for_each(lambda cycle, own: cycle.exponents(own))(
+            self._cycle, self.multipliers
+        )
 
     def _for_each(self, function: Any) -> Any:
         for _ in range(np.ndim(self.status)):

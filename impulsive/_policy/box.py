@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from impulsive._arrays import Array, is_numeric, is_traced
+from impulsive._arrays import Array, is_numeric, is_traced, refuse_dates
 from impulsive._state import Layout, flatten_state
 from impulsive._system import System, check_names
 
 # Positive bounds this far apart are searched on a log scale.
 _WIDE = 50
 _ON_BOUND = 1e-9
+_FEW = 8  # dimensions; in more, points in a Latin hypercube spread better than in a lattice
 
 
 class Free(NamedTuple):
@@ -73,7 +74,7 @@ class Box:
     def values(self, z: np.ndarray) -> np.ndarray:
         """The parameters at `z`, as one vector. A bound is met exactly, not to rounding."""
         x = self.origin + self.width * z
-        x = np.where(self.is_log, np.exp(np.where(self.is_log, x, 0)), x)
+        np.exp(x, out=x, where=self.is_log)
         return np.where(z <= self.z_low, self.low, np.where(z >= self.z_high, self.high, x))
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
@@ -99,16 +100,33 @@ class Box:
 
     def samples(self, count: int, seed: int) -> np.ndarray:
         """Well-spread points. In half of them an array's entries are level, as in simple plans."""
-        from scipy.stats import qmc
-
-        if len(self) <= 1000:
-            unit = qmc.Sobol(len(self), rng=seed).random(count)
+        random, size = np.random.default_rng(seed), len(self)
+        if size <= _FEW:
+            # Roberts's sequence. Importing SciPy's Sobol' points would take half a second.
+            root = np.roots([1, *[0] * (size - 1), -1, -1]).real.max()
+            unit = (
+                random.random(size) + np.outer(np.arange(count), root ** -np.arange(1.0, size + 1))
+            ) % 1
         else:
-            unit = np.random.default_rng(seed).random((count, len(self)))
+            unit = (
+                random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+                + random.random((count, size))
+            ) / count
         unit[::2] = unit[::2][:, np.searchsorted(self.owners, self.owners)]
-        low = np.where(np.isfinite(self.z_low), self.z_low, np.minimum(self.z_high, 0) - 3)
-        high = np.where(np.isfinite(self.z_high), self.z_high, np.maximum(self.z_low, 0) + 3)
+        low, high = self.sampled
         return low + unit * (high - low)
+
+    @property
+    def sampled(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds, with finite stand-ins for open ones."""
+        low = np.where(np.isfinite(self.z_low), self.z_low, np.minimum(self.z_high, 0) - 3)
+        return low, np.where(np.isfinite(self.z_high), self.z_high, np.maximum(self.z_low, 0) + 3)
+
+    def clipped(self, z: np.ndarray) -> np.ndarray:
+        return np.clip(z, self.z_low, self.z_high)
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        return (self._warp(np.clip(values, self.low, self.high)) - self.origin) / self.width
 
     def _warp(self, x: np.ndarray) -> np.ndarray:
         return np.where(self.is_log, np.log(np.where(self.is_log, x, 1)), x)
@@ -132,6 +150,7 @@ def describe_active(active: dict[str, Any]) -> str:
 
 def _ends(name: str, pair: Any, shapes: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     shape = shapes[0] if len(shapes) == 1 else (size,)
+    refuse_dates(pair, f"The bounds of {name!r}")
     try:
         low, high = (
             np.broadcast_to(np.asarray(sign * np.inf if end is None else end, float), shape).ravel()

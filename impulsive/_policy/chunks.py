@@ -13,8 +13,7 @@ import numpy as np
 from impulsive._arrays import Array, PyTree, is_number_list, is_numeric, real
 from impulsive._compile.interruptible import interrupt
 from impulsive._compile.processor import cores
-from impulsive._tracing.compiled import Compiled
-from impulsive._policy.objective import Function, call_traced
+from impulsive._policy.objective import Evaluator, Function, call_traced
 from impulsive._system import System
 
 Points = dict[str, np.ndarray]  # for each swept name, its value at each point of a chunk
@@ -26,10 +25,11 @@ _WINDOW = 16  # chunks under way for each thread, so that the rest go on past a 
 def compile_chunk(fn: Function, system: System, example: Points) -> Callable[[Points], Evaluated]:
     """`fn` over a chunk of points like `example`."""
     first = {name: values[0] for name, values in example.items()}
-    return Compiled(partial(_at_point, fn), system, first).each
+    evaluator = Evaluator(partial(_at_point, fn), system, first)
+    return evaluator.each
 
 
-def _at_point(fn: Function, system: System, point: dict[str, Array]) -> tuple[PyTree, Array]:
+def _at_point(fn: Function, system: System, point: dict[str, Array]) -> tuple[Any, Array]:
     def as_array(leaf: Any) -> Array:
         if not (is_numeric(leaf) or is_number_list(leaf)):
             raise TypeError(
@@ -37,9 +37,9 @@ def _at_point(fn: Function, system: System, point: dict[str, Array]) -> tuple[Py
             )
         return jnp.asarray(leaf)
 
-    value, failed = call_traced(fn, system.replace(**point), "the swept function")
+    value, trouble = call_traced(fn, system.replace(**point), "the swept function")
     is_list = lambda leaf: type(leaf) is list and is_number_list(leaf)
-    return jax.tree.map(as_array, value, is_leaf=is_list), failed
+    return (jax.tree.map(as_array, value, is_leaf=is_list), trouble.failed), trouble.stiff
 
 
 def on_threads(

@@ -1,14 +1,17 @@
 """Which parameters matter."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, is_numeric, is_plain, to_numpy
+from impulsive._arrays import Array, is_numeric, is_plain, real, to_numpy
+from impulsive._failures import stiff_by_default
 from impulsive._policy.objective import Function, call_traced, check_function
 from impulsive._system import System, check_names, check_system
+from impulsive._tracing.fresh import trace
 
 
 def elasticities(fn: Function, system: System) -> dict[str, Any]:
@@ -33,18 +36,29 @@ def elasticities(fn: Function, system: System) -> dict[str, Any]:
     check_names(system, ())
     free = {name: value for name, value in system.params.items() if _is_real(value)}
 
-    def value_twice(params: dict[str, Any]) -> tuple[Array, Array]:
-        value, failed = call_traced(fn, system.replace(**params), "fn")
+    def value_twice(params: dict[str, Any]) -> tuple[Array, Any]:
+        value, trouble = call_traced(fn, system.replace(**params), "fn")
         value = jnp.asarray(value)
-        value = jnp.where(failed | (value.imag != 0), jnp.nan, value.real)
-        return value, value
+        value = jnp.where(trouble.failed | (value.imag != 0), jnp.nan, value.real)
+        return value, (value, trouble.stiff)
 
-    def compute(params: dict[str, Any]) -> tuple[dict[str, Any], Array]:
-        slopes, value = jax.jacrev(value_twice, has_aux=True)(params)
+    def compute(params: dict[str, Any]) -> tuple[dict[str, Any], Array, Array]:
+        slopes, (value, stiff) = jax.jacrev(value_twice, has_aux=True)(params)
         relative = lambda slope, p: slope * p / value.reshape(value.shape + (1,) * jnp.ndim(p))
-        return jax.tree.map(relative, slopes, params), value
+        return jax.tree.map(relative, slopes, params), value, stiff
 
-    result, value = jax.jit(compute)(free)
+    def traced_anew() -> Any:
+        """JAX's own cache would miss a change in what a jitted function of the user's reads."""
+        found = trace(compute, free, differentiated=False)
+        numbers = (np.asarray(number, real()) for number in found.numbers)
+        given = *found.arrays, *numbers, *jax.tree.leaves(free)
+        flat = jax.jit(partial(jax.core.eval_jaxpr, found.jaxpr, ()))(*given)
+        return jax.tree.unflatten(jax.tree.structure(found.shapes), flat)
+
+    result, value, stiff = traced_anew()
+    if is_plain(value) and stiff:
+        with stiff_by_default(True):
+            result, value, _ = traced_anew()
     if is_plain(value):
         result = to_numpy(result)
         if np.isnan(value).any():

@@ -9,6 +9,7 @@ Candidate = TypeVar("Candidate")
 
 STARTS = 5
 SAMPLES = (64, 1024)  # the second only if the first found nothing to start from
+_APART = 0.05  # of the box
 
 
 def check_starts(starts: object) -> None:
@@ -21,8 +22,11 @@ def spread_out(
 ) -> list[Candidate]:
     """The first `count` candidates that are not close to an earlier choice."""
     chosen: list[Candidate] = []
+    places: list[np.ndarray] = []
     for candidate in candidates:
-        gaps = (np.abs(position(candidate) - position(other)).max() for other in chosen)
-        if len(chosen) < count and all(gap > 0.05 for gap in gaps):
+        if len(chosen) == count:
+            break
+        if not places or np.abs(position(candidate) - np.array(places)).max(1).min() > _APART:
             chosen.append(candidate)
+            places.append(position(candidate))
     return chosen

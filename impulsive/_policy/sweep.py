@@ -9,14 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from impulsive._arrays import PyTree, brief, is_plain, real, summary
+from impulsive._arrays import PyTree, brief, is_plain, real, refuse_dates, summary
 from impulsive._compile.processor import cores
 from impulsive._policy import chunks
 from impulsive._policy.objective import Function, check_function
 from impulsive._progress import progress_bar
 from impulsive._system import System, check_names, check_system
+from impulsive._tables import state_columns, table
 
 _LARGEST_CHUNK = 1024
+_MOST_POINTS = 200_000_000
+_MOST_VALUES = 1_000_000_000  # numbers in all, which is 8 GB
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +41,17 @@ class Sweep:
     ok: np.ndarray
     grid: dict[str, np.ndarray]
     paired: bool
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each point: its parameters, its values, and `ok`."""
+        rows = np.arange(self.ok.size)
+        places = [rows] * len(self.grid) if self.paired else np.unravel_index(rows, self.ok.shape)
+        points = [
+            {name: axis[at]} for (name, axis), at in zip(self.grid.items(), places, strict=True)
+        ]
+        flat = jax.tree.map(lambda x: x.reshape(len(rows), *x.shape[self.ok.ndim :]), self.values)
+        values = [c for c in state_columns(flat, symbol="value") if "._" not in "." + c[0]]
+        return table(*map(state_columns, points), values, [("ok", self.ok.ravel())])
 
     def __repr__(self) -> str:
         shape = " x ".join(map(str, self.ok.shape))
@@ -83,6 +97,11 @@ def sweep(
     lengths = tuple(map(len, axes.values()))
     shape = lengths[:1] if paired else lengths
     total = math.prod(shape)
+    if total > _MOST_POINTS:
+        raise ValueError(
+            f"The grid has {total:,} points, but the limit is {_MOST_POINTS:,}. Use fewer values, "
+            "sweep it in parts, or draw a random sample and pass paired=True."
+        )
     size = _chunk_size(total)
 
     def positions(start: int) -> dict[str, np.ndarray]:
@@ -104,15 +123,16 @@ def sweep(
     with progress_bar(progress, total, "sweep") as show, closing(results):
         for start, (chunk, flags) in zip(starts, results, strict=True):
             if values is None:
-                values = jax.tree.map(
-                    lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), chunk
-                )
+                values = _room_for(chunk, total)
             for whole, leaf in zip(jax.tree.leaves(values), jax.tree.leaves(chunk), strict=True):
                 whole[start : start + size] = leaf[: total - start]
             failed[start : start + size] = flags[: total - start]
             show(start + size)
 
-    values, ok = jax.tree.map(lambda leaf: _blanked(leaf, failed), values), ~failed
+    # A whole result, such as an `Attractor`, has its own status and holds NaN where it failed.
+    is_result = lambda node: hasattr(node, "_stopped_at")
+    blanked = lambda node: node if is_result(node) else _blanked(node, failed)
+    values, ok = jax.tree.map(blanked, values, is_leaf=is_result), ~failed
     for leaf in jax.tree.leaves(values):
         ok &= ~np.isnan(leaf).reshape(total, leaf[0].size).any(1)
     values = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), values)
@@ -128,8 +148,9 @@ def _axes_of(system: System, grid: Any, paired: bool) -> dict[str, np.ndarray]:
     check_names(system, grid)
     axes = {}
     for name, values in grid.items():
+        refuse_dates(values, f"The grid's values of {name!r}")
         try:
-            axes[name] = axis = np.array(values, dtype=real())
+            axes[name] = axis = _axis_of(values, system.params[name])
         except (TypeError, ValueError):
             raise ValueError(f"The grid's values of {name!r} must be numbers.") from None
         if axis.ndim == 0 or len(axis) == 0:
@@ -142,6 +163,26 @@ def _axes_of(system: System, grid: Any, paired: bool) -> dict[str, np.ndarray]:
             f"With paired=True every name needs as many values, but they have {lengths}."
         )
     return axes
+
+
+def _axis_of(values: Any, own: Any) -> Any:
+    """In the type of the parameter's own value, if that is a flag, an index or a random key."""
+    kind = getattr(own, "dtype", np.dtype(type(own) if type(own) is bool else float))
+    if not isinstance(kind, np.dtype):
+        return jax.numpy.stack(list(values))
+    axis = np.array(values, dtype=float if kind.kind in "biu" else real())
+    is_exact = kind.kind in "biu" and np.isfinite(axis).all() and (axis.astype(kind) == axis).all()
+    return axis.astype(jax.dtypes.canonicalize_dtype(kind) if is_exact else real())
+
+
+def _room_for(chunk: PyTree, total: int) -> PyTree:
+    each = sum(leaf[0].size for leaf in jax.tree.leaves(chunk))
+    if each * total > _MOST_VALUES:
+        raise ValueError(
+            f"The sweep would keep {each:,} numbers at each of {total:,} points, but the limit is "
+            f"{_MOST_VALUES:,} in all. Return less from the function, or sweep in parts."
+        )
+    return jax.tree.map(lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), chunk)
 
 
 def _chunk_size(total: int) -> int:
@@ -157,5 +198,7 @@ def _blanked(leaf: np.ndarray, failed: np.ndarray) -> np.ndarray:
 
 
 def _range(values: np.ndarray) -> str:
+    if not isinstance(values.dtype, np.dtype):
+        return f"{len(values)} random keys"
     known = values[~np.isnan(values)]
     return f"{brief(known.min())} to {brief(known.max())}" if known.size else "nan"

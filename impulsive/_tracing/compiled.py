@@ -38,17 +38,20 @@ class Compiled:
         own = self._typed(jax.tree.leaves(args), len(self._fixed))
         return self._structure.unflatten(self._instance.run(self._fixed + own))
 
-    def each(self, *args: PyTree, in_lanes: bool = True) -> PyTree:
+    def each(self, *args: PyTree, in_lanes: bool | None = None) -> PyTree:
         """The results for many `args`, which like them have the members on their first axis.
 
-        Code for lanes is compiled apart, which a few members of a search would not repay.
+        Code for lanes is compiled apart, so a search keeps to one kind. By default the number of
+        members decides.
         """
         own = self._typed(jax.tree.leaves(args), len(self._fixed))
         batched = (False,) * len(self._fixed) + (True,) * len(own)
-        lanes = None if in_lanes else 1
+        lanes = None if in_lanes is None else self._instance.lanes_for(2**20 if in_lanes else 1)
         results = self._instance.run(self._fixed + own, len(own[0]), batched, lanes)
         return self._structure.unflatten(results)
 
     def _typed(self, leaves: list[Any], first: int) -> list[Any]:
         pairs = zip(leaves, self._instance.types[first:], strict=False)
-        return [np.asarray(x, dtype) if isinstance(dtype, np.dtype) else x for x, (_, dtype) in pairs]
+        return [
+            np.asarray(x, dtype) if isinstance(dtype, np.dtype) else x for x, (_, dtype) in pairs
+        ]

@@ -49,7 +49,11 @@ def with_checked_reads(jaxpr: Any, args: Sequence[Any]) -> Any:
     evaluate = lambda altered: rewritten(jaxpr, list(map(Value, args)), partial(checked, altered))
     result = evaluate(False)[0].array
     # Whole numbers have no NaN, so see whether other ones would change the result.
-    return jnp.where(result == evaluate(True)[0].array, result, jnp.nan) if has_whole_numbers else result
+    return (
+        jnp.where(result == evaluate(True)[0].array, result, jnp.nan)
+        if has_whole_numbers
+        else result
+    )
 
 
 def _check_signature(function: Callable[..., Any], what: str, extra: int) -> None:

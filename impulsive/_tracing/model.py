@@ -314,6 +314,8 @@ def _replaying(jaxpr: Any, slots: tuple[Any, ...], indexed: bool) -> Traced:
     def replay(values: dict[int, Array], t: Array, y: Array, k: Array) -> Array:
         pick = lambda i, at: values[i] if at is None else lax.index_in_dim(values[i], at, 0, False)
         args = *(slot and pick(*slot) for slot in slots), t, y, k
-        return with_checked_reads(jaxpr, args) if indexed else jax.core.eval_jaxpr(jaxpr, (), *args)[0]
+        return (
+            with_checked_reads(jaxpr, args) if indexed else jax.core.eval_jaxpr(jaxpr, (), *args)[0]
+        )
 
     return lambda values, t, y, k=0: replay({i: values[i] for i in needed}, t, y, k)

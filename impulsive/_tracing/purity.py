@@ -121,7 +121,7 @@ def _opened(value: Any) -> tuple[Hashable, Iterable[Any]]:
 
 
 def _is_library(value: Any) -> bool:
-    if id(value) in _PURE or type(value) is jax.numpy.ufunc and value.__name__ in vars(jax.numpy):
+    if id(value) in _PURE or (type(value) is jax.numpy.ufunc and value.__name__ in vars(jax.numpy)):
         return True
     if type(value) in (_JITTED, jax.custom_jvp):
         value = getattr(value, "__wrapped__", None)

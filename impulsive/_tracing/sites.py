@@ -26,7 +26,13 @@ STEPS = frozenset([*_COMPARISONS, *_ROUNDINGS, "sign", "rem", "searchsorted", "a
 CASTS = "convert_element_type"
 KINKS = frozenset(["abs", "max", "min", "clamp", "reduce_max", "reduce_min"])
 # A piece is followed a little past its switch, where it may leave the domain of one of these.
-DOMAINS = {"sqrt": (0, np.inf), "pow": (0, np.inf), "log": (1e-30, np.inf), "asin": (-1, 1), "acos": (-1, 1)}
+DOMAINS = {
+    "sqrt": (0, np.inf),
+    "pow": (0, np.inf),
+    "log": (1e-30, np.inf),
+    "asin": (-1, 1),
+    "acos": (-1, 1),
+}
 # A loop with a switch in it is unrolled, and a choice among entries has a margin for each.
 _LONGEST_UNROLLED = 64
 
@@ -126,7 +132,9 @@ class Sites:
         return self._mode(jnp.shape(x), live, edges)
 
     def _truncated(self, x: Array, live: Callable[[], Array]) -> Array:
-        return self._whole(x, live, lambda m: (m - (m <= 0).astype(float), m + (m >= 0).astype(float)))
+        return self._whole(
+            x, live, lambda m: (m - (m <= 0).astype(float), m + (m >= 0).astype(float))
+        )
 
     def _position(self, table: Array, x: Array, live: Callable[[], Array]) -> Array:
         def ends(mode: Array) -> Any:
@@ -144,7 +152,9 @@ class Sites:
 
         return self._mode(rows.shape[1:], lambda: jnp.argmax(rows, 0), edges)
 
-    def _mode(self, shape: Any, live: Callable[[], Array], edges: Callable[[Array], Edges]) -> Array:
+    def _mode(
+        self, shape: Any, live: Callable[[], Array], edges: Callable[[Array], Edges]
+    ) -> Array:
         size, first = math.prod(shape), self._count
         part = lambda whole, start: whole[start : start + size].reshape(shape)
         mode = live().astype(float) if self._given is None else part(self._given, first)
@@ -157,7 +167,9 @@ class Sites:
         mode = lax.stop_gradient(mode)
         for margin, successor in edges(mode):
             # A level at infinity is never reached.
-            self.margins.append(jnp.where(jnp.abs(margin) < jnp.inf, margin, 1).astype(float).ravel())
+            self.margins.append(
+                jnp.where(jnp.abs(margin) < jnp.inf, margin, 1).astype(float).ravel()
+            )
             self.successors.append(successor.ravel())
             self.owners += range(first, first + size)
         self.modes.append(mode.ravel())

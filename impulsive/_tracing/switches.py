@@ -67,7 +67,9 @@ class Switches:
             rate = self._rates.under(Sites(modes, is_past=(margins < 0).any()), values, t, y)
         return rate, margins, jnp.concatenate(sites.successors)
 
-    def along(self, values: Values, t: Array, y: Array, modes: Array, dt: float, dy: Array) -> Array:
+    def along(
+        self, values: Values, t: Array, y: Array, modes: Array, dt: float, dy: Array
+    ) -> Array:
         """How fast each margin changes."""
         margins = lambda t, y: self.piece(values, t, y, modes)[1]
         return jax.jvp(margins, (t, y), (jnp.full_like(t, dt), dy[: len(y)]))[1]

@@ -57,7 +57,9 @@ def test_when_each_equals_as_many_whens(seed):
 
 
 def test_only_if_leaves_no_trace_when_false():
-    jump = Jump(Every(1), lambda t, x, p: x / 2, payoff=lambda t, x, p: 1, only_if=lambda t, x, p: x > 2)
+    jump = Jump(
+        Every(1), lambda t, x, p: x / 2, payoff=lambda t, x, p: 1, only_if=lambda t, x, p: x > 2
+    )
     system = System(lambda t, x, p: p["r"] * x, [jump], {"r": 0.5})
     for sol in solve(system, (0, 6), 1), jax.jit(lambda: solve(system, (0, 6), 1, max_events=4))():
         assert sol.events.ts.tolist() == [2, 3, 5, 6]

@@ -64,7 +64,10 @@ TABLE = jnp.array([1.0, 0, 5, 2])
         (lambda t, a: jnp.maximum(t - a, 0) > 0, lambda a: 4 - a),
         (lambda t, a: jnp.where(t < a, jnp.sqrt(a - t) ** 4, 1), lambda a: a**3 / 3 + 4 - a),
         (lambda t, a: jax.lax.cond(t > 1, lambda: 1.0 * (t > 2 + a), lambda: 0.0), lambda a: 2 - a),
-        (lambda t, a: jax.lax.fori_loop(0, 2, lambda i, s: s + (t > i + a), 0.0), lambda a: 7 - 2 * a),
+        (
+            lambda t, a: jax.lax.fori_loop(0, 2, lambda i, s: s + (t > i + a), 0.0),
+            lambda a: 7 - 2 * a,
+        ),
     ],
 )
 def test_each_way_to_write_a_switch(rate, total):
@@ -146,7 +149,11 @@ def test_a_kink_counts_in_a_second_derivative():
 @pytest.mark.parametrize("seed", range(4))
 def test_an_unmarked_switch_equals_the_same_switch_marked(seed):
     random = np.random.default_rng(seed)
-    params = {"k": random.uniform(0.5, 3, 2), "level": random.uniform(-0.3, 0.3), "at": random.uniform(1, 7)}
+    params = {
+        "k": random.uniform(0.5, 3, 2),
+        "level": random.uniform(-0.3, 0.3),
+        "at": random.uniform(1, 7),
+    }
 
     def flow(t, y, p):
         spring = jnp.where(y[0] > p["level"], p["k"][0] * (y[0] + 0.1), p["k"][1] * y[0])
@@ -168,7 +175,9 @@ def van_der_pol(t, y, p):
 
 def test_a_flow_that_turns_stiff_is_carried_on():
     times = np.linspace(0, 3000, 7)
-    exact = solve_ivp(van_der_pol, (0, 3000), [2, 0], "LSODA", times, args=(0,), rtol=1e-11, atol=1e-13)
+    exact = solve_ivp(
+        van_der_pol, (0, 3000), [2, 0], "LSODA", times, args=(0,), rtol=1e-11, atol=1e-13
+    )
     sol = solve(System(van_der_pol), (0, 3000), [2, 0], t_eval=times, dense=True)
     assert_allclose([sol.ys, sol.evaluate(times)], [exact.y.T] * 2, rtol=1e-5)
     assert sol.stats["steps"] < 20_000

@@ -12,7 +12,9 @@ from tests.known import births, neuron, pest
 
 def check(branch, *expected):
     assert [point.kind for point in branch.points] == [kind for kind, _ in expected], branch
-    assert_allclose([p.value for p in branch.points], [x for _, x in expected], rtol=1e-7, atol=1e-7)
+    assert_allclose(
+        [p.value for p in branch.points], [x for _, x in expected], rtol=1e-7, atol=1e-7
+    )
 
 
 def first(branch, kind):
@@ -85,7 +87,9 @@ def test_pulse_logistic_beside_its_closed_form():
     assert_allclose(branch.ys, 100 * ((1 - branch.values) * growth - 1) / (growth - 1), atol=1e-7)
     assert_allclose(branch.multipliers[:, 0], 1 / ((1 - branch.values) * growth), rtol=1e-8)
     for i in 5, 20:
-        assert branch.mean_payoff[i] == pytest.approx(model.replace(E=branch.values[i]).mean_yield())
+        assert branch.mean_payoff[i] == pytest.approx(
+            model.replace(E=branch.values[i]).mean_yield()
+        )
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
@@ -95,7 +99,9 @@ def test_a_hopf_point_in_any_units(unit):
         return unit * jnp.array([1 - (b + 1) * u + u**2 * v, b * u - u**2 * v])
 
     branch = continuation(flow_of(brusselator, unit), "a", (0.5 * unit, 4 * unit), [unit, unit])
-    assert [(point.kind, point.value / unit) for point in branch.points] == [("hopf", pytest.approx(2))]
+    assert [(point.kind, point.value / unit) for point in branch.points] == [
+        ("hopf", pytest.approx(2))
+    ]
 
 
 def test_a_torus_point_of_the_delayed_logistic_map():
@@ -121,7 +127,9 @@ def test_a_closed_curve():
 
 
 def test_a_pitchfork_is_followed_both_ways():
-    branch = continuation(flow_of(lambda y, a: a * y - y**3, -1), "a", (-1, 4), 1).points[0].follow()
+    branch = (
+        continuation(flow_of(lambda y, a: a * y - y**3, -1), "a", (-1, 4), 1).points[0].follow()
+    )
     assert_allclose(branch.ys[[0, -1]], [-2, 2])
     assert_allclose(branch.values, branch.ys**2, atol=1e-9)
 
@@ -137,7 +145,9 @@ def test_a_doubled_branch_ends_where_it_rejoins():
 
 def test_it_stops_where_a_jump_is_lost():
     cut = Jump(When(lambda t, x, p: x - p["level"], direction=1))
-    system = System(lambda t, x, p: 1 - x, [Jump(Every(1), lambda t, x, p: x / 2), cut], {"level": 0.6})
+    system = System(
+        lambda t, x, p: 1 - x, [Jump(Every(1), lambda t, x, p: x / 2), cut], {"level": 0.6}
+    )
     branch = continuation(system, "level", (0.5, 1), 0.5)
     assert "grazing" in branch.message
     assert branch.values[-1] == pytest.approx((np.e - 1) / (np.e - 0.5), abs=1e-7)
@@ -167,8 +177,14 @@ def test_what_was_found_is_kept(monkeypatch):
 
 def test_mistakes_are_named():
     line = flow_of(lambda y, a: a - y, 0)
-    for name, bounds, words in ("b", (0, 1), "no parameter"), ("a", (1, 2), "outside"), ("a", (1, 0), "low < high"):
+    for name, bounds, words in (
+        ("b", (0, 1), "no parameter"),
+        ("a", (1, 2), "outside"),
+        ("a", (1, 0), "low < high"),
+    ):
         with pytest.raises(ValueError, match=words):
             continuation(line, name, bounds, 1)
     with pytest.raises(SolveError, match="conserved"):
-        continuation(flow_of(lambda y, a: [y[1] - a * y[0], a * y[0] - y[1]], 1), "a", (0, 2), [1, 2])
+        continuation(
+            flow_of(lambda y, a: [y[1] - a * y[0], a * y[0] - y[1]], 1), "a", (0, 2), [1, 2]
+        )

@@ -43,7 +43,9 @@ def test_multipliers_survive_overflow():
     assert not orbit.stable
     largest = lambda system: abs(periodic_orbit(system, [0.05, 0]).multipliers[0]) - 1
     for function in largest, invasion:
-        assert threshold(function, measles(), "p", (0.01, 0.9)) == pytest.approx(0.5082421, abs=1e-7)
+        assert threshold(function, measles(), "p", (0.01, 0.9)) == pytest.approx(
+            0.5082421, abs=1e-7
+        )
     traced = jax.jit(lambda system: periodic_orbit(system, [0.05, 0]).multipliers)(measles(p=0.01))
     assert_allclose(abs(traced), orbit.multipliers, rtol=1e-8)
 
@@ -63,7 +65,9 @@ def test_exponents_of_a_linear_flow_are_its_eigenvalues(seed):
     random = np.random.default_rng(seed)
     rates = np.array([[-1, 5, 0, 0], [-5, -1, 0, 0], [0, 0, -60, 0], [0, 0, 0, -900]])
     basis = expm(0.3 * random.normal(size=(4, 4)))
-    system = System(lambda t, y, p: p["A"] @ (y - 1), params={"A": basis @ rates @ np.linalg.inv(basis)})
+    system = System(
+        lambda t, y, p: p["A"] @ (y - 1), params={"A": basis @ rates @ np.linalg.inv(basis)}
+    )
     orbit = periodic_orbit(system, np.ones(4), period=1, settle=False)
     assert_allclose(orbit.exponents, [-1, -1, -60, -900], rtol=1e-6)
 
@@ -73,7 +77,9 @@ def test_exponents_of_a_free_cycle():
     assert_allclose(orbit, [np.log(0.8828086) / 8.8490012], rtol=1e-6)
     stiff = van_der_pol(8, 1)
     orbit = periodic_orbit(stiff, [2, 0])
-    spread = System(stiff.flow, params=stiff.params, payoff_rate=lambda t, y, p: 8 * (1 - y[0] ** 2))
+    spread = System(
+        stiff.flow, params=stiff.params, payoff_rate=lambda t, y, p: 8 * (1 - y[0] ** 2)
+    )
     liouville = solve(spread, (0, orbit.period), orbit.y0, rtol=1e-11).payoff / orbit.period
     assert_allclose(orbit.exponents, [liouville], rtol=1e-6)
 
@@ -88,7 +94,9 @@ def test_a_total_that_grows_for_ever_is_named(start):
 
 
 def test_the_log_of_a_dying_stock_is_no_orbit():
-    system = System(lambda t, u, p: 0.8 * (1 - jnp.exp(u)), [Jump(Every(1), lambda t, u, p: u + np.log(0.3))])
+    system = System(
+        lambda t, u, p: 0.8 * (1 - jnp.exp(u)), [Jump(Every(1), lambda t, u, p: u + np.log(0.3))]
+    )
     assert periodic_orbit(system, 0, throw=False).status == Status.DRIFTING
 
 
@@ -116,13 +124,18 @@ def test_a_spiral_into_a_point_away_from_zero_is_no_cycle():
 
 def test_no_message_advises_the_solver_that_is_in_use():
     blowing_up = System(lambda t, y, p: y**2)
-    assert "Kvaerno5" not in solve(blowing_up, (0, 2), 1, solver=diffrax.Kvaerno5(), throw=False).message
+    assert (
+        "Kvaerno5"
+        not in solve(blowing_up, (0, 2), 1, solver=diffrax.Kvaerno5(), throw=False).message
+    )
 
 
 def test_an_orbit_in_a_deep_trough_keeps_its_digits():
     knock = Jump(Every(100), lambda t, x, p: 1e-40 * x)
     orbit = periodic_orbit(System(lambda t, x, p: x * (1 - x), [knock]), 0.5)
-    assert_allclose([orbit.y0, orbit.multipliers[0]], [1e-40 - np.exp(-100), 1e40 * np.exp(-100)], rtol=1e-8)
+    assert_allclose(
+        [orbit.y0, orbit.multipliers[0]], [1e-40 - np.exp(-100), 1e40 * np.exp(-100)], rtol=1e-8
+    )
     assert periodic_orbit(pest(), [1, 1]).y0[0] == 0
 
 
@@ -131,7 +144,9 @@ def test_the_long_run_does_not_depend_on_units(size, time):
     flow = lambda t, x, p: x * (1 - x / p["K"]) / p["time"]
     params = {"K": size, "time": time}
     for trigger in Every(lambda p: p["time"]), When(lambda t, x, p: x - 0.8 * p["K"]):
-        orbit = periodic_orbit(System(flow, [Jump(trigger, lambda t, x, p: x / 2)], params), 0.1 * size)
+        orbit = periodic_orbit(
+            System(flow, [Jump(trigger, lambda t, x, p: x / 2)], params), 0.1 * size
+        )
         exact = [0.4, np.log(6)] if isinstance(trigger, When) else [(np.e / 2 - 1) / (np.e - 1), 1]
         assert_allclose([orbit.y0 / size, orbit.period / time], exact, rtol=1e-9)
     assert equilibrium(System(flow, params=params), 0.1 * size).y / size == pytest.approx(1)
@@ -146,7 +161,9 @@ def test_an_equilibrium_on_a_switch():
     assert rest.stable
     payoff = lambda H: equilibrium(system.replace(H=H), [0.8, 0]).mean_payoff
     assert jax.grad(payoff)(0.2) == pytest.approx(0.3)
-    assert equilibrium(System(lambda t, x, p: 0.3 - jnp.sign(x)), 1).y == pytest.approx(0, abs=1e-14)
+    assert equilibrium(System(lambda t, x, p: 0.3 - jnp.sign(x)), 1).y == pytest.approx(
+        0, abs=1e-14
+    )
 
 
 def test_an_orbit_of_a_flow_with_a_closed_season():
@@ -187,7 +204,9 @@ def test_an_orbit_may_hold_a_delay():
     system = System(lambda t, x, p: x, [Jump(rises, lambda t, x, p: x / 2, delay="d")], {"d": 0.2})
     start = lambda d: periodic_orbit(system.replace(d=d), 1).y0
     assert_allclose(jax.value_and_grad(start)(0.2), np.exp(0.2), rtol=1e-9)
-    dosed = System(lambda t, x, p: -x, [Jump(Every(1), lambda t, x, p: x + 1, delay="d")], {"d": 0.3})
+    dosed = System(
+        lambda t, x, p: -x, [Jump(Every(1), lambda t, x, p: x + 1, delay="d")], {"d": 0.3}
+    )
     orbit = periodic_orbit(dosed, 0)
     assert_allclose([orbit.t0, orbit.y0], [0.3, 1 / (1 - np.exp(-1))])
     with pytest.raises(SolveError, match="still pending"):
@@ -196,7 +215,10 @@ def test_an_orbit_may_hold_a_delay():
 
 def test_an_orbit_of_a_when_each():
     reset = lambda t, v, p, k: (v - 0.1).at[k].set(0)
-    system = System(lambda t, v, p: 2 - v, [Jump(WhenEach(lambda t, v, p: v - 1, direction=1), reset, indexed=True)])
+    system = System(
+        lambda t, v, p: 2 - v,
+        [Jump(WhenEach(lambda t, v, p: v - 1, direction=1), reset, indexed=True)],
+    )
     orbit = periodic_orbit(system, [0, 0.5], cycles=2)
     later = solve(system, (0, orbit.period * (1 + 1e-9)), orbit.y0)
     assert sorted(later.events.k) == [0, 1]

@@ -46,18 +46,18 @@ def test_each_point_keeps_its_own_schedule():
     assert_allclose(result.values, [*exact, np.nan], rtol=1e-6, atol=1e-9)
 
 
-def test_a_second_sweep_reuses_the_code_unless_the_function_changed():
-    traces, factor = [], 2
+def test_a_second_sweep_reuses_the_code_and_sees_what_changed(compilations):
+    factor = 2
 
     def scaled(system):
-        traces.append(1)
         return factor * system.params["a"] * system.params["start"]
 
     assert sweep(scaled, BLOW_UP, {"a": [1, 2]}).values.tolist() == [2, 4]
+    compilations.clear()
     assert sweep(scaled, BLOW_UP.replace(start=2), {"a": [3, 4]}).values.tolist() == [12, 16]
-    assert len(traces) == 1
     factor = 3
     assert sweep(scaled, BLOW_UP, {"a": [1, 2]}).values.tolist() == [3, 6]
+    assert not compilations
 
 
 @pytest.mark.parametrize(

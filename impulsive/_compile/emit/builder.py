@@ -85,7 +85,9 @@ class Builder:
             return f"splat ({scalar} {value.text})"
         text = f"insertelement {vector} poison, {scalar} {value.text}, i32 0"
         one = self.pure(text, value.dtype, True, value.fixed).text
-        text = f"shufflevector {vector} {one}, {vector} poison, <{self.lanes} x i32> zeroinitializer"
+        text = (
+            f"shufflevector {vector} {one}, {vector} poison, <{self.lanes} x i32> zeroinitializer"
+        )
         return self.pure(text, value.dtype, True, value.fixed).text
 
     def typed(self, value: Value, varies: bool | None = None) -> str:

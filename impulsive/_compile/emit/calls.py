@@ -42,7 +42,9 @@ def _call(f: "Function", op: Op, *operands: Tensor) -> list[Tensor]:
                 address = moved(b, slots, "i8", constant(offset, INDEX))
                 b.lines.append(f"store {b.typed(value)}, ptr {address.text}")
         lanes = f"i64 0, {b.typed(last)}, {b.typed(b.bits(b.mask))}"
-        f.stop_if(f"call i32 @{code.name}(ptr {slots.text}, ptr {arena.text}, ptr %worker, {lanes})")
+        f.stop_if(
+            f"call i32 @{code.name}(ptr {slots.text}, ptr {arena.text}, ptr %worker, {lanes})"
+        )
         return [result[0] for result in results]
 
     if members is None:

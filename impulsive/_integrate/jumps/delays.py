@@ -23,7 +23,9 @@ class Queues(NamedTuple):
 
 def room(model: Model) -> int:
     """How many effects of one jump may be pending."""
-    components = [model.owners.count(i) for i in model.delayed if max(model.components + (-1,)) >= 0]
+    components = [
+        model.owners.count(i) for i in model.delayed if max(model.components + (-1,)) >= 0
+    ]
     return _ROOM + _ROOM_FOR_COMPONENT * max(components, default=0)
 
 

@@ -149,7 +149,9 @@ def _decided(problem: Problem, carry: Carry, firing: Firing, own: _Sources) -> t
         t, y = motion.as_seen(firing, firing.t, primal(carry.y))
         holds = lambda *_: jnp.ones(())
         branches = [condition or holds for condition in (*model.conditions, None)]
-        found = lax.switch(firing.index, branches, problem.given.values, t, problem.state(y), firing.k)
+        found = lax.switch(
+            firing.index, branches, problem.given.values, t, problem.state(y), firing.k
+        )
         found = jnp.where(own.queues.any(), 1, found)
         carry = fail(carry, found != found, Status.EFFECT_NOT_FINITE, firing.index)
         goes_ahead &= found > 0
@@ -186,7 +188,10 @@ def _update_guards(
     watch = guards.note_firing(problem, carry.watch, own, carry.t)
     reading = guards.read(problem, carry.t, y, primal(carry.slope))
     watch, carried = guards.after_jump(problem, watch, own, carry.t, reading)
-    carry, piling_up = check_guards(problem, carry._replace(watch=watch)), guards.is_piling_up(watch)
+    carry, piling_up = (
+        check_guards(problem, carry._replace(watch=watch)),
+        guards.is_piling_up(watch),
+    )
     if carry.modes is not None and carry.modes.edge is not None:
         margins = piling_up[len(problem.model.owners) :]
         carry = fail(carry, (carry.modes.edge >= 0) & margins.any(), Status.TWO_SLIDES)

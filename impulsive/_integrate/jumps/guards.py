@@ -45,7 +45,9 @@ class Watch(NamedTuple):
 def levels(problem: Problem, values: tuple[Array, ...], t: Array, y: Array) -> Array:
     y, switches = problem.state(y), problem.switches
     own = [problem.model.guard_levels(values, t, y)] if problem.model.guards else []
-    return jnp.concatenate(own + ([switches.margins(values, t, y, problem.modes)] if switches else []))
+    return jnp.concatenate(
+        own + ([switches.margins(values, t, y, problem.modes)] if switches else [])
+    )
 
 
 def jitter_of(y: Array) -> Array:

@@ -61,7 +61,9 @@ def are_valid(problem: Problem) -> Array:
         rounding = problem.instant(jnp.minimum(end, schedule.start + count * schedule.period))
         return (schedule.period > 2 * rounding) & jnp.isfinite(schedule.start + schedule.period)
 
-    return jnp.array(list(map(is_valid, problem.given.schedules, problem.settings.labels)), dtype=bool)
+    return jnp.array(
+        list(map(is_valid, problem.given.schedules, problem.settings.labels)), dtype=bool
+    )
 
 
 def _time(schedule: Periodic | Listed, cursor: Array) -> Array:

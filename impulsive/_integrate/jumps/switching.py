@@ -49,7 +49,9 @@ def next_modes(
     probes = switches.along(values, t, after, modes.other, 0, jitter_of(after))
     rounding = _NEAR * problem.eps * jnp.abs(probes[modes.edge])
     on_edge = was_sliding & (jnp.abs(height(after) - height(before)) <= rounding)
-    held = jnp.where(on_edge & (modes.spent | (modes.now != modes.other)[switches.owners]), jnp.inf, slack)
+    held = jnp.where(
+        on_edge & (modes.spent | (modes.now != modes.other)[switches.owners]), jnp.inf, slack
+    )
     now, other = (moved_on(side, held, may_differ=True) for side in (modes.now, modes.other))
 
     # Several margins may be due. Once the last has turned, the two sides are compared.
@@ -65,8 +67,12 @@ def next_modes(
     result = choose(more & ~was_sliding, arrived._replace(edge=modes.edge), result)
 
     gains = switches.along(values, t, after, modes.other, 1, rates[0])
-    turns = switches.along(values, t, after, modes.other, 0, np.cos(np.arange(len(after))) * rates[0][: len(after)])
+    turns = switches.along(
+        values, t, after, modes.other, 0, np.cos(np.arange(len(after))) * rates[0][: len(after)]
+    )
     crossed = gains * turns[slide.edge], turns * gains[slide.edge]
-    askew = jnp.abs(crossed[0] - crossed[1]) > _PARALLEL * (jnp.abs(crossed[0]) + jnp.abs(crossed[1]))
+    askew = jnp.abs(crossed[0] - crossed[1]) > _PARALLEL * (
+        jnp.abs(crossed[0]) + jnp.abs(crossed[1])
+    )
     pushed_back = switches.along(values, t, after, modes.other, 1, rates[1]) > 0
     return result, slides & ~was_sliding & (slide.spent & askew & pushed_back).any()

@@ -98,7 +98,9 @@ def keep(problem: Problem, record: Record, turn: Turn) -> Record:
         label = jnp.stack([turn.jump.firing.index, turn.jump.firing.k])
         labels = lax.dynamic_update_index_in_dim(labels, label, position, 0)
     y = problem.state(primal(turn.stepped.y))
-    return Record(tables, cursor, labels, (jnp.where(y < low, y, low), jnp.where(y > high, y, high)))
+    return Record(
+        tables, cursor, labels, (jnp.where(y < low, y, low), jnp.where(y > high, y, high))
+    )
 
 
 def final_values(

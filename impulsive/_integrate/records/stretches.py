@@ -105,7 +105,9 @@ class _Runner:
         rows = lax.dynamic_update_slice(table.rows, payoff[None, None], (zero, zero + PAYOFF))
         end, running = outcome_of(problem, carry), loop.is_running(problem, carry).astype(int)
         tallies = end.status, end.culprit, end.steps, end.rejected
-        progress = Progress(table.length, table.turns, running, *tallies, is_generated().astype(int))
+        progress = Progress(
+            table.length, table.turns, running, *tallies, is_generated().astype(int)
+        )
         return rows, jnp.concatenate([jnp.stack(progress), end.counts]), pack(carry)
 
 

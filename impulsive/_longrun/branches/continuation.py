@@ -92,7 +92,9 @@ class Branch:
     @property
     def periods(self) -> np.ndarray:
         if self._periods is None:
-            raise AttributeError("A branch of equilibria has eigenvalues, but no periods or multipliers.")
+            raise AttributeError(
+                "A branch of equilibria has eigenvalues, but no periods or multipliers."
+            )
         return self._periods
 
     @property
@@ -167,7 +169,10 @@ def continuation(
     node = family.at(np.append(y, system.params[name]), pace)
     curve = Curve(family, bounds, node)
     tangent = curve.tangent(node, np.eye(len(node.u))[-1])
-    if tangent is None or not curve.corrected(node.u, tangent / curve.scale(node) ** 2, node).converged:
+    if (
+        tangent is None
+        or not curve.corrected(node.u, tangent / curve.scale(node) ** 2, node).converged
+    ):
         raise SolveError(
             f"No single branch passes through the solution at {name} = {node.u[-1]:g}: it is on a "
             "bifurcation or a switch, or is one of a family, as with a conserved total. Start from "
@@ -235,7 +240,10 @@ def _result(curve: Curve, items: list[Place | Located], message: str) -> Branch:
             nodes.append(item.node)
             continue
         value, y = float(item.u[-1]), family.layout.unflatten(item.u[:-1])
-        system, follow = family.system.replace(**{family.name: value}), partial(_split_off, curve, item)
+        system, follow = (
+            family.system.replace(**{family.name: value}),
+            partial(_split_off, curve, item),
+        )
         points.append(Bifurcation(item.kind, value, y, system, len(nodes), follow))
     us, spectra = np.array([node.u for node in nodes]), np.array([node.spectrum for node in nodes])
     payoffs, periods = np.array([(node.lap.payoff, node.lap.duration) for node in nodes]).T
@@ -259,7 +267,9 @@ def _split_off(came: Curve, point: Located, progress: bool | None) -> Branch:
 
     def first_place(direction: np.ndarray) -> Place:
         for length in _FIRST_STEPS:
-            node, converged = curve.corrected(point.u + length * direction, direction / scale**2, near)
+            node, converged = curve.corrected(
+                point.u + length * direction, direction / scale**2, near
+            )
             away = node.u - point.u
             tangent = curve.tangent(node, away) if converged else None
             if tangent is not None and np.linalg.norm(away / scale) < 0.02:

@@ -9,7 +9,7 @@ from impulsive._longrun.branches.family import Family, Node
 _ITERATIONS = 8
 # Newton's method is done when its step is this many tolerances, or has stopped shrinking under the
 # second figure: near a bifurcation the solver's error is magnified.
-_CONVERGED, _STALLED = 10, 1e4
+_CONVERGED, _STALLED = 0.01, 1e4
 # Positive bounds this far apart are covered in relative steps.
 _WIDE = 50
 
@@ -66,7 +66,9 @@ class Curve:
             step = _solved(node, scale, normal, -node.residual, 0.0) if node.is_fine else None
             if step is None:
                 return Corrected(node, False)
-            allowed = np.append(node.tolerance, 0) + 10 * self.family.rtol * _noise_scale(node, scale)
+            allowed = np.append(node.tolerance, 0) + 10 * self.family.rtol * _noise_scale(
+                node, scale
+            )
             length = (np.abs(step) / (allowed + 1e-300)).max()
             if length <= _CONVERGED or (length <= _STALLED and length > last / 4):
                 return Corrected(node, True)
@@ -114,7 +116,9 @@ def _solved(
         return None
     move = np.zeros(len(live))
     try:
-        move[live] = own * np.linalg.solve(matrix / sizes[:, None], np.append(change[~absent], along) / sizes)
+        move[live] = own * np.linalg.solve(
+            matrix / sizes[:, None], np.append(change[~absent], along) / sizes
+        )
     except np.linalg.LinAlgError:
         return None
     return move if np.isfinite(move).all() else None

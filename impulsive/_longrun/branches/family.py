@@ -72,7 +72,9 @@ class Family:
         own, repeats = (1, cycles) if plan.model.is_timeless else (cycles, 1)
         lap = partial(_cycle, period, own) if is_orbit else _rest
         function = partial(_linearised, partial(lap, options), name, layout)
-        compiled = _Laps(function, system, (np.append(example, 0), 0.0), may_turn_stiff(system, options))
+        compiled = _Laps(
+            function, system, (np.append(example, 0), 0.0), may_turn_stiff(system, options)
+        )
         return cls(system, name, layout, is_orbit, float(settings.rtol), repeats, compiled)
 
     def doubled(self) -> "Family":
@@ -97,7 +99,9 @@ class Family:
         return Node(u, lap, residual, jacobian, tolerance, spectrum[order], margins[order], halfway)
 
     def why_it_failed(self, node: Node) -> str:
-        return describe(*node.lap.verdict, tuple(jump.name for jump in self.system.jumps), self.layout)
+        return describe(
+            *node.lap.verdict, tuple(jump.name for jump in self.system.jumps), self.layout
+        )
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -120,7 +124,9 @@ def _spectrum(matrix: np.ndarray, heading: np.ndarray | None) -> np.ndarray:
     return np.append(np.full((~finite).sum(), np.inf), values)
 
 
-def _linearised(lap_of: Any, name: str, layout: Layout, system: System, u: Array, pace: Array) -> Any:
+def _linearised(
+    lap_of: Any, name: str, layout: Layout, system: System, u: Array, pace: Array
+) -> Any:
     def moved(u: Array) -> Any:
         with taking_notes():  # a stiff flow then stops early
             lap, heading = lap_of(system.replace(**{name: u[-1]}), layout.unflatten(u[:-1]), pace)

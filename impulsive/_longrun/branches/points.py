@@ -57,14 +57,18 @@ def _first_change(curve: Curve, low: Place, high: Place) -> tuple[Place, Place, 
     return low, high, _interpolated(curve, low.node, high.node)
 
 
-def _middle(curve: Curve, low: Place, high: Place, scale: np.ndarray, avoid: np.ndarray) -> Place | None:
+def _middle(
+    curve: Curve, low: Place, high: Place, scale: np.ndarray, avoid: np.ndarray
+) -> Place | None:
     chord = high.node.u - low.node.u
     normal = chord / scale**2
     share = (avoid - low.node.u) @ normal / (chord @ normal)
     share = 0.5 if abs(share - 0.5) > 0.1 else 0.35 if share > 0.5 else 0.65
     guess = low.node.u + share * chord
     node, converged = curve.corrected(guess, normal, low.node)
-    if not converged or np.linalg.norm((node.u - guess) / scale) > 0.2 * np.linalg.norm(chord / scale):
+    if not converged or np.linalg.norm((node.u - guess) / scale) > 0.2 * np.linalg.norm(
+        chord / scale
+    ):
         return None
     tangent = curve.tangent(node, chord)
     return None if tangent is None else Place(node, tangent)
@@ -87,7 +91,12 @@ def _kind(curve: Curve, low: Place, high: Place, before: Place, after: Place) ->
     turns = low.tangent[-1] * high.tangent[-1] < 0
     change = abs(low.node.margins[i] - high.node.margins[i])
     whole = abs(before.node.margins[i] - after.node.margins[i])
-    if change > (_CRITICAL if is_orbit else 0) and change > whole / 2 and low is not before and high is not after:
+    if (
+        change > (_CRITICAL if is_orbit else 0)
+        and change > whole / 2
+        and low is not before
+        and high is not after
+    ):
         return "fold" * bool(turns)
     value = low.node.spectrum[i]
     if abs(value.imag) > 1e-6 * np.abs(low.node.spectrum[i]) and abs(value.imag) > 0:

@@ -122,7 +122,9 @@ def _half_step(
     size = np.max([np.abs(node.u), np.abs(start.u), moved], axis=0)
     off = np.linalg.norm(miss / scale) > _OFF_COURSE * length + 1e3 * curve.family.rtol
     is_small = (np.abs(start.u) < 0.1 * scale) & (start.u != 0)
-    off |= (is_small & (miss > _OFF_SIZE * size + noise + 1e-13 * scale * (node.u * start.u < 0))).any()
+    off |= (
+        is_small & (miss > _OFF_SIZE * size + noise + 1e-13 * scale * (node.u * start.u < 0))
+    ).any()
     turn = np.linalg.norm((tangent / np.linalg.norm(tangent / scale) - direction) / scale)
     off |= turn > 4 * _OFF_COURSE
     return Place(node, tangent), "it turns too sharply to follow" * bool(off)
@@ -147,7 +149,10 @@ def _has_rejoined(before: Place, after: Place) -> bool:
         return False
     gaps = [place.node.halfway - place.node.u[:-1] for place in (before, after)]
     size = np.abs(after.node.u[:-1]) + after.node.lap.swing + 1e-300
-    is_apart = all((np.abs(g) > 1e3 * p.node.tolerance).any() for g, p in zip(gaps, (before, after), strict=True))
+    is_apart = all(
+        (np.abs(g) > 1e3 * p.node.tolerance).any()
+        for g, p in zip(gaps, (before, after), strict=True)
+    )
     lengths = np.linalg.norm(gaps[0] / size) * np.linalg.norm(gaps[1] / size)
     return is_apart and (gaps[0] / size) @ (gaps[1] / size) < -0.9 * lengths
 

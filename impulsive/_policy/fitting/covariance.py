@@ -9,11 +9,11 @@ _SINGULAR = 1e-6
 
 
 def covariance_of(
-    box: Box, z: np.ndarray, jacobian: np.ndarray, hessian: np.ndarray, variance: float
+    box: Box, z: np.ndarray, jacobian: np.ndarray, hessian: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The covariance of the parameters that are off their bounds, and which are not identified.
 
-    `jacobian` is the residuals' in `z`; `hessian` is that of half their squares, in the parameters.
+    `jacobian` is the residuals' in `z`; `hessian` is the likelihood's, in the parameters.
     """
     lengths = np.linalg.norm(jacobian, axis=0)
     # Unit columns make the test of rank independent of units.
@@ -28,7 +28,7 @@ def covariance_of(
     flat[: len(_unseen((jacobian * scale)[:, free]))] = True
     loose[free] |= _involved(axes.T[flat])
     covariance = np.full(hessian.shape, np.nan)
-    covariance[block] = variance * units * ((axes[:, ~flat] / curvatures[~flat]) @ axes[:, ~flat].T)
+    covariance[block] = units * ((axes[:, ~flat] / curvatures[~flat]) @ axes[:, ~flat].T)
     covariance[loose], covariance[:, loose] = np.nan, np.nan
     covariance[loose, loose] = np.inf
     return covariance, loose

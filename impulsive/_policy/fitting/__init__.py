@@ -1,0 +1,1 @@
+"""`fit`: observations, their likelihood, and how well they determine the parameters."""

@@ -1,0 +1,281 @@
+"""The best parameters for an objective, by exact gradients from several starts."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from impulsive._arrays import summary
+from impulsive._failures import SolveError
+from impulsive._policy.box import Box, describe_active
+from impulsive._policy.objective import Function, check_function, why_it_fails
+from impulsive._policy.search import descent, rough
+from impulsive._policy.search.landscape import Landscape, Sample, best_of
+from impulsive._policy.search.tops import Tops
+from impulsive._policy.starts import SAMPLES, STARTS, check_starts, spread_out
+from impulsive._progress import progress_bar
+from impulsive._system import System, check_system
+
+_CHECKS = 5  # how often a better neighbour may send the search on
+
+
+class UnmetEqualityError(SolveError, ValueError):
+    """No point was found at which the equalities hold."""
+
+
+class LocalOptimum(NamedTuple):
+    params: dict[str, Any]
+    value: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum:
+    """The result of `maximize` or `minimize`.
+
+    Attributes
+    ----------
+    params : dict
+        The free parameters at the best point found.
+    system : System
+        The system with those parameters.
+    value : float
+        The objective there.
+    success : bool
+        Whether it is an optimum as far as could be checked. False if no point is feasible, the
+        objective is flat or always fails, or better points lie beside it.
+    message : str
+        What was checked, and whether a better optimum may exist elsewhere.
+    active : dict
+        "lower" or "upper" for each parameter at a bound. For an array, an array of those and "".
+    others : tuple
+        The other local optima that were met, best first, each with `params` and `value`.
+    """
+
+    params: dict[str, Any]
+    system: System
+    value: float
+    success: bool
+    message: str
+    active: dict[str, Any]
+    others: tuple[LocalOptimum, ...] = ()
+
+    def __repr__(self) -> str:
+        return summary(f"Optimum: {self.message}", **(self.params | {"value": self.value}))
+
+
+def maximize(
+    objective: Function,
+    system: System,
+    bounds: Mapping[str, Any],
+    *,
+    constraints: Iterable[Function] | Function = (),
+    equalities: Iterable[Function] | Function = (),
+    starts: int = STARTS,
+    progress: bool | None = None,
+) -> Optimum:
+    """Find the parameters that make `objective(system)` greatest.
+
+    The box of bounds is sampled, the same way on every run. SciPy's L-BFGS-B, or SLSQP with
+    constraints, then climbs from the system's own values and from the best samples, with exact
+    gradients. Parameters and objective are scaled for you, and points that fail are stepped around.
+    Where a climb stalls at a step or a kink it goes on without gradients, and if the climbs end at
+    different tops the search is widened.
+
+    Parameters
+    ----------
+    objective : function of a system
+        Returns one number. It is compiled, so use `jax.numpy` in it.
+    system : System
+    bounds : dict
+        `(low, high)` for each free parameter. For an array, each is a number or an array. `None` is
+        no bound.
+    constraints : functions of a system
+        Each returns a number or an array, and holds where that is >= 0.
+    equalities : functions of a system
+        Each returns a number or an array, which must be 0. If they cannot, that is an error.
+    starts : int
+        How many climbs to make at first. With 1, climb only from the system's own values if that
+        leads anywhere, and never widen the search.
+    progress : bool, optional
+        Show a progress bar. By default one appears after a few seconds of searching.
+
+    Returns
+    -------
+    Optimum
+    """
+    return _optimise(-1, objective, system, bounds, constraints, equalities, starts, progress)
+
+
+def minimize(
+    objective: Function,
+    system: System,
+    bounds: Mapping[str, Any],
+    *,
+    constraints: Iterable[Function] | Function = (),
+    equalities: Iterable[Function] | Function = (),
+    starts: int = STARTS,
+    progress: bool | None = None,
+) -> Optimum:
+    """Find the parameters that make `objective(system)` least. See `maximize`."""
+    return _optimise(+1, objective, system, bounds, constraints, equalities, starts, progress)
+
+
+def _optimise(
+    sign: int,
+    objective: Function,
+    system: System,
+    bounds: Mapping[str, Any],
+    constraints: Any,
+    equalities: Any,
+    starts: int,
+    progress: bool | None,
+) -> Optimum:
+    label = "minimize" if sign > 0 else "maximize"
+    call = f'{label}(objective, system, {{"E": (low, high)}})'
+    check_function(objective, "The objective", call)
+    constraints = _functions(constraints, "A constraint", f"{call[:-1]}, constraints=")
+    equalities = _functions(equalities, "An equality", f"{call[:-1]}, equalities=")
+    check_system(system, call)
+    check_starts(starts)
+    land = Landscape(sign, box := Box(system, bounds), objective, constraints, equalities)
+
+    with progress_bar(progress, 1, label) as show:
+        own, *others = _survey(land, starts, show)
+        usable = [sample for sample in (own, *others) if not sample.failed]
+        if not usable:
+            every = lambda system: [f(system) for f in (objective, *constraints, *equalities)]
+            cause = why_it_fails(every, box.system_with(box.values(box.z_start)))
+            message = f"Every point tried failed. At the start: {cause}"
+            return _result(land, Sample(own.z, own.values * np.nan, own.gradients), False, message)
+        usable = land.rescale(usable)
+        first = [] if own.leads_nowhere else usable[:1]
+
+        def show_best() -> None:
+            share = tops.climbs / (tops.climbs + max(starts - tops.climbs, 2))
+            show(share, f"best {land.value_of(tops.found[0].best):.8g}")
+
+        tops = Tops(land, show_best)
+        ranked = sorted(usable, key=lambda sample: sample.rank)
+        tops.climb(spread_out([*first, *ranked], lambda sample: sample.z, starts))
+        is_flat = all(sample.leads_nowhere for sample in [tops.found[0].best, *usable])
+        if starts > 1 and not tops.agree and not is_flat:
+            tops.widen()
+        best, success, message = _checked(tops, is_flat)
+        show(1)
+    result = _result(land, best, success, message, tops)
+    if best.rank[0] > 0 and _worst_row(land, best)[0] == "equality":
+        raise UnmetEqualityError(message, result)
+    return result
+
+
+def _functions(given: Any, what: str, call: str) -> list[Function]:
+    functions = [given] if callable(given) or isinstance(given, dict) else list(given)
+    for function in functions:
+        check_function(function, what, f"{call}[lambda system: ...])")
+    return functions
+
+
+def _survey(land: Landscape, starts: int, show: Callable[..., None]) -> list[Sample]:
+    """Sample the box, and more densely while no feasible point with a slope has turned up."""
+    samples = [land.sample(land.box.z_start)]
+    last = len(samples[0].values) - 2 * land.equality_count
+    is_lead = lambda sample: not sample.leads_nowhere and (sample.values[1:last] >= 0).all()
+    for seed, count in enumerate(SAMPLES):
+        for zs in np.split(land.box.samples(count, seed), count // SAMPLES[0]):
+            if any(map(is_lead, samples)) and (seed > 0 or starts == 1):
+                return samples
+            show(0, "sampling")
+            samples += land.samples(zs)
+    return samples
+
+
+def _checked(tops: Tops, is_flat: bool) -> tuple[Sample, bool, str]:
+    """The best point, finished; whether it is an optimum; and the words for that."""
+    land, best = tops.land, tops.found[0].best
+    if best.rank[0] > 0:
+        kind, position, value = _worst_row(land, best)
+        trouble = "equalities cannot be met" if kind == "equality" else "constraints are infeasible"
+        return (
+            best,
+            False,
+            (
+                f"The {trouble}: at the nearest point found, {kind} value {position} is {value:.6g}. "
+                "Relax it or widen the bounds."
+            ),
+        )
+    if is_flat:
+        return (
+            best,
+            False,
+            (
+                "The objective is flat at every point tried. Check that it depends smoothly on the "
+                "free parameters, and that the stock survives somewhere within the bounds."
+            ),
+        )
+    for _ in range(_CHECKS):
+        tops.refine(1, thorough=True)
+        top = tops.found[0]
+        best = (
+            descent.polish(land, top.best) if top.is_smooth else rough.safely_inside(land, top.best)
+        )
+        around = rough.probe(land, best, top.is_smooth)
+        if not best_of(*around).is_clearly_better(best, 1e-6):
+            return best, True, _what_was_checked(tops, best, around)
+        tops.climb([best_of(*around)])
+    return (
+        tops.found[0].best,
+        False,
+        "The search stopped short of an optimum: try again from `system`.",
+    )
+
+
+def _what_was_checked(tops: Tops, best: Sample, around: list[Sample]) -> str:
+    if tops.found[0].is_smooth:
+        where = "Converged. No allowed direction has a slope"
+    elif any(sample.failed for sample in around[-len(around) // 2 :]):
+        where = "The best point found borders on parameters for which the solve fails"
+    else:
+        where = "The best point found lies on a kink or a step, so its gradient is not zero"
+    text = f"{where}, and none of {len(around)} points around it is better."
+    if tops.climbs == 1:
+        text += " Only one climb was made, so a better optimum may exist."
+    elif tops.hits == 1:
+        text += f" It was met only once in {tops.climbs} climbs, so a better optimum may exist."
+    else:
+        text += f" {tops.hits} of {tops.climbs} climbs reached this value."
+    last = len(best.values) - 2 * tops.land.equality_count
+    binding = np.flatnonzero(best.values[1:last] <= 1e-6).tolist()
+    return text + f" Binding constraint values: {binding}." * bool(binding)
+
+
+def _worst_row(land: Landscape, point: Sample) -> tuple[str, int, float]:
+    row, first = 1 + int(point.values[1:].argmin()), len(point.values) - 2 * land.equality_count
+    if row >= first:
+        row = first + (row - first) % land.equality_count
+    value = float((point.values * land.scale)[row])
+    return ("equality", row - first, value) if row >= first else ("constraint", row - 1, value)
+
+
+def _is_on_plateau(land: Landscape, point: Sample) -> bool:
+    """Where the stock is extinct nothing has a slope, but that is no optimum."""
+    return point.leads_nowhere and all(
+        sample.leads_nowhere for sample in rough.probe(land, point, True)
+    )
+
+
+def _result(
+    land: Landscape, best: Sample, success: bool, message: str, tops: Tops | None = None
+) -> Optimum:
+    box = land.box
+    values, active = box.values(best.z), box.active(best.z)
+    others = tuple(
+        LocalOptimum(box.free.named(box.values(top.best.z)), land.value_of(top.best))
+        for top in (tops.found[1:] if tops and success else [])
+        if top.best.rank[0] == 0
+        and (top.is_refined or top.is_smooth)
+        and not _is_on_plateau(land, top.best)
+    )
+    message += describe_active(active)
+    params, system = box.free.named(values), box.system_with(values)
+    return Optimum(params, system, land.value_of(best), success, message, active, others)
