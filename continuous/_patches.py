@@ -7,7 +7,6 @@ carrying capacity.
 from functools import partial
 from typing import Any, ClassVar
 
-import diffrax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -52,8 +51,13 @@ def catch_rate(t: Array, S: Array, p: Any) -> Array:
 
 FISHED = {model: partial(_fished, model) for model in "AB"}
 _UNFISHED = {model: partial(_unfished, model) for model in "AB"}
-# Small areas and fast migration make the flow stiff.
-SOLVER = diffrax.Kvaerno5()
+
+
+def stiff_solver() -> Any:
+    """Small areas and fast migration make the flow stiff."""
+    import diffrax
+
+    return diffrax.Kvaerno5()
 
 
 _PULSE = Jump(
@@ -77,4 +81,4 @@ class PulsedReserve(System):
                 f'model must be "A" (a shared capacity) or "B" (one each), not {model!r}.'
             )
         params = {"r": r, "gamma": gamma, "m": m, "E": E, "s": s}
-        super().__init__(_UNFISHED[model], [_PULSE], params, solver=SOLVER)
+        super().__init__(_UNFISHED[model], [_PULSE], params, solver=stiff_solver())

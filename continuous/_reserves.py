@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from continuous._patches import FISHED, RANGES, SOLVER, catch_rate
+from continuous._patches import FISHED, RANGES, catch_rate, stiff_solver
 from continuous._roots import falling_root
 from impulsive import System
 
@@ -22,7 +22,9 @@ class _Reserve(System):
 
     def __init__(self, r: ArrayLike, gamma: ArrayLike, m: ArrayLike, E: ArrayLike) -> None:
         params = {"r": r, "gamma": gamma, "m": m, "E": E}
-        super().__init__(FISHED[self._model], (), params, payoff_rate=catch_rate, solver=SOLVER)
+        super().__init__(
+            FISHED[self._model], (), params, payoff_rate=catch_rate, solver=stiff_solver()
+        )
 
     def stock(self) -> Array:
         """The equilibrium (S1, S2) that every positive stock tends to, on the last axis."""

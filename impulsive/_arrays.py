@@ -2,6 +2,7 @@
 
 import datetime
 from numbers import Number
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -140,3 +141,11 @@ def summary(title: str, /, **fields: PyTree) -> str:
     width = max(map(len, fields), default=0)
     lines = (f"  {name:<{width}}  {brief(value)}" for name, value in fields.items())
     return "\n".join([title, *lines])
+
+
+def varying_like(arrays: Sequence[Array], sources: Sequence[Array]) -> list[Array]:
+    """Under `shard_map`, `arrays` marked as differing among the devices that `sources` do."""
+    axes_of = lambda x: jax.typeof(x).manual_axis_type.varying
+    axes = frozenset().union(*(axes_of(x) for x in sources if isinstance(x, jax.core.Tracer)))
+    mark = lambda x, new: jax.lax.pcast(x, tuple(new), to="varying") if new else x
+    return [mark(x, axes - axes_of(x)) for x in arrays] if axes else list(arrays)

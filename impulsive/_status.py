@@ -49,7 +49,7 @@ _MESSAGES = {
     Status.TERMINATED: "Stopped by the terminal {jump} at t = {t}.",
     Status.BAD_INPUT: (
         "The input is not valid: y0 and t0 must be finite, and t_eval within the span. t1 may be "
-        "infinite only with a terminal jump, and before t0 only if no jump has an effect or a delay."
+        "infinite only with a terminal jump, and before t0 only if no jump has an effect or delay."
     ),
     Status.BAD_SCHEDULE: (
         "The schedule of {jump} is not valid: a period must be finite, above 0 and longer than "
@@ -76,9 +76,9 @@ _MESSAGES = {
         "number for every state that the solve reaches."
     ),
     Status.EFFECT_NOT_FINITE: (
-        "The effect, payoff or only_if of {jump} gave NaN or infinity at t = {t}. Look for a division by "
-        "zero, or the log or root of a negative number. If it is indexed, check that k stays "
-        "within the arrays that it reads."
+        "The effect, payoff or only_if of {jump} gave NaN or infinity at t = {t}. Look for a "
+        "division by zero, or the log or root of a negative number. If it is indexed, check that k "
+        "stays within the arrays that it reads."
     ),
     Status.ZENO: (
         "The firings of {jump} pile up at t = {t} (Zeno behaviour, or chatter), so the solution "
@@ -159,7 +159,7 @@ def describe(
     names: tuple[str | None, ...],
     layout: Layout | None = None,
 ) -> str:
-    """The message for `status`. `detail` is the jump or component to blame, or a count of cycles."""
+    """The message for `status`. `detail` is the jump or component to blame, or a cycle count."""
     if is_traced((status, time, detail)):
         return "The outcome is not known until the traced computation has run; see `status`."
     if np.ndim(status):

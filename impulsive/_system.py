@@ -90,7 +90,8 @@ class Jump:
     @cached_property
     def _outline(self) -> Hashable:
         """All about it that compiled code depends on, but for its functions."""
-        trigger, kind = self.trigger, None
+        trigger = self.trigger
+        kind: Any = None
         if isinstance(trigger, Guarded):
             kind = type(trigger), int(trigger.direction), bool(trigger.at_start)
         return self.name, int(self.terminal), bool(self.indexed), self._is_delayed, kind

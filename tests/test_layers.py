@@ -53,11 +53,12 @@ def test_the_models_and_examples_use_only_the_public_api():
 
 def test_importing_loads_nothing_optional_and_sets_only_the_precision():
     script = """
-import sys, jax, diffrax
+import sys, jax
 before = dict(jax.config.values)
 import impulsive, impulsive.models, continuous
 print(*[name for name, value in before.items() if jax.config.values[name] != value])
-print(*[name for name in ("matplotlib", "pandas", "distributed") if name in sys.modules])
+heavy = "matplotlib", "pandas", "distributed", "diffrax", "llvmlite", "scipy.optimize"
+print(*[name for name in heavy if name in sys.modules])
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert run.stdout.split() == ["jax_enable_x64"]

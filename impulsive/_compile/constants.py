@@ -21,7 +21,7 @@ def opened(closed: Any) -> Opened:
     jaxpr, variables, numbers = closed.jaxpr, [], []
 
     def lifted(atom: Any) -> Any:
-        if type(atom) is not Literal or atom.aval.dtype != real() or atom.aval.shape:
+        if not _is_number(atom):
             return atom
         variables.append(Var(atom.aval))
         numbers.append(float(np.asarray(atom.val)))
@@ -40,10 +40,15 @@ def opened(closed: Any) -> Opened:
     return Opened(jaxpr, list(closed.consts), numbers)
 
 
+def _is_number(atom: Any) -> bool:
+    aval: Any = atom.aval
+    return type(atom) is Literal and (aval.dtype, aval.shape) == (real(), ())
+
+
 def _gains_from_its_constant(equation: Any) -> bool:
     """A whole power, and a division by a power of two, compile to multiplications."""
     name, last = equation.primitive.name, equation.invars[-1]
-    if name not in ("pow", "div") or type(last) is not Literal or last.aval.dtype != real():
+    if name not in ("pow", "div") or not _is_number(last):
         return False
     number = float(np.asarray(last.val))
     return number.is_integer() if name == "pow" else abs(math.frexp(number)[0]) == 0.5

@@ -123,7 +123,7 @@ class Instance:
         batched: Any = None,
         lanes: int | None = None,
     ) -> list[np.ndarray]:
-        """The results now. With `members`, they and the `batched` arguments have that axis first."""
+        """The results. With `members`, they and the `batched` arguments lead with that axis."""
         if not self.is_generated:
             batch = partial(self.batch_through_xla, batched)
             function = self.through_xla if members is None else batch

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from impulsive._arrays import Array, PyTree, is_plain
+from impulsive._arrays import Array, PyTree, is_plain, varying_like
 from impulsive._compile.instance import Instance, Type, type_of
 
 
@@ -84,7 +84,8 @@ class _Traced(Instance):
 def call(instance: Instance, leaves: Sequence[Array]) -> list[Array]:
     if instance.has_effects:
         return instance.through_xla(*leaves)
-    return _primitive.bind(*leaves, instance=instance, members=None, batched=(False,) * len(leaves))
+    single = {"members": None, "batched": (False,) * len(leaves)}
+    return varying_like(_primitive.bind(*leaves, instance=instance, **single), leaves)
 
 
 def is_generated() -> Array:

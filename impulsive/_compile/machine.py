@@ -37,8 +37,8 @@ define private i32 @flush_subnormals() {
 _OTHER_FLAGS = """
 define private void @restore_flags(i32 %flags) { ret void }
 define private i32 @flush_subnormals() { ret i32 0 }"""
-_FROM_PYTHON = """PyThread_start_new_thread PyEval_SaveThread PyEval_RestoreThread PyErr_CheckSignals
-PyTuple_GetItem PyObject_GetBuffer PyBuffer_Release""".split()
+_FROM_PYTHON = """PyThread_start_new_thread PyEval_SaveThread PyEval_RestoreThread
+PyErr_CheckSignals PyTuple_GetItem PyObject_GetBuffer PyBuffer_Release""".split()
 _FOR_CODE = "impulsive_poll", "impulsive_handle"
 
 _lock = RLock()

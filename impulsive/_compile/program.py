@@ -31,7 +31,7 @@ class Var:
 
     def __init__(self, aval: Any, constant: Any = None) -> None:
         self.shape: tuple[int, ...] = getattr(aval, "shape", ())
-        self.dtype = getattr(aval, "dtype", None)
+        self.dtype: Any = getattr(aval, "dtype", None)
         self.size, self.constant = math.prod(self.shape), constant
 
 

@@ -74,5 +74,5 @@ def turned_back(solution: Solution, sign: Array, span: tuple[Array, Array]) -> S
 
 
 def _evaluate(dense: Any, sign: Array, span: Any, t: Any, side: str) -> PyTree:
-    check_within(t := as_real(t), *span, "t")
+    check_within(t := as_real(t), span[0], span[1], "t")
     return dense(sign * t, side)

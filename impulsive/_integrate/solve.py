@@ -163,5 +163,5 @@ def prepare(
     return (
         Plan(model, method, max_events, gradient),
         Inputs(t0, t1, flat, times, values, schedules, checks.delays_of(system)),
-        Settings(*controls, at_t0, np.asarray(side == "left"), labels),
+        Settings._make((*controls, at_t0, np.asarray(side == "left"), labels)),
     )

@@ -214,7 +214,7 @@ def _block(cycle: CycleMap, run: _Run) -> _Run:
 
     def one_run(run: _Run, _: None) -> Any:
         (run, sums), ys = lax.scan(one_lap, (run, jnp.zeros(3)), None, _COMPARED)
-        more = _Tally(*sums, sums[:2, None] * sums[None, :2])
+        more = _Tally(sums[0], sums[1], sums[2], sums[:2, None] * sums[None, :2])
         tally = choose(counts, jax.tree.map(jnp.add, run.tally, more), run.tally)
         return run._replace(tally=tally), ys
 
@@ -266,7 +266,7 @@ def _leap(cycle: CycleMap, length: Array, run: _Run) -> _Run:
 def _repeated(
     cycle: CycleMap, count: Array, pace: Array, y: Array, rescale: bool = False
 ) -> tuple[Point, Array]:
-    """`count` laps as one. With `rescale`, its matrix is divided by the exp of the second result."""
+    """`count` laps as one. With `rescale`, its matrix is divided by exp(second result)."""
 
     def once(_: int, both: tuple[Point, Array]) -> tuple[Point, Array]:
         point, later = both[0], cycle.visit(both[0].lap.y, pace)

@@ -16,14 +16,14 @@ from impulsive._status import Status
 from impulsive._system import System
 from impulsive._triggers import check_time
 
-# Two cycles differ if their results are this many tolerances apart, or their slopes this many rtols.
+# Two cycles differ if their results are this many tolerances apart, or their slopes so many rtols.
 _DIFFERENT, _DIFFERENT_SLOPES = 1e3, 1e6
 
 
 class Kind(NamedTuple):
     """What the compiled code for cycles depends on, besides the plan."""
 
-    map: type[CycleMap]
+    map: Any  # CycleMap, or a subclass
     cycles: int
 
 

@@ -53,7 +53,7 @@ def _jvp(plan: Plan, kind: Kind, primals: Any, tangents: Any) -> Any:
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     def twice(moved: dict[int, Array]) -> tuple[Array, Array]:
-        own = structure.unflatten([moved.get(*pair) for pair in enumerate(leaves)])
+        own = jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(leaves)])
         return (_compiled(plan, kind, own, settings),) * 2
 
     slopes, logs = jax.jacfwd(twice, has_aux=True)({i: leaves[i] for i in moving})

@@ -1,7 +1,7 @@
 """Evaluating a function of a system at many points: in chunks, on every core or on Dask."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any
@@ -44,7 +44,7 @@ def _at_point(fn: Function, system: System, point: dict[str, Array]) -> tuple[An
 
 def on_threads(
     evaluate: Callable[[Points], Evaluated], chunks: Iterable[Points]
-) -> Iterator[Evaluated]:
+) -> Generator[Evaluated, None, None]:
     running: set[Future[Evaluated]] = set()
 
     def submit(chunk: Points) -> Future[Evaluated]:
@@ -62,7 +62,7 @@ def on_threads(
 
 def on_dask(
     client: Any, fn: Function, system: System, chunks: Iterable[Points]
-) -> Iterator[Evaluated]:
+) -> Generator[Evaluated, None, None]:
     if not all(hasattr(client, name) for name in ("submit", "nthreads")):
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     import cloudpickle
@@ -88,7 +88,7 @@ def _load(job: bytes, x64: bool) -> tuple[Function, System]:
 
 def _in_order(
     submit: Callable[[Points], Any], chunks: Iterable[Points], window: int
-) -> Iterator[Evaluated]:
+) -> Generator[Evaluated, None, None]:
     """The chunks' results, with at most `window` in flight so that memory stays bounded."""
     pending: deque[Any] = deque()
     try:

@@ -1,6 +1,7 @@
 """Calling a user's function of a system under JAX."""
 
 from collections.abc import Callable
+from functools import partial
 from threading import Lock
 from typing import Any, NamedTuple
 
@@ -54,8 +55,8 @@ class Evaluator:
     """
 
     def __init__(self, function: Callable[..., Any], system: System, *example: PyTree) -> None:
-        self._given, self._lock = (function, system, *example), Lock()
-        self._usual, self._x64 = Compiled(*self._given), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        self._compile, self._lock = partial(Compiled, function, system, *example), Lock()
+        self._usual, self._x64 = self._compile(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
         self._stiff: Compiled | None = None
 
     def __call__(self, *args: PyTree) -> PyTree:
@@ -73,7 +74,7 @@ class Evaluator:
 
     def _for_stiff(self) -> Compiled:
         with self._lock, stiff_by_default(True), jax.enable_x64(self._x64):
-            self._stiff = self._stiff or Compiled(*self._given)
+            self._stiff = self._stiff or self._compile()
         return self._stiff
 
 

@@ -28,7 +28,8 @@ class Compiled:
         self._instance = _instances.keep(key, Given(found.jaxpr, found.program))
         given = [*found.arrays, *(np.asarray(x, real()) for x in found.numbers), *leaves]
         self._fixed = self._typed(given, 0)
-        self.shapes, self._structure = found.shapes, jax.tree.structure(found.shapes)
+        self.shapes = found.shapes
+        self._structure: Any = jax.tree.structure(found.shapes)
 
     @property
     def is_generated(self) -> bool:

@@ -82,7 +82,8 @@ def _derivative_key(closed: Any) -> Hashable:
             merged = [moved.get(*pair) for pair in enumerate(given)]
             return jax.core.eval_jaxpr(closed.jaxpr, constants, *merged)
 
-        return jax.jvp(of_moving, *[({i: given[i] for i in moving},)] * 2)[1]
+        point = ({i: given[i] for i in moving},)
+        return jax.jvp(of_moving, point, point)[1]
 
     try:
         return program_of(jax.make_jaxpr(derivative)(closed.consts, kinds)).key

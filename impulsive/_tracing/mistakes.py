@@ -1,6 +1,7 @@
 """Catches what SciPy habits cause under JAX, and shows the mend."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -12,6 +13,8 @@ from impulsive._system import unknown_name
 from impulsive._tracing.rewrite import Operation, Value, is_real, rewritten
 
 _STATE_NAMES = {"y", "x", "state", "N", "z"}
+_REMAINDERS = "rem", "remainder", "fmod"
+_RESHAPES = "reshape", "broadcast_in_dim", "convert_element_type", "squeeze"
 
 
 def call_user(function: Callable[..., Any], what: str, t: Any, y: Any, p: Any, *k: Any) -> Any:
@@ -29,7 +32,7 @@ def call_user(function: Callable[..., Any], what: str, t: Any, y: Any, p: Any, *
 
 
 def with_checked_reads(jaxpr: Any, args: Sequence[Any]) -> Any:
-    """The result, but NaN if it rests on `values[k]` past the end. JAX would give the last value."""
+    """The result, but NaN if it rests on `values[k]` past the end. JAX would give the last one."""
     has_whole_numbers = []
 
     def checked(altered: bool, operation: Operation) -> list[Value] | None:
@@ -54,6 +57,23 @@ def with_checked_reads(jaxpr: Any, args: Sequence[Any]) -> Any:
         if has_whole_numbers
         else result
     )
+
+
+def warn_if_remainder(jaxpr: Any, what: str) -> None:
+    """Of a guard such as `t % 2`."""
+    source = jaxpr.outvars[0]
+    for equation in reversed(jaxpr.eqns):
+        if any(var is source for var in equation.outvars):
+            name = equation.params.get("name", equation.primitive.name)
+            if name in _REMAINDERS:
+                warnings.warn(
+                    f"In {what}: a remainder touches zero but does not cross it, so it fires only "
+                    "now and then. For a jump at regular times, use Every(period) in place of When.",
+                    stacklevel=2,
+                )
+            if name not in _RESHAPES:
+                return
+            source = equation.invars[0]
 
 
 def _check_signature(function: Callable[..., Any], what: str, extra: int) -> None:

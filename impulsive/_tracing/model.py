@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from impulsive._arrays import Array, is_traced, real
 from impulsive._compile.processor import wants_generated_code
@@ -19,7 +20,12 @@ from impulsive._state import Layout
 from impulsive._system import System, jump_label
 from impulsive._tracing import results
 from impulsive._tracing.fresh import trace
-from impulsive._tracing.mistakes import call_user, with_checked_reads
+from impulsive._tracing.mistakes import (
+    call_user,
+    warn_if_remainder,
+    with_checked_reads,
+)
+from impulsive._tracing.pickling import Origin
 from impulsive._tracing.purity import fingerprint, is_plain_tree
 from impulsive._tracing.rates import Rates
 from impulsive._tracing.rewrite import names_in
@@ -58,6 +64,13 @@ class Model:
     finds_switches: bool
     types: tuple[Any, ...]  # of the values
     is_reversible: bool = False  # whether the last value is -1 or +1, the direction of time
+    origin: Origin = dataclasses.field(default_factory=Origin)
+
+    def __reduce__(self) -> Any:
+        return self.origin.reduced(_traced_anew, self.layout, self.is_reversible)
+
+    def __deepcopy__(self, memo: Any) -> "Model":
+        return self
 
     @property
     def scheduled(self) -> tuple[int, ...]:
@@ -145,12 +158,21 @@ def model_of(system: System, layout: Layout) -> tuple[Model, tuple[Array, ...]]:
         tracer = _Tracer(system, layout, leaves)
         model = tracer.trace()
         model = _models.keep((outline, tuple(tracer.keys)), model)
+        model.origin.note(system, tracer.shapes, tracer.keys)
         known = _Known(model, tracer.constants(), tuple(tracer.used))
         if proof is not None and not is_traced(known.constants):
             copies = [x if isinstance(x, jax.Array) else np.array(x) for x in known.constants]
             known = _proved.keep(key, known._replace(constants=copies))
     values = leaves + known.constants
     return known.model, tuple([values[i] for i in known.used])
+
+
+def _traced_anew(
+    system: System, shapes: Any, layout: Layout, reversible: bool
+) -> tuple[Model, Any]:
+    model = (tracer := _Tracer(system, layout, shapes)).trace()
+    model.origin.note(system, shapes, tracer.keys)
+    return model.reversible if reversible else model, tracer.keys
 
 
 def _as_array(leaf: Any) -> Array:
@@ -215,6 +237,7 @@ class _Tracer:
                 is_each = isinstance(trigger, WhenEach)
                 convert = results.levels if is_each else results.level
                 guards[i] = self._trace(trigger.guard, f"the guard of {label}", convert)
+                warn_if_remainder(self.found[guards[i]].jaxpr, f"the guard of {label}")
                 places = range(self.found[guards[i]].size) if is_each else [-1]
                 parts += [(i, place, trigger) for place in places]
             own = partial(self._trace, indexed=jump.indexed)
@@ -318,4 +341,27 @@ def _replaying(jaxpr: Any, slots: tuple[Any, ...], indexed: bool) -> Traced:
             with_checked_reads(jaxpr, args) if indexed else jax.core.eval_jaxpr(jaxpr, (), *args)[0]
         )
 
-    return lambda values, t, y, k=0: replay({i: values[i] for i in needed}, t, y, k)
+    has_vjp = "custom_vjp_call" in names_in(jaxpr)
+    call = _through_its_gradient(replay) if has_vjp else replay
+    return lambda values, t, y, k=0: call({i: values[i] for i in needed}, t, y, k)
+
+
+def _through_its_gradient(function: Traced) -> Traced:
+    """The loop needs forward-mode derivatives, which a `custom_vjp` does not give."""
+    ruled = jax.custom_jvp(function)
+
+    @partial(ruled.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        leaves, structure = jax.tree.flatten(primals)
+        changes = enumerate(jax.tree.leaves(tangents))
+        moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
+
+        def of_moving(moved: dict[int, Array]) -> Array:
+            merged = [moved.get(*pair) for pair in enumerate(leaves)]
+            return function(*jax.tree.unflatten(structure, merged))
+
+        slopes, result = jax.jacrev(of_moving)({i: leaves[i] for i in moving}), ruled(*primals)
+        terms = (jnp.tensordot(slopes[i], change, change.ndim) for i, change in moving.items())
+        return result, sum(terms, jnp.zeros_like(result))
+
+    return ruled

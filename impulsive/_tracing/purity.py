@@ -26,8 +26,8 @@ _TRANSFORMS = "grad value_and_grad jvp vjp jacfwd jacrev hessian vmap".split()
 _READS_FILES = frozenset(["load", "fromfile"])
 _BUILTINS = """abs all any bool dict divmod enumerate float int isinstance len list map max min pow
 range reversed round slice sorted sum tuple zip""".split()
-_NUMPY = """arange array asarray concatenate diag dot eye float64 full identity linspace ones ones_like
-shape size stack sum tile zeros zeros_like""".split()
+_NUMPY = """arange array asarray concatenate diag dot eye float64 full identity linspace ones
+ones_like shape size stack sum tile zeros zeros_like""".split()
 _PURE = frozenset(
     id(function)
     for function in [
@@ -82,7 +82,7 @@ def is_plain_tree(treedef: Any) -> bool:
 
 
 def _add(value: Any, parts: list[Hashable], seen: dict[int, int]) -> None:
-    kind = type(value)
+    kind: Any = type(value)
     if kind in _NUMBERS:
         parts += kind, value
     elif kind in _REALS:
@@ -102,7 +102,7 @@ def _add(value: Any, parts: list[Hashable], seen: dict[int, int]) -> None:
 
 def _opened(value: Any) -> tuple[Hashable, Iterable[Any]]:
     """What `value` is, and the values that can be reached through it."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind is types.FunctionType and not _is_library(value):
         return _Same(value.__code__), _read_by(value)
     if kind in (tuple, list) or _is_record(kind):
@@ -121,7 +121,8 @@ def _opened(value: Any) -> tuple[Hashable, Iterable[Any]]:
 
 
 def _is_library(value: Any) -> bool:
-    if id(value) in _PURE or (type(value) is jax.numpy.ufunc and value.__name__ in vars(jax.numpy)):
+    is_ufunc = type(value) is jax.numpy.ufunc
+    if id(value) in _PURE or (is_ufunc and value.__name__ in vars(jax.numpy)):
         return True
     if type(value) in (_JITTED, jax.custom_jvp):
         value = getattr(value, "__wrapped__", None)

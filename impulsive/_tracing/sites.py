@@ -75,7 +75,7 @@ class Sites:
         name, params, args = operation.name, operation.params, operation.arrays
         x, live = args[0], lambda: operation.evaluate()[0]
         if name == "searchsorted":
-            return self._position(*args[:2], live) if len(args) == 2 and len(x) else None
+            return self._position(x, args[1], live) if len(args) == 2 and len(x) else None
         if not is_real(x):
             return None
         if name in _COMPARISONS:

@@ -101,6 +101,7 @@ class Switches:
             others = self.piece(values, t, y, modes.other)[1]
             shared = (modes.now == modes.other)[self.owners]
             both = jnp.where(shared & (margins < others), margins, others)
+            assert modes.spent is not None
             return jnp.append(jnp.where(modes.spent, 1, both), self.pushes(values, t, y, modes)[1])
 
         return lax.cond(modes.edge >= 0, sliding, lambda: jnp.append(margins, jnp.ones(2)))

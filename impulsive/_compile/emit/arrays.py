@@ -177,8 +177,9 @@ def _concatenate(f: "Function", op: Op, *xs: Tensor) -> Tensor:
 @rule("stack")
 def _stack(f: "Function", op: Op, *xs: Tensor) -> Tensor:
     axis, joined = op.params["axis"], f.blank(op.outs[0])
+    place = lambda at, i: [*i[:axis], at, *i[axis:]]
     for at, x in enumerate(xs):
-        _paste(f.b, joined, x, lambda i, at=at: [*i[:axis], at, *i[axis:]])
+        _paste(f.b, joined, x, partial(place, at))
     return joined
 
 

@@ -203,9 +203,9 @@ def module_of(program: Block, lanes: int) -> Module:
     for var in program.ins:
         x = next(slots) if var.size else Unrolled(b, var.shape, var.dtype, [])
         operands.append(unrolled(b, x, x) if 0 < var.size <= SMALL else x)  # type: ignore[arg-type]
-    for x in f.run(program, operands):
-        if x.size:
-            f.write_result(next(slots), x)
+    for result in f.run(program, operands):
+        if result.size:
+            f.write_result(next(slots), result)
 
     sizes = [size for var in filled for size in (var.size, var.size * var.dtype.itemsize)]
     given = sum(var.size > 0 for var in program.ins)

@@ -15,8 +15,8 @@ from impulsive._compile.emit.builder import BOOL, FALSE, INDEX, Builder, Value, 
 Position = int | Value
 
 _COMPARISONS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge"}
-_LIBRARY = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 lgamma log
-log1p log2 nextafter pow sin sinh tan tanh""".split()
+_LIBRARY = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 lgamma
+log log1p log2 nextafter pow sin sinh tan tanh""".split()
 # glibc's vector functions, by the doubles in a vector. They are 3 to 8 times faster than a call for
 # each lane, and right to 4 units in the last place.
 _VECTOR_ABI = {8: "e", 4: "d"}

@@ -219,4 +219,8 @@ def fold(
 
 
 def for_each(b: Builder, shape: Shape, body: Callable[[Index], None]) -> None:
-    fold(b, shape, lambda index: body(index) or ())
+    def visit(index: Index) -> tuple[()]:
+        body(index)
+        return ()
+
+    fold(b, shape, visit)

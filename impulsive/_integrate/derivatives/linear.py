@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from impulsive._arrays import Array, PyTree
+from impulsive._arrays import Array, PyTree, varying_like
 from impulsive._compile.program import EXPANSIONS
 
 # Takes the fixed arguments and a list of arrays, and returns a list of arrays.
@@ -38,11 +38,19 @@ def linear(
     leaves, structure = jax.tree.flatten(fixed)
     flat = lambda half: lambda leaves, vector: half(jax.tree.unflatten(structure, leaves), vector)
     operator = _Map(flat(forward), flat(backward), len(leaves), _types(like))
-    return _primitive.bind(*leaves, *vector, operator=operator)
+    args = [*leaves, *vector]
+    return _primitive.bind(*varying_like(args, args), operator=operator)
 
 
 def _types(arrays: Sequence[Any]) -> tuple[Any, ...]:
     return tuple(jax.core.ShapedArray(array.shape, array.dtype) for array in arrays)
+
+
+def _abstract(*args: Any, operator: _Map) -> list[Any]:
+    if not (kind := args[0].manual_axis_type).varying:
+        return list(operator.result_types)
+    on_mesh = lambda own: args[0].sharding.update(spec=(None,) * own.ndim)
+    return [t.update(sharding=on_mesh(t), manual_axis_type=kind) for t in operator.result_types]
 
 
 def _evaluate(*args: Array, operator: _Map) -> list[Array]:
@@ -96,7 +104,7 @@ def _batch(args: Sequence[Array], axes: Sequence[int | None], *, operator: _Map)
 _primitive = Primitive("impulsive_linear")
 _primitive.multiple_results = True
 _primitive.def_impl(_evaluate)
-_primitive.def_abstract_eval(lambda *args, operator: operator.result_types)
+_primitive.def_abstract_eval(_abstract)
 mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose

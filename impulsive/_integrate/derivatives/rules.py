@@ -60,7 +60,7 @@ def _moving(tangents: PyTree) -> dict[int, Array]:
 
 def _no_change(leaf: Array) -> Array:
     is_real = jnp.issubdtype(leaf.dtype, jnp.floating)
-    return jnp.zeros_like(leaf) if is_real else np.zeros(leaf.shape, jax.dtypes.float0)
+    return jnp.zeros_like(leaf) if is_real else SymbolicZero(jax.typeof(leaf).to_tangent_aval())
 
 
 def _through_jacobian(

@@ -186,7 +186,7 @@ def after_jump(
 
 
 def shortfall(watch: Watch, own: Array) -> Array:
-    """The time by which the guard marked by `own` is short of zero, though within rounding of it."""
+    """The time by which the guard marked by `own` is short of zero, though within rounding."""
     value, rate, band = watch.reading
     short = own & (watch.arrived * value > 0) & (rate != 0)
     return jnp.where(short, -(value + watch.arrived * band / 2) / rate, 0).sum()

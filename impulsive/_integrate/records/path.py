@@ -75,7 +75,7 @@ def _step_rows(plan: Plan, inputs: Inputs, settings: Settings, block: Array, cou
 
     def step_row(i: Array, block: Array) -> Array:
         times, y, modes = jnp.split(block[i], [2, 2 + plan.model.layout.size])
-        own = problem.at(problem.switches and problem.switches.unpacked(modes))
+        own = problem.at(problem.switches.unpacked(modes) if problem.switches else None)
         y = y if plan.model.payoff_rate is None else jnp.append(y, 0)
         y = problem.state(step_from(own, times[0], times[1], inputs, y))
         return lax.dynamic_update_index_in_dim(block, jnp.concatenate([times, y, modes]), i, 0)

@@ -78,7 +78,7 @@ class _Runner:
 
     def __init__(self, plan: Plan, has_atol: bool) -> None:
         self.advance = Kernel(self._advance)
-        self.start = jax.jit(lambda *given: first_carry(Problem.of(plan, *given, order=0)))
+        self.start = jax.jit(lambda *given: first_carry(Problem.of(plan, given[0], given[1], 0)))
         self.plan = plan
         self.turns = 256  # that fit in a stretch, at the pace last seen
         self.blank: Packed | None = None

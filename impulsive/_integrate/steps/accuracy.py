@@ -88,7 +88,7 @@ def judge(problem: Problem, attempt: Attempt, floors: Floors | None) -> tuple[Ar
     doubtful = (ratio > 1) & (attempt.retrying | floors.noisy | brief)
     lenient = lax.cond(doubtful, above_noise, lambda: ratio)
     noisy = jnp.where(doubtful, lenient < ratio / 2, floors.noisy)
-    return lenient, Floors(structure.unflatten(young), noisy)
+    return lenient, Floors(jax.tree.unflatten(structure, young), noisy)
 
 
 def without_underflow(problem: Problem, y: PyTree, step: PyTree) -> PyTree:

@@ -38,10 +38,9 @@ def method_of(solver: Any) -> Method:
         return TSIT5
     if isinstance(solver, str):
         raise _unsupported(repr(solver))
-    if isinstance(solver, type):
-        return _method(solver)
-    method = _method(type(solver))
-    if method.diagonal:
+    kind: Any = solver if isinstance(solver, type) else type(solver)
+    method = _method(kind)
+    if method.diagonal and solver is not kind:
         _check_options(solver)
     return method
 
@@ -62,7 +61,7 @@ def _unsupported(name: str) -> ValueError:
 
 def _check_options(solver: Any) -> None:
     for name in "root_finder", "root_find_max_steps":
-        given, usual = getattr(solver, name), getattr(_usual(type(solver)), name)
+        given, usual = getattr(solver, name), getattr(_usual(solver.__class__), name)
         if given is not usual and jax.tree.flatten(given) != jax.tree.flatten(usual):
             kind = type(solver).__name__
             raise ValueError(

@@ -40,6 +40,8 @@ def step(
     # The last stages stay just short of `t_new`, for the same reason as in `slope_at`.
     last = jnp.maximum(t_new - problem.instant(t_new), t + h / 2)
     times = [last if c == 1 else t + float(c) * h for c in method.c]
+    if method.c.max() > 1 and problem.model.is_forced:  # a stage of Kvaerno5 lies past its step
+        times = [jnp.minimum(time, problem.given.t1) for time in times]
     converged, stiff = jnp.array(True), jnp.array(False)
     if method.diagonal:
         stages, converged = implicit_stages(problem, inputs, jnp.stack(times), h, y, slope)

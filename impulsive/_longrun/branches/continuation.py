@@ -192,8 +192,8 @@ def _checked(system: System, name: str, bounds: Any) -> tuple[float, float]:
         raise ValueError(f"bounds must be two finite numbers, with low < high, not {bounds!r}.")
     if not ends[0] <= value <= ends[1]:
         raise ValueError(
-            f"The branch starts at the system's own {name} = {value:g}, which is outside the bounds "
-            f"{bounds!r}. Widen them, or start from system.replace({name}=...)."
+            f"The branch starts at the system's own {name} = {value:g}, which is outside the "
+            f"bounds {bounds!r}. Widen them, or start from system.replace({name}=...)."
         )
     for inside in ends + 1e-9 * (ends[::-1] - ends):
         system.replace(**{name: float(inside)})  # it may refuse impossible values

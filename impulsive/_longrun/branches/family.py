@@ -41,14 +41,14 @@ class _Laps:
     """One compiled lap, with its derivatives. It turns to a stiff solver if it must."""
 
     def __init__(self, function: Any, system: System, example: Any, may_turn: bool) -> None:
-        self._given, self._may_turn = (function, system, *example), may_turn
-        self._compiled = Compiled(*self._given)
+        self._compile, self._may_turn = partial(Compiled, function, system, *example), may_turn
+        self._compiled = self._compile()
 
     def __call__(self, u: np.ndarray, pace: float) -> Any:
         result = self._compiled(u, pace)
         if self._may_turn and result[1].verdict.status == Status.STIFF:
             with stiff_by_default(True):
-                self._compiled, self._may_turn = Compiled(*self._given), False
+                self._compiled, self._may_turn = self._compile(), False
             return self(u, pace)
         return result
 

@@ -68,7 +68,7 @@ def observations_of(observed: Any, weights: Any, noise: str, unknowns: int) -> O
     keys = _keys(observed)
     columns = [observed] if keys is None else [observed[key] for key in keys]
     arrays = [_floats(column, "observed") for column in columns]
-    data = np.concatenate([array.ravel() for array in arrays] or [[]])
+    data = np.concatenate([array.ravel() for array in arrays] or [np.empty(0)])
     series = np.repeat(np.arange(len(arrays)), [array.size for array in arrays])
     flat = np.ones(len(data)) if weights is None else _weights(weights, keys, columns, arrays)
     if len(bad := np.flatnonzero(~np.isnan(data) & ~((flat >= 0) & (flat < np.inf)))):
@@ -78,7 +78,7 @@ def observations_of(observed: Any, weights: Any, noise: str, unknowns: int) -> O
         )
     data = np.where(flat > 0, data, np.nan)
     counts = np.bincount(series[~np.isnan(data)], minlength=len(arrays))
-    if counts.sum() < unknowns + max(np.count_nonzero(counts), 1):
+    if counts.sum() < unknowns + max(int(np.count_nonzero(counts)), 1):
         raise ValueError(
             f"There are too few observations: {counts.sum()}, for {unknowns} unknowns and the "
             "noise. Add observations or free fewer parameters."

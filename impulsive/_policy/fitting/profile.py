@@ -48,7 +48,7 @@ class Profile:
         freedom = count - len(box) - len(model.counts) + 1
         rise = count / 2 * np.log1p(stdtrit(freedom, (1 + level) / 2) ** 2 / freedom)
         ends = np.array([self.z, self.z])
-        for i in np.flatnonzero(box.owners == box.free.names.index(name)):
+        for i in np.flatnonzero(box.owners == box.free.names.index(name)).tolist():
             ends[:, i] = [self._end(model, i, way, model.cost(self.z) + rise) for way in (-1, 1)]
         low, high = (box.free.named(box.values(end))[name] for end in ends)
         return low, high

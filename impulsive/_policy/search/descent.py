@@ -91,7 +91,7 @@ def _run(
 
 def _constraint_rows(land: Landscape, point: Sample) -> dict[str, np.ndarray]:
     """SLSQP cannot take equalities that repeat each other, so those are left out."""
-    first, kept = len(point.values) - 2 * land.equality_count, []
+    first, kept = len(point.values) - 2 * land.equality_count, list[int]()
     for i in range(first, first + land.equality_count):
         if np.linalg.matrix_rank(point.gradients[[*kept, i]], rtol=1e-9) > len(kept):
             kept.append(i)

@@ -1,4 +1,4 @@
-"""The objective and the constraints over the unit box, scaled, and turned so that lower is better."""
+"""The objective and constraints over the unit box: scaled, and turned so that lower is better."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -65,7 +65,8 @@ class Landscape:
         equalities: Sequence[Function],
     ) -> None:
         self.sign, self.box = sign, box
-        self._rows = partial(_rows, box.free, objective, constraints, equalities, counts := [])
+        counts: list[int] = []
+        self._rows = partial(_rows, box.free, objective, constraints, equalities, counts)
         self._example = box.system, box.values(box.z_start)
         self._with_slopes = Evaluator(partial(_with_slopes, self._rows), *self._example)
         self.equality_count: int = counts[-1]

@@ -196,23 +196,17 @@ def _checked(tops: Tops, is_flat: bool) -> tuple[Sample, bool, str]:
     if best.rank[0] > 0:
         kind, position, value = _worst_row(land, best)
         trouble = "equalities cannot be met" if kind == "equality" else "constraints are infeasible"
-        return (
-            best,
-            False,
-            (
-                f"The {trouble}: at the nearest point found, {kind} value {position} is {value:.6g}. "
-                "Relax it or widen the bounds."
-            ),
+        message = (
+            f"The {trouble}: at the nearest point found, {kind} value {position} is {value:.6g}. "
+            "Relax it or widen the bounds."
         )
+        return best, False, message
     if is_flat:
-        return (
-            best,
-            False,
-            (
-                "The objective is flat at every point tried. Check that it depends smoothly on the "
-                "free parameters, and that the stock survives somewhere within the bounds."
-            ),
+        message = (
+            "The objective is flat at every point tried. Check that it depends smoothly on the "
+            "free parameters, and that the stock survives somewhere within the bounds."
         )
+        return best, False, message
     for _ in range(_CHECKS):
         tops.refine(1, thorough=True)
         top = tops.found[0]

@@ -1,0 +1,36 @@
+"""One function as generated code, scalar and in lanes, beside XLA."""
+
+import jax
+import numpy as np
+
+from impulsive._compile.instance import Given, type_of
+from impulsive._compile.program import lowered, program_of
+
+WIDTHS = 1, 2, 4, 8  # LLVM splits a vector that is wider than the processor's
+
+
+def instance_of(function, *example):
+    shapes = [jax.ShapeDtypeStruct(*type_of(np.asarray(x))) for x in example]
+    jaxpr = lowered(lambda *args: jax.tree.leaves(function(*args)), *shapes)
+    return Given(jaxpr, program_of(jaxpr))
+
+
+def compare(function, *members, widths=(1, 4), ulps=0, atol=0, reference=None):
+    """Each argument has the members on its first axis. Returns the operations that were run."""
+    count, instance = len(members[0]), instance_of(function, *(x[0] for x in members))
+    assert instance.is_generated
+    rows = [(reference or instance.through_xla)(*(x[i] for x in members)) for i in range(count)]
+    expected = [np.array(column) for column in zip(*rows, strict=True)]
+    for lanes in widths:
+        found = instance.run(members, count, (True,) * len(members), lanes)
+        for number, (ours, theirs) in enumerate(zip(found, expected, strict=True)):
+            where = f"result {number}, {lanes} lanes"
+            assert type_of(ours) == type_of(theirs), where
+            rtol = ulps * np.finfo(ours.dtype).eps if ours.dtype.kind == "f" else 0
+            if rtol or (atol and ours.dtype.kind == "f"):
+                np.testing.assert_allclose(ours, theirs, rtol, atol, err_msg=where)
+            else:
+                np.testing.assert_array_equal(ours, theirs, where)
+            if ours.dtype.kind == "f" and not atol:
+                assert (np.signbit(ours) == np.signbit(theirs))[theirs == 0].all(), where
+    return {op.name for op in instance.program.walk()}

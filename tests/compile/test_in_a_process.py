@@ -1,0 +1,82 @@
+"""What the compiled code does to the process around it."""
+
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+MODEL = """
+import jax.numpy as jnp, numpy as np, impulsive as imp
+harvest = imp.Jump(imp.Every("s"), lambda t, x, p: (1 - p["E"]) * x)
+system = imp.System(lambda t, x, p: x * (1 - x) + jnp.sin(t) ** 2, [harvest], {"E": 0.3, "s": 1})
+end = lambda system: imp.solve(system, (0, system.params["T"]), 0.5, max_steps=None).y_final
+system = imp.System(system.flow, system.jumps, system.params | {"T": 1})
+"""
+JOBS = {
+    "sweep": 'imp.sweep(end, system.replace(T=T), {"E": np.linspace(0, 0.5, 64)})',
+    "maximize": 'imp.maximize(end, system.replace(T=T), {"E": (0, 1)})',
+    "orbit": "imp.periodic_orbit(system.replace(s=T * np.pi), 0.5, max_steps=None)",
+}
+
+
+def output_of(script):
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_ctrl_c_stops_a_job_that_would_take_hours_and_the_next_one_works(job):
+    script = f"""{MODEL}
+import signal; signal.signal(signal.SIGINT, signal.default_int_handler)
+job = lambda T: {JOBS[job]}
+job(1)
+try:
+    print(flush=True)
+    job(1e10)
+except KeyboardInterrupt:
+    print(job(1) is not None)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as process:
+        try:
+            process.stdout.readline()
+            time.sleep(1)
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=60)[0].strip() == b"True"
+        finally:
+            process.kill()
+
+
+def test_the_code_of_old_models_is_freed_unless_jit_may_call_it():
+    script = """
+import gc, jax, impulsive as imp
+from impulsive._compile import machine
+from impulsive._recent import Recent
+kept = jax.jit(lambda y: imp.solve(imp.System(lambda t, y, p: -y), (0, 1), y).y_final)
+first = kept(1.0)
+imp.solve(imp.System(lambda t, y, p: -y**3), (0, 1), 1)
+count = len(machine._codes)
+for cache in gc.get_objects():  # as happens when many later models have pushed them out
+    if type(cache) is Recent:
+        cache._items.clear()
+    elif type(cache).__name__ == "_lru_cache_wrapper" and "_integrate" in cache.__module__:
+        cache.cache_clear()
+gc.collect()
+print(count, len(machine._codes), kept(1.0) == first)
+"""
+    assert output_of(script).stdout.split() == ["2", "1", "True"]
+
+
+def test_spawned_workers_solve(tmp_path):
+    (script := tmp_path / "pool.py").write_text(f"""{MODEL}
+import multiprocessing
+def one(E):
+    return end(system.replace(E=E))
+if __name__ == "__main__":
+    here = one(0.2)
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert pool.map(one, [0.2]) == [here]
+""")
+    assert subprocess.run([sys.executable, script], timeout=120).returncode == 0
