@@ -89,6 +89,8 @@ def as_real(value: Any, what: str = "A time") -> Array:
     """`value` as a floating-point array: NumPy's if it is known, else JAX's."""
     if type(value) is float or type(value) is int:
         return np.asarray(value, real())
+    if isinstance(value, jax.core.Tracer) and value.dtype == real() and not value.weak_type:
+        return value
     refuse_dates(value, what)
     if isinstance(value, np.ndarray) or not is_traced(value):
         return np.asarray(value, dtype=real())

@@ -19,6 +19,9 @@ class Layout:
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
 
+    def __hash__(self) -> int:
+        return hash(self.shapes)
+
     @cached_property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)

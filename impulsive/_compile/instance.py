@@ -34,6 +34,9 @@ def type_of(array: Any) -> Type:
     return array.shape, array.dtype
 
 
+_in_one_piece = partial(np.asarray, order="C")
+
+
 class Instance:
     """A function of flat arguments. A subclass supplies its `jaxpr`, and may do so lazily."""
 
@@ -133,9 +136,9 @@ class Instance:
         else:
             results = [np.empty((members, *shape), dtype) for shape, dtype in self.result_types]
             code = self.code(lanes or self.lanes_for(members))
-        arrays = [np.ascontiguousarray(x) for x in leaves] + results
         if members != 0:
-            code.run(tuple(x for x in arrays if x.size), members or 1)
+            arrays = [*map(_in_one_piece, leaves), *results]
+            code.run(tuple([x for x in arrays if x.size]), members or 1)
         return results
 
     def _known_results(self, function: Any, leaves: Sequence[Array]) -> list[np.ndarray]:

@@ -28,14 +28,17 @@ class Kernel:
         self._instances: dict[Any, _Traced] = {}
 
     def __call__(self, *args: PyTree) -> PyTree:
+        instance, leaves = self.instance_for(args)
+        results = instance.run(leaves) if is_plain(leaves) else call(instance, leaves)
+        return instance.structure.unflatten(results)
+
+    def instance_for(self, args: tuple[PyTree, ...]) -> tuple["_Traced", list[Array]]:
         leaves, structure = jax.tree.flatten(args)
-        plain = is_plain(leaves)
         leaves = [x if hasattr(x, "dtype") else _as_array(x) for x in leaves]
         key = structure, *[(x.shape, x.dtype) for x in leaves]
         if (instance := self._instances.get(key)) is None:
             instance = self._instances[key] = _Traced(self._function, self._like, key[0], key[1:])
-        results = instance.run(leaves) if plain else call(instance, leaves)
-        return instance.structure.unflatten(results)
+        return instance, leaves
 
 
 def _as_array(number: Any) -> np.ndarray:

@@ -24,6 +24,8 @@ _STEPS_WITHOUT_END = 2_000_000
 MOST_SAVED = 500_000_000  # numbers, which is 4 GB
 # Once a flow is stiff, this many more steps of a small state cost what a stiff solver would.
 _WORTH_A_STIFF_SOLVER = 300_000
+_ORDINARY = 1e15
+_FEW_PERIODS = 1e4  # from time 0: even 32 bits tell these apart
 
 
 def instant(t: Array, t0: Array = 0.0) -> Array:
@@ -37,7 +39,14 @@ def _relative_instant(dtype: np.dtype) -> float:
     return INSTANT * float(np.finfo(dtype).eps)
 
 
+def _is_ordinary(number: Any) -> bool:
+    """Such a number needs no more checks, which are most of the time of a small solve."""
+    return type(number) in (float, int) and -_ORDINARY < number < _ORDINARY
+
+
 def span_of(t_span: Any, system: System) -> tuple[Array, Array]:
+    if type(t_span) is tuple and len(t_span) == 2 and all(map(_is_ordinary, t_span)):
+        return np.asarray(t_span[0], dtype := real()), np.asarray(t_span[1], dtype)
     refuse_dates(t_span, "t_span")
     try:
         t0, t1 = t_span
@@ -64,7 +73,7 @@ def span_of(t_span: Any, system: System) -> tuple[Array, Array]:
 
 def start_of(y0: PyTree) -> tuple[Array, Layout]:
     flat, layout = flatten_state(y0)
-    if not is_traced(flat) and not np.isfinite(flat).all():
+    if not (_is_ordinary(y0) or is_traced(flat) or np.isfinite(flat).all()):
         raise ValueError("y0 holds NaN or infinity. Start from finite numbers.")
     return flat, layout
 
@@ -180,7 +189,7 @@ def schedules_of(
         if isinstance(jump.trigger, Every):
             schedule = _periodic_of(system, i)
             label = as_real(np.inf if jump.trigger.count is None else jump.trigger.count)
-            if span and not any(map(is_traced, (schedule.start, schedule.period, max_steps))):
+            if span and type(schedule.start) is type(schedule.period) is type(max_steps) is np.ndarray:
                 _check_pace(system, i, schedule, float(label), span, max_steps)
             schedules.append(schedule)
         elif isinstance(jump.trigger, At):
@@ -221,6 +230,8 @@ def _label(system: System, i: int) -> str:
 def _look_up(system: System, value: Any) -> Any:
     if not (isinstance(value, str) or callable(value)):
         return value
+    if isinstance(value, str) and value in system._fixed.places:
+        return system._leaves[system._fixed.places.index(value)]
     params = system.params
     try:
         return params[value] if isinstance(value, str) else value(params)
@@ -232,6 +243,8 @@ def _check_pace(
     system: System, i: int, schedule: Periodic, count: float, span: Any, max_steps: Array
 ) -> None:
     (t0, t1), start, period = span, float(schedule.start), float(schedule.period)
+    if count == math.inf and max(abs(t0), abs(t1), abs(start)) < _FEW_PERIODS * period:
+        return
     last = start + (count - 1) * period
     if count and last < t0 - instant(t0) and schedule.own_start is None:
         warnings.warn(

@@ -1,7 +1,8 @@
 """Calling a user's function of a system under JAX."""
 
+import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from threading import Lock
 from typing import Any, NamedTuple
 
@@ -44,8 +45,12 @@ def call_traced(function: Function, system: System, what: str) -> tuple[PyTree, 
         known = system.params
         ranges = [(known[name], span) for name, span in system.ranges.items() if name in known]
         flags += [~is_within(jnp.asarray(value), span) for value, span in ranges]
-    any_of = lambda flags: jnp.array([flag.any() for flag in flags], bool).any()
-    return result, Trouble(any_of(flags), any_of(notes.stiffness))
+    return result, Trouble(_any_of(flags), _any_of(notes.stiffness))
+
+
+def _any_of(flags: list[Array]) -> Array:
+    single = [flag.any() if flag.ndim else flag for flag in flags]
+    return reduce(operator.or_, single) if single else np.False_
 
 
 class Evaluator:

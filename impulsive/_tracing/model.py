@@ -147,8 +147,9 @@ def model_of(system: System, layout: Layout) -> tuple[Model, tuple[Array, ...]]:
 
     The functions are traced at every call, unless it is certain that nothing they read has changed.
     """
-    leaves = [_as_array(leaf) for leaf in system._leaves]
-    outline = layout, real(), wants_generated_code(), _outline(system)
+    dtype = real()
+    leaves = [np.asarray(x, dtype) if type(x) is float else _as_array(x) for x in system._leaves]
+    outline = layout, dtype, wants_generated_code(), _outline(system)
     fixed, proof = system._fixed, None
     if is_plain_tree(fixed.treedef) and is_plain_tree(layout.treedef):
         proof = fingerprint(_functions(system))
@@ -177,8 +178,6 @@ def _traced_anew(
 
 def _as_array(leaf: Any) -> Array:
     """A parameter in one standard type, so that 1, 1.0 and np.float32(1) share compiled code."""
-    if isinstance(leaf, float):
-        return np.asarray(leaf, real())
     if not isinstance(leaf, jax.Array):
         leaf = np.asarray(leaf)
     elif jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):

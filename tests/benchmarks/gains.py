@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import impulsive as imp
-from impulsive._integrate.records import forward
+from impulsive._compile import instance
 from impulsive._integrate.steps import control, implicit, stepper
 from tests.benchmarks.timing import medians, print_head, print_row, versions
 from tests.benchmarks.with_impulsive import FISHERY, PEST
@@ -53,8 +53,8 @@ def batch(system):
 
 
 CHOICES = {
-    "One kernel, pulses": (pulses, FISHERY, patch.dict(os.environ, IMPULSIVE_ONE_KERNEL="0")),
-    "One kernel, thresholds": (thresholds, PEST, patch.dict(os.environ, IMPULSIVE_ONE_KERNEL="0")),
+    "Generated code, not XLA's: pulses": (pulses, FISHERY, patch.dict(os.environ, IMPULSIVE_ONE_KERNEL="0")),
+    "The same: thresholds": (thresholds, PEST, patch.dict(os.environ, IMPULSIVE_ONE_KERNEL="0")),
     "Unrolled stages, not `solver.step`": (
         pulses,
         FISHERY,
@@ -65,12 +65,9 @@ CHOICES = {
         FISHERY,
         patch.object(control, "growth", growth_by_power),
     ),
-    "Gauss-Jordan, not LAPACK": (stiffly, PEST, patch.object(implicit, "_SMALL_MATRIX", 0)),
-    "A batch in turn, not in lockstep": (
-        batch,
-        FISHERY,
-        patch.object(forward, "batchable_kernel", jax.jit),
-    ),
+    "Gauss-Jordan, not `lu_factor`": (stiffly, PEST, patch.object(implicit, "_SMALL_MATRIX", 0)),
+    "A batch in lanes": (batch, FISHERY, patch.object(instance, "_FEWEST_IN_LANES", np.inf)),
+    "The newest stage added last": (pulses, FISHERY, patch.object(stepper, "_FEW_COMPONENTS", 0)),
 }
 
 

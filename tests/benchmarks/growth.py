@@ -38,11 +38,12 @@ def state_dimension(size):
 
 
 def guards(count):
-    """A stock that is harvested 100 times, watched at many levels, one of which it crosses."""
-    levels = np.append(0.6, np.linspace(1, 2, count - 1))
-    marks = [imp.Jump(imp.When(lambda t, x, p, level=level: x - level)) for level in levels]
-    system = imp.System(FISHERY.flow, [*FISHERY.jumps, *marks], FISHERY.params)
-    return lambda: imp.solve(system, (0, 100), 0.5)
+    """A network in one `WhenEach`. One neuron fires 100 times, and the rest never do."""
+    spike = imp.WhenEach(lambda t, v, p: v - 1, direction=1)
+    reset = imp.Jump(spike, lambda t, v, p, k: v.at[k].set(0), indexed=True)
+    drive = np.append(2, np.linspace(0.1, 0.9, count - 1))
+    network = imp.System(lambda t, v, p: p["drive"] - v, reset, {"drive": drive})
+    return lambda: imp.solve(network, (0, 70), np.zeros(count))
 
 
 def doses(count, span=None):
@@ -90,12 +91,12 @@ def sweep_points(count):
 
 
 SIZES = {
-    scheduled_jumps: 1_000_000,
-    threshold_jumps: 1_000_000,
-    state_dimension: 1000,
-    guards: 200,
-    parameters: 10_000,
-    sweep_points: 1_000_000,
+    scheduled_jumps: (100_000, 1_000_000),
+    threshold_jumps: (100_000, 1_000_000),
+    state_dimension: (100, 1000),
+    guards: (10, 100, 1000),
+    parameters: (1000, 10_000),
+    sweep_points: (100_000, 1_000_000),
 }
 GRADIENTS = {
     "1,000 doses": lambda: doses(1000),
@@ -114,17 +115,16 @@ def measure(name, size):
 
 def main():
     print(versions("jax"), end="\n\n")
-    print_head("What grows", "Size", "ms", "Factor", "First call, s", "Peak memory, MB")
-    for work, size in SIZES.items():
-        both = (in_new_process("growth", work.__name__, n) for n in (size // 10, size))
+    print_head("What grows", "Size", "ms", "First call, s", "Peak memory, MB")
+    for work, sizes in SIZES.items():
+        both = (in_new_process("growth", work.__name__, n) for n in sizes)
         first, warm, memory = zip(*both, strict=True)
         print_row(
             work.__name__.replace("_", " ").capitalize(),
-            f"{size // 10:,} → {size:,}",
-            f"{1e3 * warm[0]:,.1f} → {1e3 * warm[1]:,.1f}",
-            f"{warm[1] / warm[0]:.1f}",
-            "{:.1f} → {:.1f}".format(*first),
-            "{:.0f} → {:.0f}".format(*memory),
+            " → ".join(f"{size:,}" for size in sizes),
+            " → ".join(f"{1e3 * time:,.1f}" for time in warm),
+            " → ".join(f"{time:.1f}" for time in first),
+            " → ".join(f"{size:.0f}" for size in memory),
         )
     print()
     print_head("Gradient of", "Solve, ms", "Gradient, ms", "In solves", "Working memory, MB")

@@ -3,7 +3,6 @@
 python -m tests.benchmarks.peers [work ...]
 """
 
-import statistics
 import sys
 from functools import partial
 from importlib import import_module, util
@@ -12,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from tests.benchmarks.timing import in_new_process, medians, print_head, print_row, versions
+from tests.benchmarks.timing import medians, print_head, print_row, versions
 from tests.benchmarks.works import WORKS
 
 TOLERANCES = [float(f"{digit}e-{power}") for power in range(4, 14) for digit in (10, 3)]
@@ -57,28 +56,19 @@ def fastest(library, name):
     return [best[is_plain] for is_plain in sorted(best)]
 
 
-def first_call(name, entry):
-    call = entry.library, name, entry.variant, entry.tolerance
-    return statistics.median(in_new_process("first_call", *call)[0] for _ in range(3))
-
-
 def compare(name, peers):
     work, ours = WORKS[name], fastest("impulsive", name)
-    entries = ours + [fastest(peer, name)[0] for peer in work.targets if peer in peers]
+    entries = ours + [fastest(peer, name)[0] for peer in work.peers if peer in peers]
     times = medians([entry.run for entry in entries], rounds=25)
     for entry, time in zip(entries, times, strict=True):
-        target, ratios = work.targets.get(entry.library), time / np.array(times[: len(ours)])
+        ratios = time / np.array(times[: len(ours)] if entry.library != "impulsive" else [])
         print_row(
             work.title if entry is ours[0] else "",
             f"{entry.library}, {entry.variant}",
             f"{entry.tolerance:.0e}",
             f"{entry.error:.0e}",
-            f"{first_call(name, entry):.2g}",
             f"{1e3 * time:.4g}",
-            " / ".join(f"{ratio:.{1 if ratio < 100 else 0}f}" for ratio in ratios)
-            if target
-            else "",
-            target or "",
+            " / ".join(f"{ratio:.{1 if ratio < 100 else 0}f}" for ratio in ratios),
         )
 
 
@@ -89,7 +79,7 @@ def main(names):
     if "heyoka" not in peers:
         print('heyoka is left out. To include it: pip install ".[benchmarks]"')
     print(versions("jax", *peers), end="\n\n")
-    print_head("Work", "Library", "Tolerance", "Error", "First call, s", "ms", "Ratio", "Target")
+    print_head("Work", "Library", "Tolerance", "Error", "ms", "Ratio")
     for name in names:
         compare(name, peers)
         jax.clear_caches()

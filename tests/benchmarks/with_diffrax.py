@@ -7,7 +7,7 @@ import numpy as np
 import optimistix
 from jax import lax
 
-from tests.benchmarks.works import EFFORTS, PERIODS
+from tests.benchmarks.works import EFFORTS, LEVELS, PERIODS
 
 jax.config.update("jax_enable_x64", True)
 
@@ -88,3 +88,20 @@ def policies(variant):
     catches = jax.jit(jax.vmap(catch, (0, 0, None)))
     E, s = (axis.ravel() for axis in np.meshgrid(EFFORTS, PERIODS, indexing="ij"))
     return lambda tolerance: np.asarray(catches(E, s, tolerance)).reshape(len(EFFORTS), -1)
+
+
+def threshold_policies(variant):
+    def last(E, level, tolerance):
+        root_finder = optimistix.Newton(rtol=tolerance, atol=tolerance)
+        event = diffrax.Event(lambda t, y, args, **_: y - level, root_finder, direction=True)
+        growth = lambda t, x, _: x * (1 - x)
+
+        def cycle(state, _):
+            found = segment(variant, growth, state[0], 1000.0, state[1], tolerance, event)
+            return (found.ts[0], (1 - E) * found.ys[0]), None
+
+        return lax.scan(cycle, (jnp.array(0.0), jnp.array(0.2)), length=50)[0][0]
+
+    times = jax.jit(jax.vmap(last, (0, 0, None)))
+    E, level = (axis.ravel() for axis in np.meshgrid(EFFORTS, LEVELS, indexing="ij"))
+    return lambda tolerance: np.asarray(times(E, level, tolerance)).reshape(len(EFFORTS), -1)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import impulsive as imp
-from tests.benchmarks.works import EFFORTS, PERIODS
+from tests.benchmarks.works import EFFORTS, LEVELS, PERIODS
 
 SOLVERS = {"Tsit5": diffrax.Tsit5(), "Dopri8": diffrax.Dopri8()}
 
@@ -28,7 +28,7 @@ PEST = imp.System(lambda t, y, p: [y[0] * (1 - y[1]), y[1] * (y[0] - 1) / 2], [C
 def variants(work):
     if work in ("pulses", "thresholds"):
         return [f"{solver} {call}" for solver in SOLVERS for call in ("jit", "plain")]
-    return list(SOLVERS)
+    return [f"{solver} plain" for solver in SOLVERS] if work == "small" else list(SOLVERS)
 
 
 def options(variant, tolerance):
@@ -86,5 +86,19 @@ def policies(solver):
     def run(tolerance):
         system = imp.System(FISHERY.flow, FISHERY.jumps, FISHERY.params | {"tolerance": tolerance})
         return imp.sweep(catch, system, {"E": EFFORTS, "s": PERIODS}).values
+
+    return run
+
+
+def threshold_policies(solver):
+    at_level = imp.When(lambda t, x, p: x - p["level"], direction=1)
+    harvest = imp.Jump(at_level, HARVEST.effect, terminal=50)
+
+    def last(system):
+        return imp.solve(system, (0, 1000), 0.2, **options(solver, system.params["tol"])).t_final
+
+    def run(tolerance):
+        system = imp.System(FISHERY.flow, harvest, {"E": 0.3, "level": 0.5, "tol": tolerance})
+        return imp.sweep(last, system, {"E": EFFORTS, "level": LEVELS}).values
 
     return run

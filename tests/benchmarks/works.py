@@ -1,4 +1,4 @@
-"""The benchmark's problems, their exact answers and their targets.
+"""The benchmark's problems and their exact answers.
 
 A contender is a module with one function for each work that it enters. The function takes a
 variant, such as a solver, and returns `run(tolerance)`, which gives the answer as NumPy numbers.
@@ -12,6 +12,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 EFFORTS, PERIODS = np.linspace(0.05, 0.6, 100), np.linspace(0.5, 2, 100)
+LEVELS = np.linspace(0.4, 0.9, 100)
 LAST_JUMP = 3597.6471365
 
 
@@ -29,6 +30,13 @@ def exact_pulse_gradient():
     h = 1e-30
     steps = [(0.3 + 1j * h, 1.0), (0.3, 1.0 + 1j * h)]
     return np.array([exact_pulses(E, s, 1000)[0].imag / h for E, s in steps])
+
+
+def exact_last_harvest():
+    """The time of the 50th harvest at a level, for each effort and level, from x = 0.2."""
+    logit = lambda x: np.log(x / (1 - x))
+    wait = lambda x: logit(LEVELS[None]) - logit(x)
+    return wait(0.2) + 49 * wait((1 - EFFORTS[:, None]) * LEVELS[None])
 
 
 def predation(t, y):
@@ -64,7 +72,7 @@ class Work(NamedTuple):
     title: str
     accuracy: float
     error: Callable
-    targets: dict  # how many times faster than each peer we mean to be
+    peers: tuple
 
 
 def relative_to(exact):
@@ -76,27 +84,30 @@ WORKS = {
         "1,000 pulses",
         1e-8,
         relative_to(lambda: exact_pulses(0.3, 1.0, 1000)[0]),
-        {"scipy": 300, "diffrax": 2, "heyoka": 2},
+        ("scipy", "diffrax", "heyoka"),
     ),
     "thresholds": Work(
         "1,000 threshold jumps",
         1e-3,
         lambda found: abs(found[1] - LAST_JUMP) if found[0] == 1000 else np.inf,
-        {"scipy": 300, "diffrax": 2, "heyoka": 1},
+        ("scipy", "diffrax", "heyoka"),
     ),
     "pulse_gradient": Work(
-        "gradient, pulses", 1e-6, relative_to(exact_pulse_gradient), {"diffrax": 8}
+        "gradient, pulses", 1e-6, relative_to(exact_pulse_gradient), ("diffrax",)
     ),
     "threshold_gradient": Work(
-        "gradient, thresholds", 1e-5, relative_to(exact_threshold_gradient), {"diffrax": 5}
+        "gradient, thresholds", 1e-5, relative_to(exact_threshold_gradient), ("diffrax",)
     ),
     "policies": Work(
-        "10,000 policies",
+        "10,000 pulse policies",
         1e-8,
         relative_to(lambda: exact_pulses(EFFORTS[:, None], PERIODS[None], 50)[1]),
-        {"diffrax": 3, "heyoka": 3},
+        ("diffrax", "heyoka"),
+    ),
+    "threshold_policies": Work(
+        "10,000 threshold policies", 1e-8, relative_to(exact_last_harvest), ("diffrax",)
     ),
     "small": Work(
-        "10 pulses", 1e-8, relative_to(lambda: exact_pulses(0.3, 1.0, 10)[0]), {"scipy": 10}
+        "10 pulses", 1e-8, relative_to(lambda: exact_pulses(0.3, 1.0, 10)[0]), ("scipy",)
     ),
 }

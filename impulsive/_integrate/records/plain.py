@@ -99,13 +99,13 @@ class _Log:
         self.after: list[np.ndarray] = []
 
     def add(self, rows: np.ndarray) -> None:
-        found = (rows[:, INDEX] >= 0).nonzero()[0]
+        found = (rows[1:, INDEX] >= 0.0).nonzero()[0]
         if self.room is not None:
             self.overflowed |= len(found) > self.room
             found = found[: self.room]
             self.room -= len(found)
-        self.before.append(rows.take(found - 1, axis=0))
-        self.after.append(rows.take(found, axis=0))
+        self.before.append(rows.take(found, 0))
+        self.after.append(rows[1:].take(found, 0))
 
     def events(self) -> Events:
         after, unflatten = _joined(self.after), self.model.layout.unflatten

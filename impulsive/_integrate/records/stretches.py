@@ -77,7 +77,7 @@ class _Runner:
     """There is one for each shape of the carry."""
 
     def __init__(self, plan: Plan, has_atol: bool) -> None:
-        self.advance = Kernel(self._advance)
+        self._kernel, self._instances = Kernel(self._advance), dict[Any, Any]()
         self.start = jax.jit(lambda *given: first_carry(Problem.of(plan, given[0], given[1], 0)))
         self.plan = plan
         self.turns = 256  # that fit in a stretch, at the pace last seen
@@ -89,6 +89,15 @@ class _Runner:
             self.blank = self.packing.zeros()
         return self.blank
 
+    def advance(self, inputs: Inputs, settings: Settings, packed: Packed, turns: int) -> Any:
+        """The plan fixes every type but the schedules', so only theirs are looked at."""
+        args = inputs, settings, packed, np.asarray(turns, np.int32)
+        leaves, structure = jax.tree_util.tree_flatten(args)
+        key = structure, *[label.shape for label in settings.labels]
+        if (instance := self._instances.get(key)) is None:
+            instance = self._instances[key] = self._kernel.instance_for(args)[0]
+        return instance.structure.unflatten(instance.run(leaves))
+
     def _advance(self, inputs: Inputs, settings: Settings, packed: Packed, turns: Array) -> Any:
         """Take up to `turns` turns from the packed carry; if negative, from the start."""
         problem = Problem.of(self.plan, inputs, settings, order=0)
@@ -96,7 +105,7 @@ class _Runner:
         start = start._replace(status=jnp.where(turns < 0, start.status, 0))
         width = NODE + len(_node(problem, start))
         capacity, zero = max(64, _TABLE_NUMBERS // width), jnp.zeros((), int)
-        has_room = lambda table: (table.length <= capacity - 2) & (table.turns < jnp.abs(turns))
+        has_room = lambda table: (table.length <= capacity - 2) & (table.turns < jnp.abs(turns).astype(int))
         rows = lax.empty((capacity, width), start.t.dtype)
         rows = _write(rows, zero, [start.t, -1, -1, 0], _node(problem, start))
         table = _Table(rows, zero + 1, zero)

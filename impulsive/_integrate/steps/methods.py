@@ -36,9 +36,9 @@ def method_of(solver: Any) -> Method:
     """The method of a Diffrax solver; Tsit5's for `None`."""
     if solver is None:
         return TSIT5
-    if isinstance(solver, str):
+    if type(solver) is str:
         raise _unsupported(repr(solver))
-    kind: Any = solver if isinstance(solver, type) else type(solver)
+    kind: Any = solver if issubclass(type(solver), type) else type(solver)
     method = _method(kind)
     if method.diagonal and solver is not kind:
         _check_options(solver)

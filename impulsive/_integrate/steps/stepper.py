@@ -11,6 +11,9 @@ from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps.implicit import implicit_stages
 
 
+_FEW_COMPONENTS = 4  # more than these keep the processor busy while it waits
+
+
 class Step(NamedTuple):
     y: Array
     slope: Array
@@ -48,7 +51,8 @@ def step(
     else:
         stages, points = [slope], [y]
         for row, time in zip(method.a[1:], times[1:], strict=True):
-            points.append(_advance(y, h, row, stages))
+            is_end = method.last_stage_is_end and len(stages) == len(times) - 1
+            points.append((_advance if is_end else _advance_soon)(y, h, row, stages))
             stages.append(problem.rate(inputs.values, time, points[-1]))
         stiff = _is_stiff(problem, h, points, stages)
     y_new = _advance(y, h, method.b, stages)
@@ -75,6 +79,14 @@ def _is_stiff(problem: Problem, h: Array, points: list[Array], stages: list[Arra
 
 def _advance(y: Array, h: Array, weights: np.ndarray, stages: Sequence[Array]) -> Array:
     return y + h * _weighted(weights, stages)
+
+
+def _advance_soon(y: Array, h: Array, weights: np.ndarray, stages: Sequence[Array]) -> Array:
+    """With the newest stage added last, so that the next one waits for one operation, not two."""
+    *earlier, newest = stages
+    if not weights[: len(earlier)].any() or y.size > _FEW_COMPONENTS:
+        return _advance(y, h, weights, stages)
+    return _advance(y, h, weights, earlier) + (h * float(weights[len(earlier)])) * newest
 
 
 def _weighted(weights: np.ndarray, stages: Sequence[Array]) -> Array:
