@@ -1,8 +1,8 @@
 """What counts as an array, and whether its value is known yet."""
 
 import datetime
-from numbers import Number
 from collections.abc import Sequence
+from numbers import Number
 from typing import Any, TypeAlias
 
 import jax

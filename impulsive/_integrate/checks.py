@@ -189,7 +189,10 @@ def schedules_of(
         if isinstance(jump.trigger, Every):
             schedule = _periodic_of(system, i)
             label = as_real(np.inf if jump.trigger.count is None else jump.trigger.count)
-            if span and type(schedule.start) is type(schedule.period) is type(max_steps) is np.ndarray:
+            if (
+                span
+                and type(schedule.start) is type(schedule.period) is type(max_steps) is np.ndarray
+            ):
                 _check_pace(system, i, schedule, float(label), span, max_steps)
             schedules.append(schedule)
         elif isinstance(jump.trigger, At):

@@ -68,7 +68,7 @@ def warn_if_remainder(jaxpr: Any, what: str) -> None:
             if name in _REMAINDERS:
                 warnings.warn(
                     f"In {what}: a remainder touches zero but does not cross it, so it fires only "
-                    "now and then. For a jump at regular times, use Every(period) in place of When.",
+                    "now and then. For a jump at regular times, use Every(period), not When.",
                     stacklevel=2,
                 )
             if name not in _RESHAPES:

@@ -53,7 +53,11 @@ def batch(system):
 
 
 CHOICES = {
-    "Generated code, not XLA's: pulses": (pulses, FISHERY, patch.dict(os.environ, IMPULSIVE_ONE_KERNEL="0")),
+    "Generated code, not XLA's: pulses": (
+        pulses,
+        FISHERY,
+        patch.dict(os.environ, IMPULSIVE_ONE_KERNEL="0"),
+    ),
     "The same: thresholds": (thresholds, PEST, patch.dict(os.environ, IMPULSIVE_ONE_KERNEL="0")),
     "Unrolled stages, not `solver.step`": (
         pulses,

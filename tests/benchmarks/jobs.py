@@ -45,7 +45,9 @@ def diagram():
 def plans():
     stock, random = PulseLogistic(R=0.8, K=100, E=0.35, s=1.5), np.random.default_rng(0)
     pay = lambda t, x, p, k: jnp.exp(-p["d"] * t) * p["E"][k] * x
-    take = imp.Jump(imp.Every("s"), lambda t, x, p, k: (1 - p["E"][k]) * x, payoff=pay, indexed=True)
+    take = imp.Jump(
+        imp.Every("s"), lambda t, x, p, k: (1 - p["E"][k]) * x, payoff=pay, indexed=True
+    )
     run = lambda system: imp.solve(system, (0, 75), system.params["x0"])
 
     def plan(discount, start):
@@ -58,7 +60,9 @@ def plans():
     first = seconds(lambda: plan(0.05, 50))
     times = [seconds(lambda p=p: plan(*p)) for p in random.uniform([0, 2], [0.3, 100], (20, 2))]
     median, slowest = statistics.median(times), max(times)
-    print(f"Plans of 50 pulses: first {first:.1f} s, median {median:.2f} s, slowest {slowest:.2f} s")
+    print(
+        f"Plans of 50 pulses: first {first:.1f} s, median {median:.2f} s, slowest {slowest:.2f} s"
+    )
 
 
 def interrupts():

@@ -59,7 +59,7 @@ def random_part(random, depth):
 
 
 def one_by_one(program):
-    """XLA, an operation at a time. Given half of these programs whole, JAX 0.10's gets them wrong."""
+    """XLA, an operation at a time. Given them whole, JAX 0.10 gets half of them wrong."""
 
     def run(*state):
         with jax.disable_jit():

@@ -58,7 +58,8 @@ def test_several_devices():
     script = """
 import jax; jax.config.update("jax_num_cpu_devices", 2)
 import numpy as np, impulsive as imp
-system = imp.System(lambda t, y, p: -p["k"] * y, imp.Jump(imp.When(lambda t, y, p: y - 0.5)), {"k": 1})
+half = imp.Jump(imp.When(lambda t, y, p: y - 0.5))
+system = imp.System(lambda t, y, p: -p["k"] * y, half, {"k": 1})
 final = lambda k: imp.solve(system.replace(k=k), (0, 1), 1).y_final
 ks, spec = np.array([1.0, 2.0]), jax.P("i")
 mesh = jax.sharding.Mesh(np.array(jax.devices()), "i")
@@ -123,7 +124,7 @@ def test_dates_are_never_read_as_ticks(time):
         lambda: periodic_orbit(DECAY, 1, period=time),
         lambda: sweep(lambda system: system.params["k"], DECAY, {"k": [time]}),
     ]:
-        with pytest.raises((TypeError, ValueError), match="Timedelta|timedelta64\\("):
+        with pytest.raises((TypeError, ValueError), match=r"Timedelta|timedelta64\("):
             call()
 
 
@@ -165,10 +166,10 @@ def test_tables_indices_and_flags_in_params():
 
 
 def test_sizes_past_the_limits_are_refused():
-    with pytest.raises(ValueError, match="1,000,000,000.*500,000,000"):
+    with pytest.raises(ValueError, match=r"1,000,000,000.*500,000,000"):
         solve(DECAY, (0, 1), np.ones(1000), t_eval=np.linspace(0, 1, 10**6))
     grid = dict.fromkeys("ab", np.arange(1e5))
-    with pytest.raises(ValueError, match="10,000,000,000.*200,000,000"):
+    with pytest.raises(ValueError, match=r"10,000,000,000.*200,000,000"):
         sweep(lambda system: system.params["a"], System(None, params={"a": 1, "b": 1}), grid)
 
 

@@ -105,7 +105,9 @@ class _Runner:
         start = start._replace(status=jnp.where(turns < 0, start.status, 0))
         width = NODE + len(_node(problem, start))
         capacity, zero = max(64, _TABLE_NUMBERS // width), jnp.zeros((), int)
-        has_room = lambda table: (table.length <= capacity - 2) & (table.turns < jnp.abs(turns).astype(int))
+        has_room = lambda table: (
+            (table.length <= capacity - 2) & (table.turns < jnp.abs(turns).astype(int))
+        )
         rows = lax.empty((capacity, width), start.t.dtype)
         rows = _write(rows, zero, [start.t, -1, -1, 0], _node(problem, start))
         table = _Table(rows, zero + 1, zero)

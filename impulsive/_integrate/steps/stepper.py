@@ -10,7 +10,6 @@ from impulsive._arrays import Array
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps.implicit import implicit_stages
 
-
 _FEW_COMPONENTS = 4  # more than these keep the processor busy while it waits
 
 
