@@ -33,7 +33,7 @@ def test_each_layer_imports_only_from_those_below():
         own = height(path.relative_to(ROOT).with_suffix("").parts[1])
         for name in imports(path):
             assert name[0] == "impulsive", (path, name)
-            assert name[1].startswith("_"), (path, name)
+            assert name[1].startswith("_") or name[1] == "plot", (path, name)
             assert height(name[1]) <= own, (path, name)
             if name[1] == "_integrate" and height(name[1]) < own:
                 assert len(name) == 3, f"{path} reaches into {name}"

@@ -1,8 +1,4 @@
-"""Matplotlib figures of results.
-
-Each function draws on `ax`, or on the current axes, and returns them. Other keywords go to
-Matplotlib. A component of a state is named by its key in a dict, or its position in an array.
-"""
+"""Solutions and orbits in time, and in the phase plane."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,20 +10,17 @@ from matplotlib.axes import Axes
 
 from impulsive._arrays import PyTree
 from impulsive._longrun.results import Orbit
-from impulsive._policy.sweep import Sweep
 from impulsive._solution import Solution
 from impulsive._state import flatten_state
-from impulsive._system import System, unknown_name
+from impulsive._system import System
+from impulsive.plot._components import Component, columns_of, select
 
-__all__ = ["field", "orbit", "phase", "sweep", "trajectory"]
-
-_Component = str | int
 _SMOOTH = 2000
 
 
 def trajectory(
     solution: Solution,
-    components: Sequence[_Component] | _Component | None = None,
+    components: Sequence[Component] | Component | None = None,
     *,
     ax: Axes | None = None,
     **style: Any,
@@ -37,15 +30,15 @@ def trajectory(
     """
     ax = ax or plt.gca()
     ts, columns = _path(solution)
-    _lines(ax, ts, _select(columns, components), style)
+    _lines(ax, ts, select(columns, components), style)
     ax.set_xlabel("time")
     return ax
 
 
 def phase(
     solution: Solution,
-    x: _Component = 0,
-    y: _Component = 1,
+    x: Component = 0,
+    y: Component = 1,
     *,
     ax: Axes | None = None,
     **style: Any,
@@ -53,7 +46,7 @@ def phase(
     """One component against another: solid along the flow, dotted across the jumps."""
     ax = ax or plt.gca()
     ts, columns = _path(solution)
-    (x_name, xs), (y_name, ys) = _select(columns, [x, y])
+    (x_name, xs), (y_name, ys) = select(columns, [x, y])
     leaps = np.flatnonzero(np.diff(ts) == 0)
     (line,) = ax.plot(*(np.insert(v, leaps + 1, np.nan) for v in (xs, ys)), **style)
     across = (np.column_stack([v[leaps], v[leaps + 1], np.nan * leaps]).ravel() for v in (xs, ys))
@@ -101,67 +94,15 @@ def orbit(
     ax = ax or plt.gca()
     grid = np.linspace(0, cycles * float(orbit.period), cycles * _SMOOTH // 2 + 1)
     ts = np.repeat(grid, 2)[1:]
-    left, right = (_columns(orbit.evaluate(grid, side)) for side in ("left", "right"))
+    left, right = (columns_of(orbit.evaluate(grid, side)) for side in ("left", "right"))
     both = [(name, np.column_stack([left[name], right[name]]).ravel()[1:]) for name in right]
     labelled = reference is not None and len(both) == 1
     _lines(ax, ts, both, {"label": "numerical"} | style if labelled else style)
     if reference is not None:
-        for i, values in enumerate(_columns(reference(grid)).values()):
+        for i, values in enumerate(columns_of(reference(grid)).values()):
             ax.plot(grid, values, "k--", linewidth=1, label=None if i else "reference")
         ax.legend()
     ax.set_xlabel("time from the start of the cycle")
-    return ax
-
-
-def sweep(
-    result: Sweep,
-    value: _Component | None = None,
-    *,
-    best: str | None = "max",
-    ax: Axes | None = None,
-    **style: Any,
-) -> Axes:
-    """A sweep of one parameter as a curve, or of two as a map, with its best point starred.
-
-    `value` picks from what the function returned, if that was more than one number. `best` is
-    "max", "min" or None. Failed points are left blank.
-    """
-    ax = ax or plt.gca()
-    names, axes = list(result.grid), list(result.grid.values())
-    if len(axes) > 2 or any(axis.ndim > 1 for axis in axes) or best not in ("max", "min", None):
-        raise ValueError(
-            'plot.sweep draws one or two scalar parameters; best is "max", "min" or None.'
-        )
-    flat = jax.tree.map(
-        lambda v: v.reshape(result.ok.size, *v.shape[result.ok.ndim :]), result.values
-    )
-    columns = _columns(flat, "value")
-    if value is None and len(columns) > 1:
-        raise ValueError(f"The sweep holds several values. Pass one of: {', '.join(columns)}.")
-    ((label, values),) = _select(columns, value)
-    if len(axes) == 1:
-        xs, ys = axes[0], values
-        ax.plot(np.sort(xs), ys[np.argsort(xs)], **style)
-    else:
-        xs, ys = axes if result.paired else (v.ravel() for v in np.meshgrid(*axes, indexing="ij"))
-        if result.paired:
-            colours: Any = ax.scatter(xs, ys, c=values, **style)
-        else:
-            order = np.ix_(*map(np.argsort, axes))
-            table = values.reshape(result.ok.shape)[order].T
-            colours = ax.pcolormesh(*map(np.sort, axes), table, **style)
-        ax.figure.colorbar(colours, ax=ax, label=label)
-    ax.set(xlabel=names[0], ylabel=label if len(axes) == 1 else names[1])
-    if best is not None and not np.isnan(values).all():
-        i = np.nanargmax(values) if best == "max" else np.nanargmin(values)
-        star: Any = {
-            "color": "crimson",
-            "markersize": 13,
-            "markeredgecolor": "white",
-            "clip_on": False,
-        }
-        ax.plot(xs[i], ys[i], "*", label=f"best: {values[i]:.4g}", zorder=5, **star)
-        ax.legend()
     return ax
 
 
@@ -175,14 +116,14 @@ def _path(solution: Solution) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     if solution._dense is not None and len(ts) < _SMOOTH:
         ts = np.union1d(ts, np.linspace(ts.min(), float(solution.t_final), _SMOOTH))
         ys = solution.evaluate(ts)
-    columns = _columns(ys)
+    columns = columns_of(ys)
     if solution._events is not None:
         events = solution.events
         shown = (events.ts >= ts.min()) & (events.ts <= ts.max())
         jumps, before, after = (
             np.asarray(events.ts)[shown],
-            _columns(events.before),
-            _columns(events.after),
+            columns_of(events.before),
+            columns_of(events.after),
         )
         edges = np.concatenate([[-np.inf], jumps, [np.inf]])
         at = np.searchsorted(jumps, ts)
@@ -193,29 +134,6 @@ def _path(solution: Solution) -> tuple[np.ndarray, dict[str, np.ndarray]]:
             columns[name] = np.concatenate([values[apart], sides.ravel()])
     order = np.argsort(ts, kind="stable")
     return ts[order], {name: values[order] for name, values in columns.items()}
-
-
-def _columns(states: PyTree, root: str = "y") -> dict[str, np.ndarray]:
-    """Each component of a series of states, by name."""
-    columns = {}
-    for path, leaf in jax.tree.leaves_with_path(states):
-        name, leaf = (
-            jax.tree_util.keystr(path, simple=True, separator=".") or root,
-            np.asarray(leaf, float),
-        )
-        for position in np.ndindex(leaf.shape[1:]):
-            columns[name + (str(list(position)) if position else "")] = leaf[:, *position]
-    return columns
-
-
-def _select(columns: dict[str, np.ndarray], wanted: Any) -> list[tuple[str, np.ndarray]]:
-    names = list(columns)
-    wanted = names if wanted is None else [wanted] if isinstance(wanted, (str, int)) else wanted
-    for key in wanted:
-        if key not in names and key not in range(len(names)):
-            raise ValueError(unknown_name(key, names, "component"))
-    chosen = [key if isinstance(key, str) else names[key] for key in wanted]
-    return [(name, columns[name]) for name in chosen]
 
 
 def _lines(ax: Axes, ts: np.ndarray, columns: list[tuple[str, np.ndarray]], style: Any) -> None:

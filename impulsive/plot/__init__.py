@@ -1,0 +1,11 @@
+"""Matplotlib figures of results.
+
+Each function draws on `ax`, or on the current axes, and returns them. Other keywords go to
+Matplotlib. A component of a state is named by its key in a dict, or its position in an array.
+"""
+
+from impulsive.plot._diagrams import bifurcation, branch
+from impulsive.plot._paths import field, orbit, phase, trajectory
+from impulsive.plot._sweeps import sweep
+
+__all__ = ["bifurcation", "branch", "field", "orbit", "phase", "sweep", "trajectory"]
