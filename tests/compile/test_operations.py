@@ -137,6 +137,30 @@ def test_loops_of_different_lengths(size):
     compare(loops, x, np.arange(-3, 8), widths=WIDTHS)
 
 
+@pytest.mark.parametrize(("m", "k", "n"), [(30, 30, 1), (5, 41, 7), (1, 3, 100), (34, 4, 9)])
+def test_products_in_every_layout(m, k, n):
+    def products(a, b, at, bt):
+        stacked = jnp.einsum("bik,bkj->bij", jnp.stack([a, 2 * a]), jnp.stack([b, -b]))
+        forms = ("ik,kj", a, b), ("ki,kj", at, b), ("ik,jk", a, bt), ("ki,jk", at, bt)
+        return [jnp.einsum(*form) for form in forms], stacked, a.sum(0), a.max(1), a.argmin(0)
+
+    random = np.random.default_rng(0)
+    arrays = [
+        random.integers(-9, 9, (3, *shape)) + 0.5 for shape in [(m, k), (k, n), (k, m), (n, k)]
+    ]
+    compare(products, *arrays, atol=1e-300)
+
+
+def test_sums_with_tables_of_zeros():
+    def gradients(table, k):
+        read = lambda table: table[k] ** 2 + table[jnp.stack([k, 2 * k, k])].prod() + table[k + 1]
+        slope = jax.grad(read)(table)
+        return table + slope, slope, jnp.zeros(200) + table, table + jnp.ones(200).at[k].add(2)
+
+    tables = np.random.default_rng(0).integers(1, 9, (5, 200)).astype(float)
+    compare(gradients, tables, np.array([0, 7, 199, -3, 500]), atol=1e-300)
+
+
 @pytest.mark.parametrize("size", [1, 3, 12])
 def test_linear_algebra(size):
     def algebra(a, b):

@@ -1,8 +1,7 @@
 """Operations that move, gather and reduce arrays. Each says how to compute one entry."""
 
-import math
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,16 +17,12 @@ from impulsive._compile.emit.tensors import (
     Stored,
     Tensor,
     Unrolled,
-    fold,
     for_each,
 )
 from impulsive._compile.program import Op
 
 if TYPE_CHECKING:
     from impulsive._compile.emit.function import Function
-
-# Reducing is too much work to repeat, or to nest inside another loop.
-_HEAVY = 1000
 
 RULES: dict[str, Callable[..., Any]] = {}
 
@@ -279,86 +274,3 @@ def _scatter(f: "Function", op: Op, x: Tensor, starts: Tensor, updates: Tensor) 
 
     for_each(b, updates.shape, update)
     return target
-
-
-def _merged(rank: int, *parts: tuple[Sequence[int], Index]) -> list[Position]:
-    """An index put together from `(axes, positions)` pairs."""
-    known = {axis: i for axes, own in parts for axis, i in zip(axes, own, strict=True)}
-    return [known[axis] for axis in range(rank)]
-
-
-def _others(rank: int, axes: Sequence[int]) -> list[int]:
-    return [axis for axis in range(rank) if axis not in axes]
-
-
-def _total(b: Builder, name: str, shape: Shape, entry: Callable[..., Value], dtype: Any) -> Value:
-    """The sum, product, extreme, `and` or `or` of the entries over `shape`."""
-    combine, is_real = partial(scalars.RULES[name], b), dtype.kind == "f"
-    limits = (0, 1) if dtype.kind == "b" else (-np.inf, np.inf) if is_real else None
-    lowest, highest = limits or (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    neutral = {"mul": 1, "max": lowest, "min": highest, "and": -1}.get(name, 0)
-    if 0 < math.prod(shape) <= SMALL:
-        return reduce(combine, map(entry, np.ndindex(shape)))
-    if is_real:  # in the forms that LLVM vectorises
-        extreme = {"max": "maximum", "min": "minimum"}.get(name)
-        combine = (
-            partial(b.intrinsic, extreme) if extreme else partial(b.binary, f"f{name} reassoc")
-        )
-    step = lambda index, total: [combine(total, entry(index))]
-    return fold(b, shape, step, constant(neutral, dtype))[0]
-
-
-_REDUCTIONS = {"sum": "add", "prod": "mul"} | {n: n for n in ("max", "min", "and", "or", "xor")}
-
-
-@rule(*(f"reduce_{name}" for name in _REDUCTIONS))
-def _reduce(f: "Function", op: Op, x: Tensor) -> Tensor:
-    (out,), axes, rank = op.outs, op.params["axes"], len(x.shape)
-    name, shape = _REDUCTIONS[op.name.removeprefix("reduce_")], tuple(x.shape[a] for a in axes)
-
-    def at(index: Index) -> Value:
-        entry = lambda own: x.at(_merged(rank, (_others(rank, axes), index), (axes, own)))
-        return _total(f.b, name, shape, entry, x.dtype)
-
-    return Tensor(out.shape, out.dtype, at, [x], work=_HEAVY)
-
-
-@rule("argmax", "argmin")
-def _position_of_extreme(f: "Function", op: Op, x: Tensor) -> Tensor:
-    b, (out,), (axis,) = f.b, op.outs, op.params["axes"]
-
-    def at(index: Index) -> Value:
-        entry = lambda i: x.at([*index[:axis], i, *index[axis:]])
-
-        def step(own: Index, best: Value, place: Value) -> list[Value]:
-            value = entry(own[0])
-            better = scalars.compare("gt" if op.name == "argmax" else "lt", b, value, best)
-            better = scalars.either(b, better, scalars.is_nan(b, value))  # the first NaN wins
-            better = scalars.both(b, better, scalars.invert(b, scalars.is_nan(b, best)))
-            return [b.select(better, value, best), b.select(better, as_value(own[0]), place)]
-
-        place = fold(b, (x.shape[axis],), step, entry(0), constant(0, INDEX))[1]
-        return scalars.convert(b, place, out.dtype)
-
-    return Tensor(out.shape, out.dtype, at, [x], work=_HEAVY)
-
-
-@rule("dot_general")
-def _dot(f: "Function", op: Op, *pair: Tensor) -> Tensor:
-    b, (out,), (inner, batch) = f.b, op.outs, op.params["dimension_numbers"]
-    pair = tuple(map(f.cheap, pair))
-    free = [_others(len(x.shape), (*inner[i], *batch[i])) for i, x in enumerate(pair)]
-    shape, shared = tuple(pair[0].shape[axis] for axis in inner[0]), len(batch[0])
-
-    def at(index: Index) -> Value:
-        split = shared + len(free[0])
-        outer = index[shared:split], index[split:]
-
-        def factor(i: int, own: Index) -> Value:
-            parts = (batch[i], index[:shared]), (free[i], outer[i]), (inner[i], own)
-            return scalars.convert(b, pair[i].at(_merged(len(pair[i].shape), *parts)), out.dtype)
-
-        entry = lambda own: scalars.mul(b, factor(0, own), factor(1, own))
-        return _total(b, "add", shape, entry, out.dtype)
-
-    return Tensor(out.shape, out.dtype, at, pair, work=_HEAVY)

@@ -12,7 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from impulsive._compile.emit import arrays, calls, control, scalars  # noqa: F401  (they add rules)
+from impulsive._compile.emit import (  # noqa: F401  (they add rules)
+    arrays,
+    calls,
+    control,
+    reductions,
+    scalars,
+)
 from impulsive._compile.emit.builder import BOOL, INDEX, POINTER, TRUE, Builder, Value, constant
 from impulsive._compile.emit.tensors import (
     SMALL,
@@ -27,11 +33,16 @@ from impulsive._compile.emit.tensors import (
     unrolled,
 )
 from impulsive._compile.program import Block, Var
+from impulsive._compile.sums import without_zeros
 
 NAME = "impulsive_function"  # until the text's own hash replaces it
 
 _LONGEST_FUSION = 40  # operations for each entry; it bounds the recursion in Python
 _ALIGNMENT = 64
+_FEW_REGISTERS = 3
+_READ_WHOLE = frozenset(
+    ["impulsive_kernel", "dynamic_update_slice", "concatenate", "stack", "copy"]
+)
 
 # An array laid out as a caller's is: the tensor, where lane 0 starts, and the stride to lane 1.
 Apart = tuple[Stored, Value, Value]
@@ -57,6 +68,7 @@ class Function:
 
     def run(self, block: Block, operands: Sequence[Tensor]) -> list[Tensor]:
         """Write a block's code, and return its results."""
+        block = without_zeros(block)
         uses = Counter(var for op in block.ops for var in op.ins) + Counter(block.outs)
         known: dict[Var, Tensor] = {}
 
@@ -75,6 +87,8 @@ class Function:
         define(block.ins, operands)
         for op in block.ops:
             operands = [take(var) for var in op.ins]
+            if not op.blocks and any(var.size > SMALL for var in op.ins + op.outs):
+                operands = [self.indexable(x, op.name) for x in operands]
             if not any(var.size for var in op.outs):
                 found: Any = [Unrolled(self.b, var.shape, var.dtype, []) for var in op.outs]
             else:
@@ -91,6 +105,11 @@ class Function:
     def cheap(self, x: Tensor) -> Tensor:
         """`x`, such that reading an entry many times repeats no arithmetic."""
         return self.stored(x) if x.work else x
+
+    def indexable(self, x: Tensor, reader: str) -> Tensor:
+        """`x` in memory if a loop may read it, for a register is found by testing every index."""
+        is_read_whole = reader in _READ_WHOLE or x.size <= _FEW_REGISTERS
+        return x if is_read_whole or getattr(x, "home", True) else self.stored(x)
 
     def stored(self, x: Tensor) -> Stored:
         return x if isinstance(x, Stored) else self.allocate(x.shape, x.dtype).fill(x)

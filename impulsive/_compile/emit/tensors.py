@@ -29,8 +29,9 @@ from impulsive._compile.emit.scalars import Position, affine, as_value
 Index = Sequence[Position]
 Shape = tuple[int, ...]
 
-# Up to this many numbers, unrolled code is faster than a loop and compiles about as fast.
-SMALL = 32
+# Up to this many numbers, unrolled code is no slower than a loop. At 16 it takes twice as long, and
+# an orbit takes three times as long to compile.
+SMALL = 12
 
 
 class Buffer:
@@ -205,6 +206,13 @@ def fold(
         for index in indices(shape):
             totals = tuple(body(index, *totals))
         return totals
+    return loops(b, shape, body, *totals)
+
+
+def loops(
+    b: Builder, shape: Shape, body: Callable[..., Sequence[Value]], *totals: Value
+) -> Sequence[Value]:
+    """As `fold`, but never unrolled. `shape` is not empty."""
     b.has_array_loops = True
 
     def along(index: tuple[Position, ...], *totals: Value) -> Sequence[Value]:
