@@ -32,6 +32,8 @@ _BLOCK = _LONGEST_CYCLE + _COMPARED
 _TRANSIENT_BLOCKS, _FEWEST_BLOCKS, _MOST_BLOCKS = 2, 6, 256
 _RTOL, _ROUGH_RTOL = 1e-10, 1e-7  # for what is reported, and for the way there
 _NEARLY_REPEATS = 0.1  # a gap of this share of the block's spread is worth trying leaps on
+_ALL_BUT_REPEATS, _SHORT_CYCLE = 1e-4, 8
+_GROWN = 3.0  # the log of a disturbance's growth that is taken as a sign of chaos
 _LEAPS = 100
 _SAME = 1e3  # tolerances; two points of a cycle are one if they are closer
 # The exponent's standard error must be under this, per unit of time; and within the first blocks,
@@ -223,9 +225,11 @@ def _block(cycle: CycleMap, run: _Run) -> _Run:
     length, gap = _likeliest_length(rough, run.lap, ys.reshape(_BLOCK, -1))
     # Chaos in thin bands nearly repeats, so leaps are tried ever more rarely, and not on growth.
     is_due = ((run.blocks & (run.blocks - 1)) == 0) | (gap == 0)
-    worth_it = (
-        run.lap.is_fine & is_due & (gap <= _NEARLY_REPEATS) & ~(run.tally.growth - before > 3)
-    )
+    worth_it = run.lap.is_fine & is_due & (gap <= _NEARLY_REPEATS)
+    worth_it &= ~(run.tally.growth - before > _GROWN)
+    # Leaps on a long cycle cost many blocks, so they wait until no growth at all has been seen.
+    is_calm = counts & ~(run.tally.growth > _GROWN)
+    worth_it &= (length <= _SHORT_CYCLE) | (gap <= _ALL_BUT_REPEATS) | is_calm
     run = run._replace(blocks=run.blocks + 1)
     return lax.cond(worth_it, partial(_leap, cycle, length), lambda run: run, run)
 

@@ -24,6 +24,11 @@ from tests.known import pest
 
 
 def diagram():
+    for mu in 8, 10:  # with 10, a ninth of the values are chaotic
+        pest_diagram(mu)
+
+
+def pest_diagram(mu):
     def flow(t, z):
         eaten = z[0] * z[1] / (1 + 0.1 * z[0])
         return [z[0] * (8 - 5 * z[0]) - eaten, 0.95 * eaten - 0.2 * z[1]]
@@ -32,14 +37,16 @@ def diagram():
         z = [1, 1]
         for _ in range(500):
             x, y = solve_ivp(flow, (0, T), z, "DOP853", rtol=1e-8, atol=1e-30).y[:, -1]
-            z = [0.8 * x, 0.9999 * y + 8]
+            z = [0.8 * x, 0.9999 * y + mu]
 
     periods, settled = np.linspace(4, 10, 1000), lambda system: imp.attractor(system, [1, 1]).ys
-    run = lambda: imp.sweep(settled, pest(), {"T": periods})
+    run = lambda: imp.sweep(settled, pest(mu=mu), {"T": periods})
     run()
-    ours = medians([run])[0]
+    ours = medians([run], rounds=3)[0]
     theirs = 1000 * statistics.mean(seconds(lambda T=T: by_scipy(T)) for T in periods[50::100])
-    print(f"1,000 attractors: {ours:.2f} s, {theirs / ours:,.0f} times faster than SciPy")
+    print(
+        f"1,000 attractors, mu = {mu}: {ours:.2f} s, {theirs / ours:,.0f} times faster than SciPy"
+    )
 
 
 def plans():
