@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from impulsive import Every, Jump, System, When
-from impulsive.models._refugium import Laws, Refugium
+from impulsive.models._refugium import Laws, Refugium, grow_and_take
 
 State = dict[str, Array]
 Rule = Callable[[Array, Array, Array, Any], Array]
@@ -26,9 +26,12 @@ def _follow_slope(change: Array, D: Array, B: Array, p: Any) -> Array:
 
 @lru_cache(maxsize=64)
 def _jumps(laws: Laws, rule: Rule, compare: str) -> list[Jump]:
+    is_own_rule = rule not in (_keep_or_reverse, _follow_slope)
+
     def step(y: State, p: Any) -> tuple[Array, Array]:
-        is_open = jnp.round(y["clock"]) % jnp.round(y["U"] + y["V"]) < y["U"] - 0.5
-        return laws.step(y["B"], jnp.where(is_open, y["E"], 0), y["alpha"], p)
+        now, cycle = y["clock"] + 0.5, y["U"] + y["V"]
+        is_open = now - cycle * jnp.floor(now / cycle) < y["U"]
+        return grow_and_take(laws, y["B"], jnp.where(is_open, y["E"], 0), y["alpha"], p)
 
     def harvest(t: Array, y: State, p: Any) -> State:
         B, H = step(y, p)
@@ -41,11 +44,11 @@ def _jumps(laws: Laws, rule: Rule, compare: str) -> list[Jump]:
         return y["clock"] + 0.5 - p["wait"] * (y["U"] + y["V"])
 
     def decide(t: Array, y: State, p: Any) -> State:
-        change, is_first = y["tally"] - y["H"], y["untried"] > 0.5
+        change, is_untried = y["tally"] - y["H"], y["untried"] > 0.5
         noticed = (jnp.abs(change) >= p["dead_band"]) & (change != 0)
-        if rule not in (_keep_or_reverse, _follow_slope):
+        if is_own_rule:
             noticed |= p["dead_band"] == 0
-        D = jnp.where(noticed & ~is_first, rule(change, y["D"], y["B"], p), y["D"])
+        D = jnp.where(noticed & ~is_untried, rule(change, y["D"], y["B"], p), y["D"])
         moves = {
             "E": D,
             "alpha": p["z"] * D,
@@ -55,11 +58,15 @@ def _jumps(laws: Laws, rule: Rule, compare: str) -> list[Jump]:
         new = {name: y[name] + move for name, move in moves.items()}
         # Steps that cancel leave rounding behind, which must not count as leaving the range.
         possible = (new["E"] > -1e-12) & (jnp.abs(new["alpha"] - 0.5) < 0.5 + 1e-12)
-        moving = (noticed | is_first) & possible & (new["U"] > 0.5) & (new["V"] > -0.5)
+        possible &= (new["U"] > 0.5) & (new["V"] > -0.5)
+        moving, refused = (noticed | is_untried) & possible, (noticed | is_untried) & ~possible
         new |= {"E": jnp.where(new["E"] < 0, 0, new["E"]), "alpha": jnp.clip(new["alpha"], 0, 1)}
         new = {name: jnp.where(moving, value, y[name]) for name, value in new.items()}
-        zero = jnp.zeros(())
-        return y | new | {"D": D, "H": y["tally"], "tally": zero, "clock": zero, "untried": zero}
+        # The harvest says nothing of a move that was not made, so the opposite one is tried next.
+        # A rule of the user's own has chosen its move, perhaps from the stock, and is asked again.
+        untried = refused & (is_untried | (not is_own_rule))
+        new |= {"D": jnp.where(refused, -D, D), "untried": jnp.where(untried, 1.0, 0.0)}
+        return y | new | {"H": y["tally"], "tally": jnp.zeros(()), "clock": jnp.zeros(())}
 
     return [
         Jump(Every(1), harvest, payoff=lambda t, y, p: step(y, p)[1], name="harvest"),
@@ -73,7 +80,7 @@ class TrialAndError(System):
     If it rose, D becomes x D; if it fell, -x D. Solve it from `start()`. The state is a dict of the
     stock `B`, the present `E`, `alpha`, `U`, `V` and `D`, the harvest `H` that the last decision
     compared, and three counters. The jumps are named "harvest" and "decision". A move that would
-    take anything out of its range is not made.
+    take anything out of its range is not made, and reverses D.
 
     Parameters
     ----------

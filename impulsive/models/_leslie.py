@@ -9,30 +9,39 @@ import numpy as np
 from jax import Array
 
 from impulsive import Every, Jump, System
+from impulsive.models._simplex import best_stock
 
 
 def leslie_matrix(fecundity: Any, survival: Any) -> np.ndarray:
     """The matrix with `fecundity` in its first row and `survival` under its diagonal.
 
-    `survival` is from each class to the next. If it has an entry for the last class, that must be
-    0 or NaN.
+    `survival` is from each class to the next. An entry for the last class too makes that an open
+    one, such as "over 6 years", which keeps that share of its members; 0 or NaN keeps none.
     """
-    births, survives = vital_rates(fecundity, survival)
-    if not ((births >= 0).all() and (survives >= 0).all() and (survives <= 1).all()):
+    births, survives, stays = vital_rates(fecundity, survival)
+    shares = np.append(survives, stays)
+    if not ((births >= 0).all() and (shares >= 0).all() and (shares <= 1).all()):
         raise ValueError("Each fecundity must be 0 or more, and each survival within [0, 1].")
-    return np.vstack([births, np.diag(survives, -1)[1:]])
+    matrix = np.vstack([births, np.diag(survives, -1)[1:]])
+    matrix[-1, -1] += stays
+    return matrix
 
 
-def vital_rates(fecundity: Any, survival: Any) -> tuple[np.ndarray, np.ndarray]:
+def vital_rates(fecundity: Any, survival: Any) -> tuple[np.ndarray, np.ndarray, float]:
+    """The births, the survival from each class to the next, and that within the last."""
     births, survives = np.asarray(fecundity, float), np.asarray(survival, float)
-    if survives.shape == births.shape and births.ndim == 1 and not survives[-1] > 0:
-        survives = survives[:-1]
-    if births.ndim != 1 or survives.shape != (len(births) - 1,):
+    if (
+        births.ndim != 1
+        or not births.size
+        or survives.shape not in ((len(births) - 1,), births.shape)
+    ):
         raise ValueError(
             f"There are {births.size} fecundities, so there must be {births.size - 1} survivals, "
-            f"from each class to the next; got {survives.size}. Nobody outlives the last class."
+            f"from each class to the next, or {births.size} if the last class keeps its survivors; "
+            f"got {survives.size}."
         )
-    return births, survives
+    stays = survives[-1] if survives.shape == births.shape else 0
+    return births, survives[: len(births) - 1], 0.0 if np.isnan(stays) else float(stays)
 
 
 def for_each_class(values: Any, count: int, name: str) -> Any:
@@ -124,27 +133,22 @@ def best_harvest(
         Whether the population is held to `size` before the harvest or after it.
     size : float
     """
-    from scipy.optimize import linprog
-
     population = Leslie(matrix, 0.0, weights)
     if counted not in ("before", "after") or not 0 < size < np.inf:
         raise ValueError(
             f'counted must be "before" or "after" and size above 0, not {counted!r} and {size}.'
         )
     L, C = (np.asarray(population.params[name]) for name in ("matrix", "weights"))
-    surplus, census = L - np.eye(len(L)), L.sum(0) if counted == "before" else np.ones(len(L))
-    gains = (C / (C.max() or 1)) @ surplus
-    best = linprog(-gains, -surplus, np.zeros(len(L)), census[None], [1.0], method="highs")
-    if not best.success or -best.fun < 1e-12:
+    best = best_stock(L, C, L.sum(0) if counted == "before" else np.ones(len(L)))
+    if best is None:
         raise ValueError(
             f"This population cannot sustain any harvest: unharvested, it changes by a factor of "
             f"{float(population.growth_rate()):.6g} a year, and a harvest needs a surplus that has "
             "some weight. Check the vital rates and the weights."
         )
-    stock = size * np.maximum(best.x, 0)
+    stock = size * best
     grown = L @ stock
     harvest = 1 - np.divide(stock, grown, out=np.ones(len(L)), where=grown > 0)
     harvest = np.where(harvest < 1e-12, 0, harvest)
-    return HarvestPlan(
-        harvest, stock, float(C @ surplus @ stock), population.replace(harvest=harvest)
-    )
+    taken = float(C @ (harvest * grown))
+    return HarvestPlan(harvest, stock, taken, population.replace(harvest=harvest))

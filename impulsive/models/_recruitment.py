@@ -14,7 +14,8 @@ from impulsive.models._leslie import for_each_class, vital_rates
 def _grown(v: Array, p: Any) -> Array:
     newborn = (p["fecundity"] * v).sum()
     recruits = newborn * p["alpha"] * jnp.exp(-p["beta"] * newborn)
-    return jnp.concatenate([recruits[None], p["survival"] * v[:-1]])
+    aged = jnp.concatenate([recruits[None], p["survival"] * v[:-1]])
+    return aged.at[-1].add(p["last_survival"] * v[-1]) if "last_survival" in p else aged
 
 
 def _spared(p: Any) -> Array:
@@ -39,7 +40,7 @@ class ThresholdHarvest(System):
     Parameters
     ----------
     fecundity, survival
-        As for `leslie_matrix`.
+        As for `leslie_matrix`. The survival in an open last class is the parameter `last_survival`.
     weights : a number, or one for each class
     alpha, beta : float
     age : int
@@ -48,6 +49,7 @@ class ThresholdHarvest(System):
     ranges: ClassVar = {
         "fecundity": "[0, inf)",
         "survival": "[0, 1]",
+        "last_survival": "[0, 1)",
         "weights": "[0, inf)",
         "alpha": "(0, 1]",
         "beta": "(0, inf)",
@@ -63,9 +65,10 @@ class ThresholdHarvest(System):
         beta: ArrayLike,
         age: float,
     ) -> None:
-        births, survives = vital_rates(fecundity, survival)
+        births, survives, stays = vital_rates(fecundity, survival)
         weights = for_each_class(weights, len(births), "weights")
         rates = {"fecundity": births, "survival": survives, "weights": weights}
+        rates |= {"last_survival": stays} if stays else {}
         super().__init__(None, [_YEAR], rates | {"alpha": alpha, "beta": beta, "age": age})
 
     def births_per_recruit(self) -> Array:
@@ -92,7 +95,8 @@ class ThresholdHarvest(System):
         p = self.params
         crowding = p["beta"] * self.newborn()
         first = p["fecundity"] * p["alpha"] * jnp.exp(-crowding) * (1 - crowding)
-        jacobian = jnp.vstack([first, jnp.diag(p["survival"], -1)[1:]]) * _spared(p)[:, None]
+        jacobian = jnp.vstack([first, jnp.diag(p["survival"], -1)[1:]])
+        jacobian = jacobian.at[-1, -1].add(p.get("last_survival", 0)) * _spared(p)[:, None]
         return jnp.abs(jnp.linalg.eigvals(jacobian)).max() < 1
 
     def best_age(self, marketable: float = 0.0) -> int:
@@ -108,4 +112,5 @@ class ThresholdHarvest(System):
 
     def _survivorship(self) -> Array:
         reaching = jnp.cumprod(jnp.concatenate([jnp.ones(1), self.params["survival"]]))
-        return jnp.where(_spared(self.params), reaching, 0)
+        years = reaching.at[-1].divide(1 - self.params.get("last_survival", 0))
+        return jnp.where(_spared(self.params), years, 0)

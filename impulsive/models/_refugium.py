@@ -1,9 +1,8 @@
 """A stock with a refugium, in discrete time, after Joshi and Gadgil (1991)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,30 +39,28 @@ _HARVEST: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
 }
 
 
-@dataclass(frozen=True)
-class Laws:
+class Laws(NamedTuple):
     """How the stock grows, and how effort turns into catch."""
 
     growth: str
     harvest: str
 
-    def __post_init__(self) -> None:
-        for name, law, known in (
-            ("growth", self.growth, _GROWTH),
-            ("harvest", self.harvest, _HARVEST),
-        ):
-            if law not in known:
-                raise ValueError(
-                    f"{name} must be one of {', '.join(map(repr, known))}, not {law!r}."
-                )
 
-    def escapement(self, E: Array, alpha: Array) -> Array:
-        return alpha + (1 - alpha) * _HARVEST[self.harvest][0](E)
+def _laws_named(growth: str, harvest: str) -> Laws:
+    for name, law, known in ("growth", growth, _GROWTH), ("harvest", harvest, _HARVEST):
+        if law not in known:
+            raise ValueError(f"{name} must be one of {', '.join(map(repr, known))}, not {law!r}.")
+    return Laws(growth, harvest)
 
-    def step(self, B: Array, E: Array, alpha: Array, p: Any) -> tuple[Array, Array]:
-        """The next stock, and the harvest less its cost."""
-        grown, u = B * _GROWTH[self.growth][0](B, p), self.escapement(E, alpha)
-        return u * grown, (1 - u) * grown - _cost(E, p)
+
+def _escapement(laws: Laws, E: Array, alpha: Array) -> Array:
+    return alpha + (1 - alpha) * _HARVEST[laws.harvest][0](E)
+
+
+def grow_and_take(laws: Laws, B: Array, E: Array, alpha: Array, p: Any) -> tuple[Array, Array]:
+    """The next stock, and the harvest less its cost."""
+    grown, u = B * _GROWTH[laws.growth][0](B, p), _escapement(laws, E, alpha)
+    return u * grown, (1 - u) * grown - _cost(E, p)
 
 
 def _cost(E: Array, p: Any) -> Array:
@@ -74,7 +71,7 @@ def _cost(E: Array, p: Any) -> Array:
 def _jumps(laws: Laws, seasonal: bool) -> list[Jump]:
     def step(t: Array, B: Array, p: Any) -> tuple[Array, Array]:
         is_open = (jnp.round(t) - 1) % (p["U"] + p["V"]) < p["U"] if seasonal else True
-        return laws.step(B, jnp.where(is_open, p["E"], 0), p["alpha"], p)
+        return grow_and_take(laws, B, jnp.where(is_open, p["E"], 0), p["alpha"], p)
 
     harvest = Jump(Every(1), lambda *a: step(*a)[0], payoff=lambda *a: step(*a)[1], name="harvest")
     # This marker gives `periodic_orbit` the length of the whole cycle.
@@ -128,7 +125,7 @@ class Refugium(System):
         cost: ArrayLike = 0.0,
         season: tuple[int, int] | None = None,
     ) -> None:
-        vars(self)["_laws"] = laws = Laws(growth, harvest)
+        vars(self)["_laws"] = laws = _laws_named(growth, harvest)
         if (g is None) == (growth == "skewed"):
             raise ValueError('The exponent g goes with growth="skewed": give both or neither.')
         params = {"r": r, "E": E, "alpha": alpha, "cost": cost} | ({} if g is None else {"g": g})
@@ -142,7 +139,7 @@ class Refugium(System):
 
     def escapement(self) -> Array:
         """u, the share of the grown stock that a harvest leaves."""
-        return self._laws.escapement(self.params["E"], self.params["alpha"])
+        return _escapement(self._laws, self.params["E"], self.params["alpha"])
 
     def persists(self) -> Array:
         """Whether a small stock grows: r u > 1, or with closed seasons r^(U + V) u^U > 1."""
@@ -158,7 +155,7 @@ class Refugium(System):
     def sustained_yield(self) -> Array:
         """H = B (1 - u)/u at the equilibrium, less the cost."""
         p = self.params
-        return self._laws.step(self.stock(), p["E"], p["alpha"], p)[1]
+        return grow_and_take(self._laws, self.stock(), p["E"], p["alpha"], p)[1]
 
     def critical_effort(self) -> Array:
         """The effort from which the stock dies out: ln r by default; infinite if alpha >= 1/r."""
@@ -190,7 +187,7 @@ class Refugium(System):
 
     def msy_refugium(self) -> Array:
         """The alpha that gives the MSY at this effort; 0 if the effort is too small."""
-        escapes = self._laws.escapement(self.params["E"], jnp.zeros(()))
+        escapes = _escapement(self._laws, self.params["E"], jnp.zeros(()))
         spare = self.msy_escapement() - escapes
         return jnp.where(spare > 0, spare / jnp.where(spare > 0, 1 - escapes, 1), 0)
 

@@ -97,6 +97,54 @@ def test_bad_matrices(matrix, says):
         best_harvest(matrix, counted="after")
 
 
+@pytest.mark.parametrize("counted", ["before", "after"])
+@pytest.mark.parametrize("eggs", [2e3, 2e9, 2e14])
+def test_a_plan_for_very_many_eggs(eggs, counted):
+    """Three of each adult's eggs survive. Only adults weigh anything, so those are taken."""
+    plan = best_harvest([[0, eggs], [3 / eggs, 0]], [0, 1], counted=counted)
+    assert_allclose(plan.harvest, [0, 2 / 3])
+    assert plan.sustained_yield == pytest.approx(2 / (eggs + (3 if counted == "before" else 1)))
+    assert_allclose(solve(plan.system, (0, 20), plan.stock).y_final, plan.stock)
+    with pytest.raises(ValueError, match="cannot sustain any harvest"):
+        best_harvest([[0, eggs], [0.9 / eggs, 0]], counted=counted)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_tiny_rate_changes_no_plan(seed):
+    random = np.random.default_rng(seed)
+    births, survival, weights = random.uniform(0.5, 1, (3, 8))
+    matrices = (leslie_matrix([first, *births[1:]], survival) for first in (0, 1e-20))
+    plain, exact = (best_harvest(matrix, weights, counted="after") for matrix in matrices)
+    assert_allclose(exact.stock, plain.stock, atol=1e-12)
+
+
+def test_an_open_last_class_is_a_long_tail_of_equal_ones():
+    assert_allclose(leslie_matrix([0, 2], [0.5, 0.8]), [[0, 2], [0.5, 0.8]])
+    assert leslie_matrix([0, 2], [0.5, np.nan])[1, 1] == 0
+    for age in 2, np.inf:
+        herd = ThresholdHarvest([3, 4], [0.8, 0.5], [1, 2], 0.5, 0.01, age)
+        tail = ThresholdHarvest([3] + [4] * 60, [0.8] + [0.5] * 59, [1] + [2] * 60, 0.5, 0.01, age)
+        assert_allclose(herd.stock(), [tail.stock()[0], tail.stock()[1:].sum()])
+        assert_allclose(solve(herd, (0, 500), [1, 1]).y_final, herd.stock(), atol=1e-9)
+        assert herd.sustained_yield() == pytest.approx(float(tail.sustained_yield()))
+        for births in 3, 30, 300:
+            crowded = herd.replace(fecundity=np.array([births, 4.0]))
+            orbit = periodic_orbit(crowded, crowded.stock(), settle=False)
+            assert crowded.is_stable() == orbit.stable
+    with pytest.raises(ValueError, match="or 2 if the last class keeps"):
+        leslie_matrix([0, 2], [0.5, 0.5, 0.5])
+
+
+def test_the_bullfrogs_populations_and_yields():
+    grams = np.array([80, 125, 250, 250, 450, 450, 450, 450])
+    survival = [1, 1, 1, 8 / 28, 5 / 8, 2 / 5, 1 / 2]
+    wild = ThresholdHarvest(12.5 * grams, survival, grams / 1000, 0.00258297, 1.020364e-5, np.inf)
+    assert_allclose(wild.stock(), [28, 28, 28, 28, 8, 5, 2, 1], rtol=1e-5)
+    assert_allclose(wild.replace(age=2).stock(), [93] + [0] * 7, rtol=1e-5)
+    yields = [periodic_orbit(wild.replace(age=age), wild.stock()).mean_payoff for age in (2, 3)]
+    assert_allclose(yields, [11.625, 18.07], rtol=3e-4)
+
+
 HERD = ThresholdHarvest([3, 8, 20, 300], [0.8, 0.6, 0.5], [1, 2, 3, 4], alpha=0.5, beta=0.01, age=3)
 
 

@@ -70,15 +70,16 @@ def decisions(harvesters, steps):
     return solve(harvesters, (0, steps), harvesters.start()).events["decision"].after
 
 
-def last_200(**options):
-    harvesters = TrialAndError(STOCK, **options)
+def last_200(stock=STOCK, **options):
+    harvesters = TrialAndError(stock, **options)
     states = decisions(harvesters, 3000 * options.get("wait", 1))
     assert len(states["E"]) == 3000
     return {name: values[-200:] for name, values in states.items()}
 
 
-def test_deciding_every_step_wipes_the_stock_out():
-    end = last_200()
+@pytest.mark.parametrize("step", [{}, {"gain": 1, "cap": 0.01}], ids=["fixed", "proportional"])
+def test_deciding_every_step_wipes_the_stock_out(step):
+    end = last_200(**step)
     assert end["E"].min() > np.log(1.5)
     assert end["B"].max() < 1e-6
 
@@ -87,6 +88,31 @@ def test_waiting_finds_the_msy():
     end = last_200(wait=10)
     assert 0.21 - 1e-9 <= end["E"].min() <= end["E"].max() <= 0.27 + 1e-9
     assert end["H"].mean() == pytest.approx(0.0409, abs=1e-4)
+
+
+@pytest.mark.parametrize("rule", [{}, {"gain": 0.1, "cap": 0.01}])
+def test_a_first_move_that_is_refused_is_reversed(rule):
+    end = last_200(STOCK.replace(E=0.005), D=-0.01, wait=10, **rule)
+    assert end["H"].mean() > 0.97 * STOCK.msy()
+
+
+def test_a_refugium_that_cannot_shrink_grows():
+    assert last_200(D=-0.01, z=1)["alpha"].min() > 0.3
+
+
+def test_ones_own_rule_is_asked_again_after_a_refusal():
+    efforts = decisions(TrialAndError(STOCK, D=-0.02, rule=lambda *_: -0.02), 20)["E"]
+    assert_allclose(efforts, [0.03] + [0.01] * 19)
+
+
+def test_a_small_cost_gives_long_cycles_at_a_low_stock():
+    harvesters = TrialAndError(STOCK.replace(cost=0.01))
+    late = {name: values[1000:] for name, values in decisions(harvesters, 10_000).items()}
+    rises = np.flatnonzero((late["B"][1:] > 0.1) & (late["B"][:-1] <= 0.1))
+    assert len(rises) > 10
+    assert np.diff(rises).min() > 100
+    assert 0 < np.median(late["B"]) < 0.5 * STOCK.replace(E=STOCK.msy_effort()).stock()
+    assert late["H"].mean() < 0.5 * STOCK.msy()
 
 
 @pytest.mark.parametrize(
@@ -107,11 +133,14 @@ def by_hand(count, rule, wait=1, compare="last", dead_band=0, U=1, V=0, dV=0):
             B = grown * (np.exp(-E) if step % (U + V) < U else 1)
             catches.append(grown - B)
         H = np.mean(catches if compare == "mean" else catches[-(U + V) :])
+        refused = False
         if before is None or abs(H - before) >= dead_band:
             D = D if before is None else rule(H - before, D, B)
             if E + D >= 0 and V + dV * np.sign(D) >= 0:
                 E, V = E + D, V + dV * int(np.sign(D))
-        before = H
+            else:
+                D, refused = -D, True
+        before = None if refused else H
         efforts.append(E)
     return efforts
 
