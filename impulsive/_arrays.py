@@ -145,9 +145,14 @@ def summary(title: str, /, **fields: PyTree) -> str:
     return "\n".join([title, *lines])
 
 
+def varying_axes(kind: Any) -> frozenset[Any]:
+    """JAX may rename this, which should cost `shard_map` alone and not every traced call."""
+    return getattr(getattr(kind, "manual_axis_type", None), "varying", frozenset())
+
+
 def varying_like(arrays: Sequence[Array], sources: Sequence[Array]) -> list[Array]:
     """Under `shard_map`, `arrays` marked as differing among the devices that `sources` do."""
-    axes_of = lambda x: jax.typeof(x).manual_axis_type.varying
+    axes_of = lambda x: varying_axes(jax.typeof(x))
     axes = frozenset().union(*(axes_of(x) for x in sources if isinstance(x, jax.core.Tracer)))
     mark = lambda x, new: jax.lax.pcast(x, tuple(new), to="varying") if new else x
     return [mark(x, axes - axes_of(x)) for x in arrays] if axes else list(arrays)

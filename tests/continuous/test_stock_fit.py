@@ -100,3 +100,21 @@ def test_a_bad_record_names_its_year(column, value, says):
 def test_too_few_points():
     with pytest.raises(ValueError, match="too few points"):
         fit_schaefer([2000, 2001, 2002, 2003], [1, 2, 3, 4], [3, np.nan, 2, 1])
+
+
+def test_years_as_text_or_dates_and_series_by_their_labels():
+    catches, index = synthetic(0)
+    expected = fit_schaefer(YEARS, catches, index).params
+    dates = pd.to_datetime([f"{year}-06-30" for year in YEARS])
+    for years in list(map(str, YEARS)), dates, dates.to_numpy():
+        assert fit_schaefer(years, catches, index).params == pytest.approx(expected)
+    catches, index = pd.Series(catches, YEARS), pd.Series(index, YEARS)
+    assert fit_schaefer(YEARS, catches, index[::-1]).params == pytest.approx(expected)
+    with pytest.raises(ValueError, match="different labels"):
+        fit_schaefer(YEARS, catches, index.reset_index(drop=True))
+
+
+def test_a_constant_index_says_that_the_msy_is_not_known():
+    with pytest.warns(UserWarning, match=r"MSY is not known.*K is at its upper bound"):
+        found = fit_schaefer(YEARS, synthetic(0)[0], np.ones(len(YEARS)))
+    assert "MSY is not known" in repr(found)

@@ -67,7 +67,7 @@ def test_the_main_job_runs_on_generated_code_alone(compilations):
 @generated
 def test_xla_gives_the_same_results(monkeypatch):
     def run():
-        traced = lambda R: solve(harvested().replace(R=R), (0, 10), 0.5, max_events=30)
+        traced = lambda R: solve(harvested().replace(R=R), (0, 10), 0.5, max_events=60)
         batch, plain = jax.vmap(traced)(np.linspace(1, 2, 9)), traced(1.0)
         slope = jax.grad(lambda R: traced(R).y_final)(1.0)
         flags = {bool(plain.stats["generated_code"]), *batch.stats["generated_code"].tolist()}

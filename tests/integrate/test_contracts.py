@@ -147,9 +147,11 @@ def test_whole_numbers_as_terminal():
 def test_scipys_attributes_on_a_guard_warn():
     guard = lambda t, y, p: y
     guard.terminal, guard.direction = True, -1
-    with pytest.warns(UserWarning, match="terminal=") as caught:
+    with pytest.warns(UserWarning, match=r"terminal=|direction=") as caught:
         Jump(When(guard))
-    assert "direction=" in " ".join(str(warning.message) for warning in caught)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "terminal=" in said
+    assert "direction=" in said
 
 
 def test_tables_indices_and_flags_in_params():

@@ -76,6 +76,7 @@ def with_a_rule(function):
     return ruled
 
 
+STOCKS = pd.DataFrame({"name": ["cod"], "r": [1.0]})
 HIDING_PLACES = {
     "global": in_a_global,
     "grad": under(jax.grad),
@@ -83,7 +84,7 @@ HIDING_PLACES = {
     "checkpoint": under(jax.checkpoint),
     "custom_jvp": under(with_a_rule),
     "cond": under(lambda f: lambda x: jax.lax.cond(x > 0, f, f, x)),
-    "DataFrame": in_an_item(pd.DataFrame({"name": ["cod"], "r": [1.0]}).loc, (0, "r")),
+    "DataFrame": in_an_item(STOCKS.loc, (0, "r")),
     "sparse": in_an_item(sparse.csr_matrix([[1.0]]), (0, 0)),
     "array": in_an_item(np.ones(3), 1),
     "list": in_an_item([1.0], 0),

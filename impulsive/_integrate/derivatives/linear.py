@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from impulsive._arrays import Array, PyTree, varying_like
+from impulsive._arrays import Array, PyTree, varying_axes, varying_like
 from impulsive._compile.program import EXPANSIONS
 
 # Takes the fixed arguments and a list of arrays, and returns a list of arrays.
@@ -47,9 +47,10 @@ def _types(arrays: Sequence[Any]) -> tuple[Any, ...]:
 
 
 def _abstract(*args: Any, operator: _Map) -> list[Any]:
-    if not (kind := args[0].manual_axis_type).varying:
+    if not varying_axes(args[0]):
         return list(operator.result_types)
     on_mesh = lambda own: args[0].sharding.update(spec=(None,) * own.ndim)
+    kind = args[0].manual_axis_type
     return [t.update(sharding=on_mesh(t), manual_axis_type=kind) for t in operator.result_types]
 
 
