@@ -1,6 +1,7 @@
 """From catch records to a harvest policy, and the chance that it depletes the stock."""
 
 import argparse
+import warnings
 
 import diffrax
 import matplotlib.pyplot as plt
@@ -11,6 +12,7 @@ import continuous
 import impulsive as imp
 
 HARVESTS, DRAWS = 30, 2000
+DOUBT = "The MSY is not known"
 
 
 def synthetic_records():
@@ -31,13 +33,17 @@ def read_records(path):
 
 
 def assess(table, initial):
-    fit = continuous.fit_schaefer(table["year"], table["catch"], table["index"], initial=initial)
-    if np.isfinite(fit.covariance).all():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", DOUBT)  # the fit's message says it too
+        fit = continuous.fit_schaefer(
+            table["year"], table["catch"], table["index"], initial=initial
+        )
+    if np.isfinite(fit.covariance).all() and DOUBT not in fit.message:
         return fit
     if initial == "K":
         print(f"From an unfished start: {fit.message} Estimating the first stock as well.")
         return assess(table, "free")
-    raise ValueError(f"These records do not determine the stock, so give no risk: {fit.message}")
+    raise ValueError(f"These records do not determine the stock, so give no advice: {fit.message}")
 
 
 def cycle(system):

@@ -1,4 +1,7 @@
-"""Choose the fraction for each of 50 pulses. The best plan holds one stock until the last."""
+"""Choose the fraction for each of 50 pulses.
+
+The best plan lets a low stock grow, then leaves the same stock each time, and last takes all.
+"""
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -26,10 +29,10 @@ print(best)
 print(f"Left after pulse 25: {sol.events.after[24]:.5f}. The closed form gives {exact:.5f}.")
 
 figure, (top, bottom) = plt.subplots(2, figsize=(8, 4), sharex=True, layout="constrained")
-imp.plot.trajectory(sol, ax=top)
+imp.plot.trajectory(sol, ax=top, label="stock")
 top.axhline(exact, color="k", linestyle="--", linewidth=1, label="best stock to leave, analytic")
 top.set(xlabel=None, ylabel="stock")
-top.legend(loc="lower center")
+top.legend(loc="lower center", ncols=2)
 bottom.bar(sol.events.ts, best.params["E"])
 bottom.set(xlabel="time", ylabel="fraction taken")
 figure.savefig("harvest_plan.png")

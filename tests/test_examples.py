@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import brentq
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+from scipy.optimize import brentq, minimize_scalar
 
 import impulsive as imp
 
@@ -89,7 +91,7 @@ def test_harvest_plan(run):
 
 @pytest.mark.parametrize(
     ("name", "count", "error"),
-    [("growth_and_harvest", 6, 1e-5), ("reserves", 11, 1e-8), ("refugia", 5, 1e-9)],
+    [("growth_and_harvest", 7, 1e-5), ("reserves", 12, 1e-8), ("refugia", 5, 1e-9)],
 )
 def test_the_figures_points_lie_on_their_curves(run, name, count, error):
     errors = list(run(name)["errors"].values())
@@ -106,23 +108,141 @@ def test_reserve_design(run):
     assert (late - 0.01) / best.params["s"] == pytest.approx(best.value)
 
 
-def test_harvesters(run, capsys):
-    findings = run("harvesters")["findings"]
-    assert findings["decide every step"] == (0, 0)
-    assert findings["wait 10 steps"] == (1, 1)
-    assert findings["refugium grows with effort"][0] == 1
-    assert findings["closed 1 step in 4"][0] < 0.5
+def test_control_rule(run):
+    best = run("control_rule")["best"]
+    assert best.params["limit"] == pytest.approx(40, abs=1e-5)
+
+    # Fished at the full rate down to 40, and then held there for a catch of 12 a year.
+    falling = lambda t, y: [-0.1 * y[0] - 0.005 * y[0] ** 2, 0.6 * y[0] * np.exp(-0.1 * t)]
+    arrival = 10 * np.log(1.5 / 1.25)
+    early = solve_ivp(falling, (0, arrival), [80, 0], rtol=1e-11, atol=1e-11).y[:, -1]
+    assert_allclose([40, best.value], early + [0, 120 * np.exp(-0.1 * arrival)], rtol=1e-7)
+
+
+def test_delayed_spraying(run):
+    def cost(limit, delay):
+        peak = (limit + 5) * np.exp(0.1 * delay) - 5
+        period = np.log((peak + 5) / (0.2 * peak + 5)) / 0.1
+        return (40 + 0.2 * (0.8 * peak - 0.5 * period) / 0.1) / period
+
+    found = run("delayed_spraying")
+    assert_allclose(found["costs"].values, cost(20, found["costs"].grid["delay"]))
+    assert_allclose(found["slope"], cost(20, 7 + 1e-30j).imag / 1e-30)
+    assert_allclose(found["sooner"].params["threshold"], lowest(lambda x: cost(x, 7), 5, 50), 1e-6)
+
+
+def test_neurons(run):
+    found = run("neurons")
+    t, v, drive, pending, spikes = 0, found["start"].copy(), found["drive"], [], []
+    while True:
+        waits = np.log((drive - v) / (drive - 1))
+        is_spike = not pending or t + waits.min() < pending[0][0]
+        later, k = (t + waits.min(), waits.argmin()) if is_spike else pending.pop(0)
+        if later > 15:
+            break
+        t, v = later, drive + (v - drive) * np.exp(t - later)
+        if is_spike:
+            v[k] = 0
+            spikes.append((t, k))
+            pending.append((t + 0.2, k))
+        else:
+            v -= 0.005 * (np.arange(100) != k)
+    assert_allclose(np.transpose([found["log"].ts, found["log"].k]), spikes, atol=1e-6)
+
+
+def test_pest_chaos(run):
+    found = run("pest_chaos")
+
+    def invasion(T):
+        enemies = 10 / (1 - 0.9999 * np.exp(-0.2 * T))
+        return np.log(0.8) + 8 * T + enemies * np.expm1(-0.2 * T) / 0.2
+
+    assert_allclose(found["pest_free"].points[0].value, brentq(invasion, 6, 9))
+    periods, cycles = found["periods"], found["diagram"].values.cycles
+    assert 0 < periods[cycles == 2][0] - found["flip"].value <= periods[1] - periods[0]
+
+    def once(z):
+        end = solve_ivp(found["flow"], (0, found["flip"].value), z, args=[None], rtol=1e-11, atol=0)
+        return end.y[:, -1] * [0.8, 0.9999] + [0, 10]
+
+    start = found["flip"].y
+    assert_allclose(once(start), start)
+    matrix = [(once(start + step) - once(start - step)) / 2e-5 for step in 1e-5 * np.eye(2)]
+    assert np.linalg.eigvals(matrix).min() == pytest.approx(-1, abs=1e-5)
+    assert len(found["chaos"]) > 100
+
+
+def test_tipping_point(run):
+    found = run("tipping_point")
+    assert_allclose([found["fold"].value, found["fold"].y], [20, 50], rtol=1e-6)
+    flow, gone = lambda t, x: 0.8 * x * (1 - x / 100) - 0.2 * t, lambda t, x: x[0]
+    gone.terminal = True
+    end = solve_ivp(flow, (0, 200), [100], events=gone, rtol=1e-11, atol=1e-11).t[-1]
+    assert_allclose(found["path"].t_final, end)
+
+
+def test_stable_harvest(run):
+    def cycle(E):
+        """The profit and the largest multiplier. Between births the flow is linear."""
+        rates = np.array([[-1.2, 0], [0.4, -0.8 - E]])
+        year = expm(rates)
+        shape = np.array([1, year[1, 0] / (1 - year[1, 1])])
+        young, adults = year @ shape
+        births = (1 - young) / adults
+        size = np.log(150 / births) / (young + adults)
+        slopes = np.eye(2) + np.outer([births, 0], np.array([0, 1]) - size * adults)
+        mean = np.linalg.solve(rates, (year - np.eye(2)) @ shape)[1] * size
+        return E * (mean - 0.35), abs(np.linalg.eigvals(slopes @ year)).max()
+
+    found = run("stable_harvest")
+    free = minimize_scalar(lambda E: -cycle(E)[0], (0.5, 1, 2), tol=1e-10).x
+    edge = brentq(lambda E: np.log(cycle(E)[1]) + 0.1, 1, 3)
+    assert cycle(free)[1] > 1
+    for best, E in (found["on_paper"], free), (found["steady"], edge):
+        assert_allclose([best.params["E"], best.value], [E, cycle(E)[0]], rtol=1e-6)
+
+
+def test_trial_and_error(run):
+    efforts = run("trial_and_error")["last_efforts"]
+    assert min(efforts["fixed steps"], efforts["proportional steps"]) > np.log(1.5)
+    assert efforts["waiting"] == pytest.approx(np.log(1.25), abs=0.05)
+
+
+def test_harvesters_beside_the_papers_claims(run):
+    found = run("harvesters")
+    findings, ends = found["findings"], found["ends"]
+    fixed = imp.models.Refugium(1.5, found["efforts"]).sustained_yield() > 0.9 / 24
+    assert_allclose(findings["never change the effort"], [1, np.mean(fixed)])
+    chance = np.mean(fixed)
+
+    for rule in "decide every step", "the same, by proportional steps":
+        assert findings[rule] == (0, 0)
+        assert ends[rule]["E"].min() > np.log(1.5)
+    assert np.mean(abs(ends["a dead band of 0.001"]["E"] - np.log(1.25)) > 0.05) > 0.5
+    assert ends["a cost of 0.01"]["share of MSY"].max() < 0.5
+    assert findings["wait 10 steps, compare the last"] == (1, 1)
+    assert findings["wait 10 steps, compare means"][1] < chance
+    survival = [findings[f"refugium grows, z = {z}"][0] for z in (0.5, 1, 2)]
+    assert survival[0] < 0.5 < survival[1] == survival[2] == 1
+    assert chance < findings["refugium grows, z = 2"][1] < 1
+    assert findings["open season grows with effort"][0] < 0.5
+    assert ends["open season grows with effort"]["U"].min() > 3
+    for rule in "closed season grows with effort", "both seasons move":
+        assert np.mean(ends[rule]["V"] <= 1) > 0.5
+        assert findings[rule][1] <= chance
+
     page = (EXAMPLES.parent / "docs/models/refugia.md").read_text(encoding="utf-8")
     for name, (survives, near) in findings.items():
-        assert f"| {name.capitalize()} | {survives:.0%} | {near:.0%} |" in page
+        assert f"| {name[0].upper()}{name[1:]} | {survives:.0%} | {near:.0%} |" in page
 
 
-def test_bullfrog(run):
+def test_bullfrog(run, capsys):
     found = run("bullfrog")
-    assert found["wild"].stock().sum() == pytest.approx(found["count"].N / 5)
+    assert_allclose(found["wild"].stock(), [28, 28, 28, 28, 8, 5, 2, 1], rtol=1e-5)
     assert found["held"].payoff == pytest.approx(10 * found["plan"].sustained_yield)
-    assert found["orbit"].mean_payoff == pytest.approx(found["advice"].sustained_yield())
-    assert found["eaten"]["harvested"][1] > found["eaten"]["unharvested"][1]
+    assert found["orbit"].mean_payoff == pytest.approx(93 * 0.125, rel=1e-5)
+    assert_allclose(found["eaten"]["harvested"], [0.79, 0.25, 0.14], atol=0.005)
+    assert "not the greatest yield: from age 3 it is 18.07" in capsys.readouterr().out
 
 
 def check_pulses(found):
@@ -150,9 +270,11 @@ def test_catch_to_policy(run, capsys, tmp_path):
     assert risk == pytest.approx(fell.mean(), abs=0.03)
 
     (tmp_path / "bad.csv").write_text("year,landings\n2000,1\n")
-    with pytest.raises(SystemExit):
-        run("catch_to_policy", "bad.csv")
-    assert "lacks ['catch', 'index']" in capsys.readouterr().err
+    found["synthetic_records"]().assign(index=1.0).to_csv(tmp_path / "flat.csv", index=False)
+    for name, says in ("bad.csv", "lacks ['catch', 'index']"), ("flat.csv", "so give no advice"):
+        with pytest.raises(SystemExit):
+            run("catch_to_policy", name)
+        assert says in capsys.readouterr().err
 
 
 def test_catch_to_policy_on_published_stocks(run, published_data):
