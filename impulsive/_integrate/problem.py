@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate.derivatives.dual import primal
+from impulsive._integrate.derivatives.dual import Dual, primal
 from impulsive._integrate.steps.methods import Method
 from impulsive._tracing.model import Model
 from impulsive._tracing.switches import Modes, Switches
@@ -78,6 +78,7 @@ class Problem:
     settings: Settings
     order: int  # of the highest derivative that will be taken
     origin: Array  # a time that is reached from below zero carries the rounding of its start
+    stretches: bool  # whether the steps lengthen with the span; see `stretch`
     modes: Modes | None = None  # which piece of a switching flow is meant
 
     @classmethod
@@ -87,7 +88,20 @@ class Problem:
         for schedule in given.schedules:
             if isinstance(schedule, Periodic):
                 origin = jnp.maximum(origin, -schedule.start)
-        return cls(plan, inputs, settings, order, origin)
+        model, is_explicit = plan.model, not plan.method.diagonal
+        stretches = _moves_with_a_period(inputs) and is_explicit and not model.is_forced
+        stretches = stretches and not (model.guards or model.switches_and_kinks)
+        return cls(plan, inputs, settings, order, origin, stretches)
+
+    def stretch(self, inputs: Inputs) -> Array:
+        """The share by which each step lengthens with the span: 0, but with derivatives.
+
+        Over a span of n periods, the n-th jump moves n times as fast as the period. Fixed steps
+        would give a derivative as the difference of two that large, with n times the error.
+        """
+        shift = inputs.t1 - jax.lax.stop_gradient(inputs.t1)
+        span = jax.lax.stop_gradient(self.span)
+        return shift / jnp.where(span > 0, span, jnp.inf)
 
     def at(self, modes: Modes | None) -> "Problem":
         return self if modes is None else replace(self, modes=modes)
@@ -152,3 +166,12 @@ class Problem:
         if self.model.payoff_rate is not None:
             atol = jnp.append(atol, atol.min())
         return jnp.broadcast_to(atol + self.tiny, size.shape) + self.settings.rtol * size
+
+
+def _moves_with_a_period(inputs: PyTree) -> bool:
+    """Whether derivatives are wanted both in t1 and in the period of an `Every`."""
+    if not isinstance(inputs, Dual):
+        return False
+    slopes = primal(inputs.slope)
+    periods = [own.period for own in slopes.schedules if isinstance(own, Periodic)]
+    return slopes.t1 is not None and any(period is not None for period in periods)

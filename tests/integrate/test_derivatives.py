@@ -270,3 +270,24 @@ def test_padding_and_failed_members_do_not_spoil_other_derivatives(mode):
 
     jacobian = jax.jacrev(jax.vmap(total))(jnp.array([-1.0, 1.0]))
     assert_allclose(jacobian, [[1 / 4 + 3, 0], [0, np.nan]], rtol=1e-7)
+
+
+def test_a_span_of_many_periods_loses_no_accuracy_in_the_period():
+    harvest = Jump(Every("s", start=0.3), lambda t, x, p: 0.7 * x, payoff=lambda t, x, p: 0.3 * x)
+    fishery = System(logistic, harvest, {"s": 1}, payoff_rate=lambda t, x, p: x * (1 - x))
+
+    def solved(s):
+        times = jnp.array([0.1, 0.3 + 500.5 * s])
+        sol = solve(fishery.replace(s=s), (0, 1000 * s), 0.5, t_eval=times, max_events=1000)
+        return jnp.array([sol.y_final, sol.payoff, *sol.ys, sol.events.before[-1]])
+
+    def exact(s):
+        cycle = lambda x, _: (logistic_after(0.7 * x, s), x)
+        before = jax.lax.scan(cycle, logistic_after(0.5, 0.3), length=1000)[1]
+        final = logistic_after(0.7 * before[-1], s - 0.3)
+        saved = logistic_after(0.5, 0.1), logistic_after(0.7 * before[500], s / 2)
+        return jnp.array([final, 0.6 * before.sum() + final - 0.5, *saved, before[-1]])
+
+    assert_allclose(jax.jit(jax.jacrev(solved))(1.0), jax.jacfwd(exact)(1.0), 1e-7, 1e-9)
+    second = lambda function: jax.jacfwd(jax.jacfwd(function))(1.0)
+    assert_allclose(second(solved), second(exact), 1e-6, 1e-8)

@@ -26,6 +26,7 @@ _DIP = (np.pi / _DEGREE) ** 2 / 8
 # They are small because a faint trace of something unresolved may be the foot of a spike.
 _OF_VARIATION, _OF_GAP, _AT_MOST_OF_GAP = 1e-3, 1e-6, 0.05
 _ON_ZERO = 1e-7  # and this share of its variation, where it has no gap
+_TAIL_ORDER = 4  # against the variation, those terms shrink as this power of the step
 _ONE_WAY = 1.5  # a series whose trend is this many times its bends cannot turn round
 _NOISE = 4  # bands
 _MAX_ITERATIONS = 200
@@ -68,13 +69,14 @@ def doubt(
     allowed = jnp.maximum(_ON_ZERO * variation, resolution) + noise
     one_way = trend + 100 * noise >= _ONE_WAY * bends
     clear = gap > _DIP * (trend + bends) + 2 * tail
-    halving = 2.0**problem.plan.method.order
+    power = max(problem.plan.method.order // _TAIL_ORDER, 1)
+    halving = 2.0 ** (problem.plan.method.order / power)
     unresolved = jnp.where(one_way | clear, tail, jnp.maximum(tail, halving * allowed))
     # A kink or a break in a guard is never resolved, so in the end a short enough step passes.
     shortest = 8 * problem.instant(end.t) + problem.eps**1.5 * scale
     unresolved = jnp.where(h <= shortest, jnp.minimum(unresolved, 0.01 * allowed), unresolved)
     # XLA repeats cheap arithmetic for each use of its result, but not what ends in a division.
-    return jnp.where(variation < jnp.inf, unresolved, jnp.nan) / allowed
+    return (jnp.where(variation < jnp.inf, unresolved, jnp.nan) / allowed) ** power
 
 
 def locate(

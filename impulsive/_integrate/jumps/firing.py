@@ -21,6 +21,7 @@ from impulsive._status import A_SWITCH, Status
 _LONGEST_BURST = 100_000
 # How many rounding errors the state may be moved, so that an effect sees its guard's zero reached.
 _LONGEST_NUDGE = 64
+_REGAINED = 5  # times the last step, which is what one rejection can take off it
 
 
 class Applied(NamedTuple):
@@ -77,7 +78,7 @@ def apply_next(problem: Problem, carry: Carry) -> tuple[Carry, Applied]:
     counts = carry.counts + counted.astype(int)
     ends = (counted & (counts == np.array(model.terminal, int))).any() & ~carry.ending
     carry = carry._replace(
-        h=jnp.minimum(carry.h, carry.h_after_jump),
+        h=_size_after(problem, carry),
         slope=applied(partial(slope_at, problem, t), problem.inputs, y),
         floors=carry.floors and carry.floors._replace(young=_kept(carry.floors.young, carry.y, y)),
         cursors=cursors,
@@ -199,3 +200,10 @@ def _update_guards(
     endless = (own.any() | bool(problem.model.delayed)) & (carry.burst > _LONGEST_BURST)
     culprit = jnp.where(index < len(problem.model.names), index, A_SWITCH)
     return fail(carry, endless, Status.ENDLESS_JUMPS, culprit), carried
+
+
+def _size_after(problem: Problem, carry: Carry) -> Array:
+    """The next step's size. The steps up to a guard's zero are short for the guard's sake alone."""
+    longest = _REGAINED * carry.h if problem.model.guards else carry.h
+    size = jnp.minimum(longest, carry.h_after_jump)
+    return jnp.where(carry.h_after_jump < jnp.inf, size, carry.h)

@@ -98,7 +98,7 @@ def jump(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> tupl
     back, onward = _hairs(problem, firing, state.y)
     if state.shifts is not None:
         state, shift = _shifted(earlier, firing, inputs, state)
-    t = firing.t + shift
+    t, shift = firing.t + shift, _past_the_step(problem, inputs, firing.t, shift)
     y = drift(earlier, inputs, _beside(problem, firing.t, -1), state.y, shift, back)
     seen_t, y = as_seen(firing, t, y)
     before = problem.state(y)
@@ -164,14 +164,24 @@ def saved_value(
 def saved_at(problem: Problem, inputs: Inputs, time: Array, y: Array) -> Array:
     side = jnp.where(problem.settings.left, -1.0, 1.0)
     t = _beside(problem, lax.stop_gradient(time), side)
-    return problem.state(drift(problem, inputs, t, y, shift_of(time)))
+    return problem.state(
+        drift(problem, inputs, t, y, _past_the_step(problem, inputs, time, shift_of(time)))
+    )
 
 
 def end(problem: Problem, t: Array, jumped: Array, inputs: Inputs, state: State) -> End:
     shift = 0.0 if state.shifts is None else state.shifts[-1]
-    y = drift(problem, inputs, _beside(problem, t, jnp.where(jumped, 1.0, -1.0)), state.y, shift)
+    beside = _beside(problem, t, jnp.where(jumped, 1.0, -1.0))
+    y = drift(problem, inputs, beside, state.y, _past_the_step(problem, inputs, t, shift))
     integral = 0.0 if problem.model.payoff_rate is None else y[-1]
     return End(t + shift, problem.state(y), state.paid + integral)
+
+
+def _past_the_step(problem: Problem, inputs: Inputs, t: Array, shift: Array) -> Array:
+    """`shift`, less the shift that a step's end at `t` already has."""
+    if not problem.stretches:
+        return shift
+    return shift - problem.stretch(inputs) * lax.stop_gradient(t - inputs.t0)
 
 
 def _beside(problem: Problem, t: Array, side: Array) -> Array:

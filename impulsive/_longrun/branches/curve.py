@@ -24,7 +24,7 @@ class Curve:
 
     def __init__(self, family: Family, bounds: tuple[float, float], start: Node) -> None:
         self.family, self.bounds = family, bounds
-        self._sizes = np.zeros(len(start.u) - 1)
+        self._sizes: np.ndarray = np.zeros(len(start.u) - 1)
         self.note(start)
 
     def note(self, node: Node) -> None:
