@@ -40,8 +40,9 @@ _in_one_piece = partial(np.asarray, order="C")
 class Instance:
     """A function of flat arguments. A subclass supplies its `jaxpr`, and may do so lazily."""
 
-    def __init__(self, types: Sequence[Type]) -> None:
-        self.types, self._codes = types, dict[int, "Code"]()
+    def __init__(self, types: Sequence[Type], thorough: bool = False) -> None:
+        self.types, self._codes = types, dict[tuple[int, bool], "Code"]()
+        self._thorough = thorough
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         self._may_generate = processor.wants_generated_code()
 
@@ -82,13 +83,13 @@ class Instance:
 
         return is_covered(self.program)
 
-    def code(self, lanes: int) -> "Code":
-        if lanes not in self._codes:
+    def code(self, lanes: int, thorough: bool = False) -> "Code":
+        if (key := (lanes, thorough)) not in self._codes:
             from impulsive._compile.machine import code_of
 
             with _compiling:
-                self._codes[lanes] = self._codes.get(lanes) or code_of(self.program, lanes)
-        return self._codes[lanes]
+                self._codes[key] = self._codes.get(key) or code_of(self.program, *key)
+        return self._codes[key]
 
     def lanes_for(self, members: int) -> int:
         if members < _FEWEST_IN_LANES or self.widest > _LARGEST_IN_LANES:
@@ -109,7 +110,10 @@ class Instance:
 
     def foreign_name(self, members: int) -> str | None:
         """The name under which XLA can call the generated code, if it can."""
-        return _offer(self.code(self.lanes_for(members))) if self.is_generated else None
+        if not self.is_generated:
+            return None
+        lanes = self.lanes_for(members)
+        return _offer(self.code(lanes, self._thorough and lanes == 1))
 
     @cached_property
     def through_xla(self) -> Callable[..., list[Array]]:

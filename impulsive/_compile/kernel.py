@@ -19,12 +19,16 @@ class Kernel:
 
     A plain call returns NumPy arrays. `like(*args)` may give arrays shaped as the results are: the
     function is then not even traced unless its results are used. It must then have no effects.
+    With `thorough`, a call under `jit`, which is likely one of many, gets a slower compiler's code.
     """
 
     def __init__(
-        self, function: Callable[..., PyTree], like: Callable[..., PyTree] | None = None
+        self,
+        function: Callable[..., PyTree],
+        like: Callable[..., PyTree] | None = None,
+        thorough: bool = False,
     ) -> None:
-        self._function, self._like = function, like
+        self._function, self._like, self._thorough = function, like, thorough
         self._instances: dict[Any, _Traced] = {}
 
     def __call__(self, *args: PyTree) -> PyTree:
@@ -37,7 +41,9 @@ class Kernel:
         leaves = [x if hasattr(x, "dtype") else _as_array(x) for x in leaves]
         key = structure, *[(x.shape, x.dtype) for x in leaves]
         if (instance := self._instances.get(key)) is None:
-            instance = self._instances[key] = _Traced(self._function, self._like, key[0], key[1:])
+            instance = self._instances[key] = _Traced(
+                self._function, self._like, key[0], key[1:], self._thorough
+            )
         return instance, leaves
 
 
@@ -48,8 +54,10 @@ def _as_array(number: Any) -> np.ndarray:
 class _Traced(Instance):
     """A kernel for arguments of one structure and type."""
 
-    def __init__(self, function: Any, like: Any, given: Any, types: Sequence[Type]) -> None:
-        super().__init__(types)
+    def __init__(
+        self, function: Any, like: Any, given: Any, types: Sequence[Type], thorough: bool
+    ) -> None:
+        super().__init__(types, thorough)
         self._function, self._like, self._given = function, like, given
 
     @cached_property

@@ -49,12 +49,14 @@ _codes: WeakValueDictionary[str, "Code"] = WeakValueDictionary()
 class Code:
     """A compiled program. Its name is its text's hash, so a name never comes to mean other code."""
 
-    def __init__(self, name: str, module: Module) -> None:
+    def __init__(self, name: str, module: Module, thorough: bool) -> None:
         self.name, self.scratch, self._callees = name, module.scratch, module.callees
         imports = module.imports | {symbol: _runtime()[symbol] for symbol in _FOR_CODE}
         exports = name, f"{name}.layout", f"{name}.handler"
         text = module.text.replace(NAME, name)
-        self._library = _linked(_assembled(text, module.has_array_loops), imports, exports)
+        self._library = _linked(
+            _assembled(text, module.has_array_loops, thorough), imports, exports
+        )
         self.address, self._layout, self.handler = (self._library[symbol] for symbol in exports)
         self._call = _entry()
 
@@ -68,13 +70,14 @@ class Code:
             raise ValueError("An array does not fit the compiled function.")
 
 
-def code_of(program: Block, lanes: int) -> Code:
+def code_of(program: Block, lanes: int, thorough: bool = False) -> Code:
+    """`thorough` spends more time to pack like arithmetic of one member into vectors."""
     module = module_of(program, lanes)
-    name = "impulsive_" + hashlib.sha256(module.text.encode()).hexdigest()[:40]
+    name = "impulsive_" + hashlib.sha256(f"{thorough}{module.text}".encode()).hexdigest()[:40]
     with _lock:
         code = _codes.get(name)
         if code is None:
-            code = _codes[name] = Code(name, module)
+            code = _codes[name] = Code(name, module, thorough)
         return code
 
 
@@ -98,22 +101,23 @@ def _linker() -> Any:
     return llvm.create_lljit_compiler()
 
 
-def _assembled(text: str, has_array_loops: bool, level: int = 2) -> bytes:
+def _assembled(text: str, has_array_loops: bool, thorough: bool, level: int = 2) -> bytes:
     target = _target(level)
     # A context keeps every constant that it has seen, so each module gets its own.
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, module.data_layout = target.triple, str(target.target_data)
         module.verify()
         if level:
-            _optimise(module, target, has_array_loops)
+            _optimise(module, target, has_array_loops, thorough)
         return target.emit_object(module)
 
 
-def _optimise(module: Any, target: Any, has_array_loops: bool) -> None:
+def _optimise(module: Any, target: Any, has_array_loops: bool, thorough: bool) -> None:
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_unrolling, options.loop_vectorization = False, True
+    options.slp_vectorization = thorough
     with options, llvm.create_pass_builder(target, options) as builder:
-        if has_array_loops:
+        if has_array_loops or thorough:
             passes = builder.getModulePassManager()
         else:
             passes = llvm.create_new_module_pass_manager()
@@ -140,7 +144,7 @@ def _runtime() -> Any:
     address = lambda symbol: ctypes.cast(getattr(ctypes.pythonapi, symbol), ctypes.c_void_p).value
     exports = *_FOR_CODE, "impulsive_call", "impulsive_idle_cores", "impulsive_interrupts"
     imports = {symbol: address(symbol) or 0 for symbol in _FROM_PYTHON}
-    library = _linked(_assembled(text, False, level=0), imports, exports)
+    library = _linked(_assembled(text, False, False, level=0), imports, exports)
     ctypes.c_int64.from_address(library["impulsive_idle_cores"]).value = processor.cores()
     return library
 

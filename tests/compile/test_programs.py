@@ -79,6 +79,9 @@ def test_random_programs(seed):
     program, states = random_program(random, 3), random_states(random, 9)
     widths = 1, [2, 4, 8][seed % 3]
     compare(program, *states, widths=widths, atol=1e-300, reference=one_by_one(program))
+    first = [state[0] for state in states]
+    found = jax.jit(Kernel(program, thorough=True))(*first)
+    jax.tree.map(np.testing.assert_array_equal, found, one_by_one(program)(*first))
 
 
 def test_one_kernel_under_jit_nested_batches_and_threads():
