@@ -63,13 +63,17 @@ def is_real(array: Array) -> bool:
     return jnp.issubdtype(jax.typeof(array).dtype, jnp.floating)
 
 
-def names_in(jaxpr: Any) -> Iterator[str]:
-    """The name of every operation, however deep."""
+def operations_in(jaxpr: Any) -> Iterator[tuple[str, Any]]:
+    """The name and the equation of every operation, however deep."""
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         name = equation.primitive.name
-        yield equation.params["name"] if name == "jit" else name
+        yield equation.params["name"] if name == "jit" else name, equation
         for inner in jaxprs_in_params(equation.params) if equation.params else ():
-            yield from names_in(inner)
+            yield from operations_in(inner)
+
+
+def names_in(jaxpr: Any) -> Iterator[str]:
+    return (name for name, _ in operations_in(jaxpr))
 
 
 def _as_written(jaxpr: Any, equation: Any, operands: list[Value]) -> list[Array]:

@@ -12,10 +12,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import jaxprs_in_params
 
 from impulsive._arrays import Array
 from impulsive._tracing.rates import finite_roots
-from impulsive._tracing.rewrite import FIXED, STATE, Operation, Value, is_real, names_in, rewritten
+from impulsive._tracing.rewrite import (
+    FIXED,
+    STATE,
+    Operation,
+    Value,
+    is_real,
+    operations_in,
+    rewritten,
+)
 
 Edges = list[tuple[Array, Array]]  # margins and successors, each shaped like the modes
 
@@ -59,6 +68,8 @@ class Sites:
             return None
         if name in ("cond", "scan", "custom_jvp_call"):
             return self._inside(operation)
+        if name == "while":
+            self.has_hidden |= any(map(_may_switch, jaxprs_in_params(operation.params)))
         if name in KINKS and is_real(args[0]):
             kink = self._kink(name, operation.params, *args)
             return None if kink is None else [Value(kink, operation.moves)]
@@ -183,7 +194,7 @@ class Sites:
             is_kink = params["call_jaxpr"].jaxpr.debug_info.func_name in ("relu", "relu6")
             return rewritten(params["call_jaxpr"], args, self) if is_kink else None
         bodies = params["branches"] if operation.name == "cond" else [params["jaxpr"]]
-        if params.get("branches_platforms") or not any(STEPS & set(names_in(b)) for b in bodies):
+        if params.get("branches_platforms") or not any(map(_may_switch, bodies)):
             return None
         if operation.name == "scan":
             return self._unrolled(operation)
@@ -215,10 +226,21 @@ class Sites:
         ]
 
 
+def _may_switch(body: Any) -> bool:
+    """Whether it computes a boolean or a whole number from a real one."""
+    has = lambda kind, variables: any(jnp.issubdtype(x.aval.dtype, kind) for x in variables)
+    return any(
+        (name in STEPS or (name == CASTS and has(jnp.integer, equation.outvars)))
+        and has(jnp.floating, equation.invars)
+        for name, equation in operations_in(body)
+    )
+
+
 def warn_of_hidden() -> None:
     warnings.warn(
-        f"The flow may switch inside a loop of more than {_LONGEST_UNROLLED} turns, or in a choice "
-        "among more entries than that, where switches are not found and derivatives would miss "
-        "them. Write it with whole arrays and jnp.where, or pass switches=False to System.",
+        f"The flow may switch inside a while_loop, a loop of more than {_LONGEST_UNROLLED} turns, "
+        "or a choice among more entries than that. Such switches are not found, and derivatives "
+        "would miss them. Write it with whole arrays and jnp.where, or pass switches=False to "
+        "System.",
         stacklevel=2,
     )

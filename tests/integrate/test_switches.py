@@ -189,3 +189,20 @@ def test_a_solver_that_is_named_is_kept():
     with pytest.raises(SolveError, match="Kvaerno5"):
         solve(system, (0, 10), 0, solver=diffrax.Tsit5())
     assert "Kvaerno5" in jax.jit(lambda: solve(system, (0, 10), 0))().message
+
+
+def test_a_switch_inside_a_loop_is_found_or_warned_of(recwarn):
+    def system(turns, term):
+        looped = lambda t, y, p: jax.lax.fori_loop(0, turns, lambda i, x: x + term(t, p), 0.0)
+        return System(looped, params={"a": 0.5})
+
+    final = lambda system: solve(system, (0, 1), 0.0).y_final
+    cast, above = lambda t, p: (t + p["a"]).astype(int), lambda t, p: t > p["a"]
+    assert jax.grad(final)(system(3, cast)).params["a"] == pytest.approx(3)
+    assert final(system(100, lambda t, p: t)) == pytest.approx(50)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="more than 64 turns"):
+        final(system(100, above))
+    wrapped = lambda t, y, p: jax.lax.while_loop(lambda x: x > 0.4, lambda x: x - 0.4, t)
+    with pytest.warns(UserWarning, match="while_loop"):
+        final(System(wrapped))
