@@ -130,4 +130,5 @@ def _digamma(x: Array) -> Array:
         series = (series + coefficient) * w
     right = jnp.log(z + 10) - 0.5 / (z + 10) - series - sum(1 / (z + k) for k in range(10))
     left = right - np.pi / jnp.tan(np.pi * (x - jnp.round(x)))
-    return jnp.where(x < 0.5, jnp.where(x == jnp.floor(x), jnp.nan, left), right)
+    at_pole = jnp.where(x == 0, -1 / x, jnp.nan)
+    return jnp.where(x < 0.5, jnp.where(x == jnp.floor(x), at_pole, left), right)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 
 from impulsive._compile.coverage import arrays, scalars
@@ -102,7 +103,11 @@ def test_arithmetic_is_exact(dtype):
 def test_special_functions(dtype, ulps):
     compare(special, *pairs(REALS[:-2] + [1e-9, 12.5], dtype), widths=WIDTHS, ulps=ulps)
     gamma = lambda x: (lax.lgamma(x), lax.digamma(x), jax.grad(jnp.tanh)(x))
-    compare(gamma, np.array(REALS[:-2], dtype), ulps=64, atol=64 * np.finfo(dtype).eps)
+    x = np.array(REALS[:-2], dtype)
+    compare(gamma, x[x != 0], ulps=64, atol=64 * np.finfo(dtype).eps)
+    compare(lambda x: gamma(x)[::2], x[x == 0])
+    # At zero JAX 0.10 has NaN for digamma, and JAX 0.12 has SciPy's infinities.
+    compare(lax.digamma, x[x == 0], reference=lambda x: [scipy.special.digamma(x)])
 
 
 @pytest.mark.parametrize("dtype", WHOLE)

@@ -2,6 +2,7 @@
 
 import _thread
 import math
+import signal
 import threading
 
 import diffrax
@@ -157,6 +158,7 @@ def test_the_limit_on_steps():
 def test_ctrl_c_stops_a_long_solve():
     spring = System(lambda t, y, p: [y[1], -y[0]])
     solve(spring, (0, 1), [1, 0])
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(0.2, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         solve(spring, (0, 1e9), [1, 0], t_eval=[0])
