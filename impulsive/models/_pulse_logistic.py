@@ -100,7 +100,8 @@ class PulseLogistic(System):
     def best_escapement(self, discount: ArrayLike = 0.0) -> Array:
         """The stock to leave after each pulse but the last, if each may take its own fraction.
 
-        It is K (exp((R - d) s/2) - 1)/(a - 1) for a discount rate d, and 0 if d >= R.
+        It is K (exp((R - d) s/2) - 1)/(a - 1) for a discount rate d, and 0 if d >= R. A stock that
+        is under it is left to grow.
         """
         R, K, _, s = self.params.values()
         half = jnp.maximum(R - discount, 0) * s / 2
