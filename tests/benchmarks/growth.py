@@ -127,16 +127,13 @@ def main():
             " → ".join(f"{size:.0f}" for size in memory),
         )
     print()
-    print_head("Gradient of", "Solve, ms", "Gradient, ms", "In solves", "Working memory, MB")
+    print_head("Gradient of", "Solve, ms", "Gradient, ms", "In solves")
     for title, build in GRADIENTS.items():
         value, system = build()
         pair = ready(value, system), ready(jax.grad(value), system)
         solve, gradient = medians([run for run in pair if seconds(run)], rounds=5)
-        memory = jax.jit(jax.grad(value)).lower(system).compile().memory_analysis()
         times = (f"{1e3 * time:,.2f}" for time in (solve, gradient))
-        print_row(
-            title, *times, f"{gradient / solve:.1f}", f"{memory.temp_size_in_bytes / 1e6:.1f}"
-        )
+        print_row(title, *times, f"{gradient / solve:.1f}")
 
 
 if __name__ == "__main__":
