@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 # An expansion writes an operation with simpler ones. It may return NotImplemented.
 EXPANSIONS: dict[str, Callable[..., Any]] = {}
+
+PACKED = "impulsive_packed"  # the name of an array that belongs in a vector register
 
 _CALLS = {
     "jit": "jaxpr",
@@ -85,6 +88,11 @@ class Block:
             for op in self.ops
         )
         return head, ops, tuple(map(name, self.outs))
+
+
+def packed(x: Any) -> Any:
+    """`x`, with a hint that it enters many sums and products as a whole."""
+    return checkpoint_name(x, PACKED)
 
 
 def lowered(function: Callable[..., Any], *types: Any) -> Any:

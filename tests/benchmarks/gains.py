@@ -43,6 +43,13 @@ def thresholds(system):
     return imp.solve(system, (0, 3600), [0.5, 0.5]).y_final
 
 
+def gradient(system):
+    final = lambda p: (
+        imp.solve(system.replace(**p), (0, 5000), 0.5, solver=diffrax.Dopri8()).y_final
+    )
+    return jnp.array(list(jax.grad(final)(system.params).values()))
+
+
 def stiffly(system):
     return imp.solve(system, (0, 360), [0.5, 0.5], solver=diffrax.Kvaerno5()).y_final
 
@@ -71,7 +78,12 @@ CHOICES = {
     ),
     "Gauss-Jordan, not `lu_factor`": (stiffly, PEST, patch.object(implicit, "_SMALL_MATRIX", 0)),
     "A batch in lanes": (batch, FISHERY, patch.object(instance, "_FEWEST_IN_LANES", np.inf)),
-    "The newest stage added last": (pulses, FISHERY, patch.object(stepper, "_FEW_COMPONENTS", 0)),
+    "The newest stage added last": (pulses, FISHERY, patch.object(stepper, "_FEW", 0)),
+    "A state and its sensitivities in one vector": (
+        gradient,
+        FISHERY,
+        patch.object(stepper, "packed", lambda x: x),
+    ),
 }
 
 

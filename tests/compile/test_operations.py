@@ -10,6 +10,8 @@ import scipy.special
 from jax import lax
 
 from impulsive._compile.coverage import arrays, scalars
+from impulsive._compile.emit.function import module_of
+from impulsive._compile.program import packed
 from impulsive._compile.spectrum import spectrum
 from tests.compile.beside_xla import WIDTHS, compare, instance_of
 
@@ -156,6 +158,24 @@ def test_products_in_every_layout(m, k, n):
     compare(products, *arrays, atol=1e-300)
 
 
+def in_vectors(x, y, h, i):
+    a, b = packed(x), packed(y)
+    total = 2 * a + b * h
+    loop = lax.fori_loop(0, i, lambda _, z: packed(z) * a + b, total)
+    either = lax.cond(h > 0, lambda: total * total, lambda: total + y)
+    return total, total[i], total.at[i].set(h), loop, either, a * x[:, None], packed(h) * h
+
+
+@pytest.mark.parametrize("size", [2, 3, 4, 7, 12, 13])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_arrays_packed_in_vectors(size, dtype):
+    numbers = np.array([-2, -1, -0.0, 0, 0.5, 3, np.inf, np.nan], dtype)
+    x, y, h = np.random.default_rng(size).choice(numbers, (3, 12, size))
+    compare(in_vectors, x, y, h[:, 0], np.arange(-4, 8), atol=1e-30)
+    text = module_of(instance_of(in_vectors, x[0], y[0], h[0, 0], 1).program, 1).text
+    assert (f"fadd contract <{size} x" in text) == (3 <= size <= 12)
+
+
 def test_sums_with_tables_of_zeros():
     def gradients(table, k):
         read = lambda table: table[k] ** 2 + table[jnp.stack([k, 2 * k, k])].prod() + table[k + 1]
@@ -185,7 +205,8 @@ def test_the_tests_above_reach_every_rule():
     x, one = np.ones((3, 3)), np.ones(())
     calls = [(exact, one, one), (special, one, one), (whole_numbers, 1, 1), (moves, x, 1, 1)]
     calls += [(reductions, x), (loops, x[0], 1), (spectrum, x), (lax.lgamma, one)]
+    calls += [(packed, x)]
     reached = {op.name for call in calls for op in instance_of(*call).program.walk()}
     ours = {"impulsive_kernel", "impulsive_is_generated"}  # which every solve holds
-    only_in_some_versions = {"empty", "name", "pvary", "log2", "one_minus_square"}
+    only_in_some_versions = {"empty", "pvary", "log2", "one_minus_square"}
     assert set(scalars.RULES) | set(arrays.RULES) <= reached | ours | only_in_some_versions

@@ -47,7 +47,7 @@ def _view(x: Tensor, shape: Shape, place: Callable[[Index], Index]) -> Tensor:
     return Tensor(shape, x.dtype, lambda index: x.at(place(index)), [x])
 
 
-@rule("copy", "stop_gradient", "device_put", "optimization_barrier", "name", "pvary")
+@rule("copy", "stop_gradient", "device_put", "optimization_barrier", "pvary")
 def _same(f: "Function", op: Op, *xs: Tensor) -> Sequence[Tensor]:
     return xs
 

@@ -16,6 +16,7 @@ from impulsive._compile.emit import (  # noqa: F401  (they add rules)
     arrays,
     calls,
     control,
+    packs,
     reductions,
     scalars,
 )

@@ -1,13 +1,11 @@
 """Trying one step: take it, look for a crossing, locate it, and choose the next size."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 
 from impulsive._arrays import Array, PyTree
 from impulsive._integrate.carry import Carry, blame_guards, fail
-from impulsive._integrate.derivatives.dual import applied, choose, lifted, part, primal
+from impulsive._integrate.derivatives.dual import applied, choose, part, primal
 from impulsive._integrate.jumps import crossing, guards
 from impulsive._integrate.jumps.crossing import Trial
 from impulsive._integrate.problem import Inputs, Problem
@@ -100,8 +98,7 @@ def _aim(problem: Problem, carry: Carry) -> tuple[Array, Array]:
 
 
 def _step_to(problem: Problem, carry: Carry, t_new: Array) -> tuple[Trial, stepper.Details]:
-    function = partial(stepper.step, problem, carry.t, t_new)
-    step, details = lifted(function, problem.inputs, carry.y, carry.slope)
+    step, details = stepper.step(problem, carry.t, t_new, problem.inputs, carry.y, carry.slope)
     if carry.watch is None:
         return Trial(t_new, step, None), details
     reading = guards.read(problem, t_new, primal(step).y, primal(step).slope)

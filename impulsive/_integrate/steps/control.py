@@ -50,7 +50,7 @@ def growth(problem: Problem, ratio: Array) -> Array:
     """The factor on a step that brings its error ratio a little under 1.
 
     The root is read off the float's bits, to a few per cent. `pow` would sit on the critical path
-    of every step, and make a small solve take 1.7 times as long.
+    of every step, and make a small solve take 1.4 times as long.
     """
     order, one = problem.plan.method.order, 0x3F800000
     ratio = jnp.clip(ratio, (_SAFETY / 10) ** order, (_SAFETY / 0.2) ** order)

@@ -1,16 +1,28 @@
 """One Runge-Kutta step."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array
+from impulsive._arrays import Array, PyTree
+from impulsive._compile.program import packed
+from impulsive._integrate.derivatives.dual import (
+    Dual,
+    applied,
+    joined,
+    lifted,
+    part,
+    primal,
+    split_like,
+)
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps.implicit import implicit_stages
 
-_FEW_COMPONENTS = 4  # more than these keep the processor busy while it waits
+_FEW = 12  # numbers: so many stay in registers, and more keep the processor busy while it waits
 
 
 class Step(NamedTuple):
@@ -31,44 +43,76 @@ def slope_at(problem: Problem, t: Array, inputs: Inputs, y: Array) -> Array:
 
 
 def step(
-    problem: Problem, t: Array, t_new: Array, inputs: Inputs, y: Array, slope: Array
-) -> tuple[Step, Details]:
-    """Step from `t` to `t_new`.
+    problem: Problem, t: Array, t_new: Array, inputs: PyTree, y: PyTree, slope: PyTree
+) -> tuple[PyTree, Details]:
+    """Step from `t` to `t_new`. Duals give a dual of `Step`s.
 
     The stages are unrolled from the tableau rather than left to `solver.step`, so that the whole
-    loop can become generated code.
+    loop can become generated code. A small state is stepped as one array with its sensitivities,
+    to fill a vector register: a gradient is then a fifth quicker.
     """
-    method, h = problem.plan.method, t_new - t
+    method, h, size = problem.plan.method, t_new - t, primal(y).size
+    if isinstance(y, Dual) and (method.diagonal or sum(x.size for x in jax.tree.leaves(y)) > _FEW):
+        return lifted(partial(step, problem, t, t_new), inputs, y, slope)
     # The last stages stay just short of `t_new`, for the same reason as in `slope_at`.
     last = jnp.maximum(t_new - problem.instant(t_new), t + h / 2)
     times = [last if c == 1 else t + float(c) * h for c in method.c]
     if method.c.max() > 1 and problem.model.is_forced:  # a stage of Kvaerno5 lies past its step
         times = [jnp.minimum(time, problem.given.t1) for time in times]
-    if problem.stretches:
-        h += h * problem.stretch(inputs)
-    converged, stiff = jnp.array(True), jnp.array(False)
+
+    def as_stage(slope: PyTree) -> Array:
+        stretch = lambda inputs, slope: _stretched(slope, problem.stretch(inputs))
+        return joined(applied(stretch, inputs, slope) if problem.stretches else slope)
+
+    def stage_at(time: Array, point: Array) -> tuple[Array, PyTree]:
+        rate = lambda inputs, y: problem.rate(inputs.values, time, y)
+        slope = applied(rate, inputs, split_like(y, point))
+        return as_stage(slope), slope
+
+    # Differentiating the flow takes long, so it is done once for all stages.
+    evaluate = jax.jit(stage_at) if isinstance(y, Dual) else stage_at
+    start, converged, stiff = packed(joined(y)), jnp.array(True), jnp.array(False)
     if method.diagonal:
         stages, converged = implicit_stages(problem, inputs, jnp.stack(times), h, y, slope)
+        slope = stages[-1]
     else:
-        stages, points = [slope], [y]
+        newest = as_stage(slope)
+        stages, points = [packed(newest)], [start]
         for row, time in zip(method.a[1:], times[1:], strict=True):
             is_end = method.last_stage_is_end and len(stages) == len(times) - 1
-            points.append((_advance if is_end else _advance_soon)(y, h, row, stages))
-            stages.append(problem.rate(inputs.values, time, points[-1]))
-        stiff = _is_stiff(problem, h, points, stages)
-    y_new = _advance(y, h, method.b, stages)
-    slope_new = stages[-1] if method.last_stage_is_end else problem.rate(inputs.values, last, y_new)
-    error = h * _weighted(method.b_error, stages)
-    samples = None
+            advance = _advance if is_end or start.size > _FEW else partial(_advance_soon, newest)
+            points.append(advance(start, h, row, stages))
+            newest, slope = evaluate(time, points[-1])
+            stages.append(packed(newest))
+        values = lambda *arrays: [x[:size] for x in arrays]
+        stiff = _is_stiff(problem, h, values(start, *points[-2:]), values(*stages[-2:]))
+    y_new = _advance(start, h, method.b, stages)
+    if not method.last_stage_is_end:
+        _, slope = evaluate(last, y_new)
+    error, samples = h * _weighted(method.b_error, stages), None
     if problem.guard_count:
-        weights = method.interpolant.astype(y.dtype)
-        samples = y[None] + h * sum(weights[:, i, None] * k[None] for i, k in enumerate(stages))
-    return Step(y_new, slope_new, error), Details(samples, converged, stiff)
+        weights = method.interpolant.astype(start.dtype)
+        terms = (weights[:, i, None] * k[None, :size] for i, k in enumerate(stages))
+        samples = primal(y)[None] + h * sum(terms)
+    found = part(Step, split_like(y, y_new), slope, split_like(y, error))
+    return found, Details(samples, converged, stiff)
 
 
 def step_from(problem: Problem, t: Array, t_new: Array, inputs: Inputs, y: Array) -> Array:
     """`y` at `t_new`, from a step that needs nothing of the one before."""
     return step(problem, t, t_new, inputs, y, slope_at(problem, t, inputs, y))[0].y
+
+
+@jax.custom_jvp
+def _stretched(slope: Array, share: Array) -> Array:
+    """`slope * (1 + share)`, for a `share` that is 0 but has derivatives."""
+    return slope
+
+
+@_stretched.defjvp
+def _stretched_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+    (slope, share), (d_slope, d_share) = primals, tangents
+    return _stretched(slope, share), _stretched(d_slope, share) + slope * d_share
 
 
 def _is_stiff(problem: Problem, h: Array, points: list[Array], stages: list[Array]) -> Array:
@@ -82,12 +126,14 @@ def _advance(y: Array, h: Array, weights: np.ndarray, stages: Sequence[Array]) -
     return y + h * _weighted(weights, stages)
 
 
-def _advance_soon(y: Array, h: Array, weights: np.ndarray, stages: Sequence[Array]) -> Array:
+def _advance_soon(
+    newest: Array, y: Array, h: Array, weights: np.ndarray, stages: Sequence[Array]
+) -> Array:
     """With the newest stage added last, so that the next waits for one operation: 10 % faster."""
-    *earlier, newest = stages
-    if not weights[: len(earlier)].any() or y.size > _FEW_COMPONENTS:
-        return _advance(y, h, weights, stages)
-    return _advance(y, h, weights, earlier) + (h * float(weights[len(earlier)])) * newest
+    count = len(stages) - 1
+    if weights[:count].any():
+        y = _advance(y, h, weights, stages[:count])
+    return y + (h * float(weights[count])) * newest
 
 
 def _weighted(weights: np.ndarray, stages: Sequence[Array]) -> Array:
