@@ -44,10 +44,10 @@ def thresholds(system):
 
 
 def gradient(system):
-    final = lambda p: (
-        imp.solve(system.replace(**p), (0, 5000), 0.5, solver=diffrax.Dopri8()).y_final
-    )
-    return jnp.array(list(jax.grad(final)(system.params).values()))
+    final = lambda p: imp.solve(
+        system.replace(**p), (0, 3600), [0.5, 0.5], solver=diffrax.Dopri8()
+    ).y_final[0]
+    return jax.grad(final)(system.params)["kept"]
 
 
 def stiffly(system):
@@ -81,7 +81,7 @@ CHOICES = {
     "The newest stage added last": (pulses, FISHERY, patch.object(stepper, "_FEW", 0)),
     "A state and its sensitivities in one vector": (
         gradient,
-        FISHERY,
+        PEST,
         patch.object(stepper, "packed", lambda x: x),
     ),
 }

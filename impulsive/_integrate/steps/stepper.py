@@ -49,7 +49,7 @@ def step(
 
     The stages are unrolled from the tableau rather than left to `solver.step`, so that the whole
     loop can become generated code. A small state is stepped as one array with its sensitivities,
-    to fill a vector register: a gradient is then a fifth quicker.
+    to fill a vector register: a gradient is then up to a fifth quicker.
     """
     method, h, size = problem.plan.method, t_new - t, primal(y).size
     if isinstance(y, Dual) and (method.diagonal or sum(x.size for x in jax.tree.leaves(y)) > _FEW):
