@@ -98,7 +98,8 @@ def _target(level: int) -> Any:
 @cache
 def _linker() -> Any:
     _target(2)
-    return llvm.create_lljit_compiler()
+    # The older linker maps code and constants separately, and aborts if they land 2 GB apart.
+    return llvm.create_lljit_compiler(use_jit_link=True)
 
 
 def _assembled(text: str, has_array_loops: bool, thorough: bool, level: int = 2) -> bytes:

@@ -27,6 +27,24 @@ def output_of(script):
     return done
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it relies on how Linux places memory")
+def test_code_links_when_the_free_pages_lie_far_apart():
+    script = """
+import mmap, impulsive as imp
+from impulsive._compile import machine
+machine._runtime()
+link, reserved = machine._linked, lambda size: mmap.mmap(-1, size, mmap.MAP_PRIVATE, 0)
+def with_one_page_free_beyond_8_gb(*args):
+    pages = lambda: [reserved(mmap.PAGESIZE) for _ in range(25_000)]
+    above, gap, below = pages(), reserved(2**33), pages()
+    above[-9].close()
+    return link(*args)
+machine._linked = with_one_page_free_beyond_8_gb
+print(imp.solve(imp.System(lambda t, y, p: -y), (0, 1), 1.0).y_final)
+"""
+    assert output_of(script).stdout.startswith("0.367879")
+
+
 @pytest.mark.parametrize("job", JOBS)
 def test_ctrl_c_stops_a_job_that_would_take_hours_and_the_next_one_works(job):
     script = f"""{MODEL}
