@@ -8,6 +8,8 @@ import pytest
 
 from impulsive._compile import machine  # which turns on 64-bit mode before any test makes an array
 
+# For the workers, which start later: each has one core, so spinning BLAS threads slow the other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(50_000, 20, 100)  # tracing makes many small objects, and few cycles
 
 
