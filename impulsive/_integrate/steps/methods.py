@@ -62,12 +62,17 @@ def _unsupported(name: str) -> ValueError:
 def _check_options(solver: Any) -> None:
     for name in "root_finder", "root_find_max_steps":
         given, usual = getattr(solver, name), getattr(_usual(solver.__class__), name)
-        if given is not usual and jax.tree.flatten(given) != jax.tree.flatten(usual):
+        # A default that has been pickled is no longer equal to itself, but reads the same.
+        if given is not usual and _text_of(given) != _text_of(usual):
             kind = type(solver).__name__
             raise ValueError(
                 f"The solver's option {name} cannot be used: only its coefficients are, and the "
                 f"stages are solved to a share of rtol and atol. Pass diffrax.{kind}()."
             )
+
+
+def _text_of(option: Any) -> str:
+    return repr(jax.tree.flatten(option))
 
 
 @cache
