@@ -6,6 +6,7 @@ from continuous._patches import PulsedReserve
 from continuous._reserves import ReserveA, ReserveB
 from continuous._stock_fit import StockFit, fit_schaefer
 from continuous._stock_plots import plot_fit, plot_kobe
+from impulsive import _formats
 
 __all__ = [
     "Logistic",
@@ -20,3 +21,5 @@ __all__ = [
     "plot_fit",
     "plot_kobe",
 ]
+
+_formats.give_stored_names(__name__)

@@ -6,6 +6,7 @@ from types import ModuleType as _ModuleType
 
 import jax as _jax
 
+from impulsive import _formats
 from impulsive._failures import SolveError
 from impulsive._integrate import solve
 from impulsive._longrun.attractor import attractor
@@ -53,6 +54,8 @@ __all__ = [
     "sweep",
     "threshold",
 ]
+
+_formats.give_stored_names(__name__)
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)

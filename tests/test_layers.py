@@ -47,7 +47,7 @@ def test_the_models_and_examples_use_only_the_public_api():
             for name in imports(path):
                 if folder == "examples":
                     assert not any(part.startswith("_") for part in name), (path, name)
-                elif name[: len(own)] != own:
+                elif name[: len(own)] != own and name != ["impulsive", "_formats"]:
                     assert name in [["impulsive", public] for public in impulsive.__all__], path
 
 

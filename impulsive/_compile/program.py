@@ -15,6 +15,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 # An expansion writes an operation with simpler ones. It may return NotImplemented.
 EXPANSIONS: dict[str, Callable[..., Any]] = {}
 
+# An array of up to this many numbers is unrolled into registers, which is no slower than a loop. At
+# 16 it takes twice as long, and an orbit takes three times as long to compile.
+SMALL = 12
+
 PACKED = "impulsive_packed"  # the name of an array that belongs in a vector register
 
 _CALLS = {

@@ -15,7 +15,7 @@ from impulsive._integrate.steps.methods import method_of, stiff_method
 from impulsive._solution import Solution, check_side
 from impulsive._status import Status
 from impulsive._system import System, check_system
-from impulsive._tracing.model import model_of
+from impulsive._tracing.known import model_of
 
 
 def solve(

@@ -1,5 +1,6 @@
 """Stocks harvested in pulses or seasons: ordinary systems, with their closed forms."""
 
+from impulsive import _formats
 from impulsive.models._harvesters import TrialAndError
 from impulsive.models._leslie import HarvestPlan, Leslie, best_harvest, leslie_matrix
 from impulsive.models._prey import prey_consumption
@@ -21,3 +22,5 @@ __all__ = [
     "leslie_matrix",
     "prey_consumption",
 ]
+
+_formats.give_stored_names(__name__)

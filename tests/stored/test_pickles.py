@@ -1,8 +1,12 @@
 """What users stored with a release still opens, and still works."""
 
 import gzip
+import io
 import pickle
+from functools import cache
+from unittest.mock import patch
 
+import cloudpickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -11,15 +15,36 @@ from scipy.stats import t as student
 import impulsive as imp
 from tests.stored import samples
 
-VERSIONS = [1]
 logistic = lambda t, x0: 2 / (1 + (2 / x0 - 1) * np.exp(-t))
 
 
-@pytest.fixture(scope="module", params=VERSIONS)
-def stored(request):
-    if not (path := samples.file_of(request.param)).exists():
+@cache
+def pickles_of(version):
+    if not (path := samples.file_of(version)).exists():
         pytest.skip("no release's pickles were kept for this Python")
-    return {name: pickle.loads(data) for name, data in pickle.loads(gzip.open(path).read()).items()}
+    return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
+@pytest.fixture(scope="module", params=[1, 2])
+def stored(request):
+    return {name: pickle.loads(data) for name, data in pickles_of(request.param).items()}
+
+
+def test_what_is_stored_today_names_no_private_module():
+    named = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(module)
+            return super().find_class(module, name)
+
+    loads = lambda data: Reader(io.BytesIO(data)).load()
+    things = [samples.systems(), *map(pickle.loads, pickles_of(1).values())]
+    with patch.object(pickle, "loads", loads):  # for pickles within pickles
+        for thing in things:
+            loads(cloudpickle.dumps(thing))
+    ours = {module for module in named if module.startswith(("impulsive", "continuous"))}
+    assert ours == {"impulsive", "impulsive.models", "continuous"}
 
 
 def test_systems_solve_as_they_did(stored):

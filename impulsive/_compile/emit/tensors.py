@@ -25,13 +25,10 @@ from impulsive._compile.emit.builder import (
     constant,
 )
 from impulsive._compile.emit.scalars import Position, affine, as_value
+from impulsive._compile.program import SMALL
 
 Index = Sequence[Position]
 Shape = tuple[int, ...]
-
-# Up to this many numbers, unrolled code is no slower than a loop. At 16 it takes twice as long, and
-# an orbit takes three times as long to compile.
-SMALL = 12
 
 
 class Buffer:

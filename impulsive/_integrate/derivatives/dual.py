@@ -62,23 +62,6 @@ def applied(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     return lifted(lambda *values: (function(*values), ()), *args)[0]
 
 
-def joined(array: PyTree) -> Array:
-    """A flat array's values and then its slopes, end to end."""
-    if not isinstance(array, Dual):
-        return array
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(array)])
-
-
-def split_like(like: PyTree, flat: Array) -> PyTree:
-    """The inverse of `joined`."""
-    if not isinstance(like, Dual):
-        return flat
-    leaves, structure = jax.tree.flatten(like)
-    pieces = jax.lax.split(flat, [leaf.size for leaf in leaves])
-    shaped = (piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True))
-    return jax.tree.unflatten(structure, shaped)
-
-
 def choose(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 

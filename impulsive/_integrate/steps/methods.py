@@ -122,6 +122,10 @@ def _square(rows: Any) -> np.ndarray:
     return matrix
 
 
+def _tsit5_weights() -> np.ndarray:
+    return np.array(tsit5.AT_NODES)
+
+
 TSIT5 = Method(
     order=5,
     a=_square(tsit5.A),
@@ -131,5 +135,5 @@ TSIT5 = Method(
     last_stage_is_end=True,
     diagonal=0.0,
     predictor=None,
-    weights_at_nodes=lambda: np.array(tsit5.AT_NODES),
+    weights_at_nodes=_tsit5_weights,
 )

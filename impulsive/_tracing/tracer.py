@@ -1,0 +1,161 @@
+"""Tracing each of a system's functions, to make its model."""
+
+import inspect
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from impulsive._arrays import Array, real
+from impulsive._state import Layout
+from impulsive._system import System, jump_label
+from impulsive._tracing import results
+from impulsive._tracing.fresh import trace
+from impulsive._tracing.mistakes import call_user, warn_if_remainder
+from impulsive._tracing.model import Model
+from impulsive._tracing.pickling import Origin
+from impulsive._tracing.replay import Traced, replaying
+from impulsive._tracing.rewrite import names_in
+from impulsive._triggers import Guarded, WhenEach
+
+
+class _Found(NamedTuple):
+    jaxpr: Any
+    size: int  # of the result
+    reads_time: bool  # or k
+
+
+class Tracer:
+    """Traces each of a system's functions, and gathers the arrays that they close over."""
+
+    def __init__(self, system: System, layout: Layout, leaves: Sequence[Array]) -> None:
+        self.system, self.layout = system, layout
+        self.shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+        self.arrays: list[Any] = []
+        self.numbers: list[float] = []
+        self.used: dict[int, int] = {}
+        self.keys: list[Hashable] = []
+        self.has_effects = False
+        self.found: dict[Traced, _Found] = {}
+
+    def constants(self) -> list[Array]:
+        return [np.array(self.numbers, real()), *map(_as_constant, self.arrays)]
+
+    def trace(self) -> Model:
+        system, state = self.system, self.layout.flatten_result
+        names = tuple(jump.name for jump in system.jumps)
+        guards, effects, payoffs, conditions = {}, [], [], []
+        parts: list[tuple[int, int, Guarded]] = []
+        for i, jump in enumerate(system.jumps):
+            trigger, label = jump.trigger, jump_label(names, i)
+            if isinstance(trigger, Guarded):
+                is_each = isinstance(trigger, WhenEach)
+                convert = results.levels if is_each else results.level
+                guards[i] = self._trace(trigger.guard, f"the guard of {label}", convert)
+                warn_if_remainder(self.found[guards[i]].jaxpr, f"the guard of {label}")
+                places = range(self.found[guards[i]].size) if is_each else [-1]
+                parts += [(i, place, trigger) for place in places]
+            own = partial(self._trace, indexed=jump.indexed)
+            effects.append(own(jump.effect, f"the effect of {label}", state))
+            payoffs.append(own(jump.payoff, f"the payoff of {label}", results.one))
+            indexed = jump.indexed and _takes_k(jump.only_if)
+            conditions.append(
+                own(jump.only_if, f"only_if of {label}", results.condition, indexed=indexed)
+            )
+        flow = self._trace(system.flow, "the flow", state)
+        payoff_rate = self._trace(system.payoff_rate, "the payoff rate", results.one)
+        reads_time = lambda *functions: any(self.found[f].reads_time for f in functions if f)
+        rates = [self.found[function].jaxpr for function in (flow, payoff_rate) if function]
+        arrays = [*self.shapes, *self.constants()]
+        canonical = partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
+        return Model(
+            layout=self.layout,
+            flow=flow,
+            payoff_rate=payoff_rate,
+            guards=tuple(guards.values()),
+            effects=tuple(effects),
+            payoffs=tuple(payoffs),
+            conditions=tuple(conditions),
+            names=names,
+            terminal=tuple(int(jump.terminal) for jump in system.jumps),
+            delayed=tuple(i for i, jump in enumerate(system.jumps) if jump._is_delayed),
+            guarded=tuple(guards),
+            owners=tuple(part[0] for part in parts),
+            components=tuple(part[1] for part in parts),
+            directions=tuple(int(part[2].direction) for part in parts),
+            at_start=tuple(bool(part[2].at_start) for part in parts),
+            has_effects=self.has_effects,
+            is_timeless=not reads_time(flow, *guards.values(), *effects, *conditions),
+            is_forced=reads_time(flow, payoff_rate, *guards.values()),
+            operations=frozenset(name for jaxpr in rates for name in names_in(jaxpr)),
+            finds_switches=system.switches,
+            types=tuple(
+                jax.ShapeDtypeStruct(arrays[i].shape, canonical(arrays[i].dtype)) for i in self.used
+            ),
+            origin=Origin(traced_anew),
+        )
+
+    def _trace(
+        self, function: Any, what: str, convert: Callable[[Any, str], Array], indexed: bool = False
+    ) -> Any:
+        if function is None:
+            self.keys.append(None)
+            return None
+        structure = jax.tree.structure(self.system)
+
+        def flat(leaves: list[Array], t: Array, y: Array, k: Array) -> Array:
+            params = jax.tree.unflatten(structure, leaves).params
+            result = call_user(function, what, t, self.layout.unflatten(y), params, *[k][:indexed])
+            return convert(result, what.replace("the", "The", 1))
+
+        scalar, state = (jax.ShapeDtypeStruct(s, real()) for s in ((), (self.layout.size,)))
+        index = jax.ShapeDtypeStruct((), jnp.result_type(int))
+        found = trace(flat, self.shapes, scalar, state, index)
+        jaxpr, first = found.jaxpr, len(self.numbers)
+        self.numbers += found.numbers
+        # Where each argument comes from: one of the values, and for a number its place in that.
+        count = len(self.shapes)
+        sources = [(self._keep(array), None) for array in found.arrays]
+        sources += [(count, i) for i in range(first, len(self.numbers))]  # type: ignore[misc]
+        sources += [(i, None) for i in range(count)]
+        read = {id(var) for eqn in jaxpr.eqns for var in eqn.invars} | set(map(id, jaxpr.outvars))
+        slots = tuple(
+            (self.used.setdefault(source, len(self.used)), place) if id(var) in read else None
+            for (source, place), var in zip(sources, jaxpr.invars, strict=False)
+        )
+        self.keys.append((found.key, slots))
+        self.has_effects |= bool(jaxpr.effects)
+        replay = replaying(jaxpr, slots, indexed)
+        reads_time = bool(read & {id(jaxpr.invars[-3]), id(jaxpr.invars[-1])})
+        self.found[replay] = _Found(jaxpr, found.shapes.size, reads_time)
+        return replay
+
+    def _keep(self, array: Any) -> int:
+        """The position of a closed-over array among all the values."""
+        known = (i for i, other in enumerate(self.arrays) if other is array)
+        position = next(known, len(self.arrays))
+        if position == len(self.arrays):
+            self.arrays.append(array)
+        return len(self.shapes) + 1 + position
+
+
+def _takes_k(function: Any) -> bool:
+    try:
+        return len(inspect.signature(function).parameters) > 3
+    except (TypeError, ValueError):
+        return False
+
+
+def traced_anew(
+    system: System, shapes: Any, layout: Layout, reversible: bool
+) -> tuple[Model, Any]:
+    model = (tracer := Tracer(system, layout, shapes)).trace()
+    model.origin.note(system, shapes, tracer.keys)
+    return model.reversible if reversible else model, tracer.keys
+
+
+def _as_constant(array: Any) -> Array:
+    return array if isinstance(array, (jax.Array, jax.core.Tracer)) else np.asarray(array)
