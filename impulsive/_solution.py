@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, PyTree, is_traced, summary
+from impulsive._fallbacks import reason_of
 from impulsive._status import describe
 from impulsive._system import unknown_name
 from impulsive._tables import state_columns, table
@@ -35,8 +37,8 @@ def check_side(side: str) -> None:
         )
 
 
-def stats_of(steps: Array, rejected: Array, jumps: Array, generated: Array) -> dict[str, Array]:
-    return {"steps": steps, "rejected": rejected, "jumps": jumps, "generated_code": generated}
+def stats_of(steps: Array, rejected: Array, jumps: Array, fallback: Array) -> dict[str, Array]:
+    return {"steps": steps, "rejected": rejected, "jumps": jumps, "fallback": fallback}
 
 
 class NotKeptError(AttributeError, ValueError):
@@ -191,7 +193,7 @@ class Solution:
     message : str
     stats : dict
         The numbers of accepted `steps`, `rejected` steps and `jumps`, and whether the loop ran as
-        `generated_code` rather than through XLA.
+        `generated_code` rather than through XLA. If it did not, `fallback` says why.
     """
 
     t_final: Array
@@ -199,13 +201,31 @@ class Solution:
     payoff: Array
     counts: Array
     status: Array
-    stats: dict[str, Array]
+    _stats: dict[str, Array]
     _saved: tuple[Array, PyTree] | None
     _events: Events | None
     _dense: Callable[..., PyTree] | None
     _stopped_at: Array
     _culprit: Array
     _names: tuple[str | None, ...] = static()
+
+    @cached_property
+    def stats(self) -> dict[str, Any]:
+        stats = {name: self._stats[name] for name in ("steps", "rejected", "jumps")}
+        if is_traced(number := self._stats["fallback"]):
+            return stats | {"generated_code": number == 0}
+        number = number if type(number) is int else np.asarray(number)
+        reason = reason_of(number if type(number) is int else int(number.max(initial=0)))
+        return stats | {"generated_code": number == 0} | ({"fallback": reason} if reason else {})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"stats": self.stats}  # a reason's number means nothing elsewhere
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        if "_stats" not in fields:  # as in version 1 of the stored form
+            fields["_stats"] = old = dict(fields["stats"])
+            old["fallback"] = 1 - old.pop("generated_code")
+        vars(self).update(fields)
 
     @property
     def ts(self) -> Array:

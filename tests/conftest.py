@@ -1,16 +1,26 @@
 import gc
 import os
+import tempfile
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import pytest
 
-from impulsive._compile import machine  # which turns on 64-bit mode before any test makes an array
+from impulsive._compile.running import code  # it turns on 64-bit mode before any array is made
 
 # For the workers, which start later: each has one core, so spinning BLAS threads slow the other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(50_000, 20, 100)  # tracing makes many small objects, and few cycles
+
+
+def pytest_configure(config):
+    """The workers, and the scripts that tests run, share a cache that is not the user's."""
+    config.addinivalue_line("filterwarnings", "error:.*XLA runs the job:UserWarning")
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        os.environ["IMPULSIVE_CACHE_DIR"] = folder.name
+        config.add_cleanup(folder.cleanup)
 
 
 def pytest_sessionfinish():
@@ -30,12 +40,12 @@ def _drop_compiled_code():
 @pytest.fixture
 def compilations(monkeypatch):
     """A list that gains an entry whenever XLA or the code generator compiles."""
-    seen, generate = [], machine.code_of
+    seen, generate = [], code.code_of
 
     def listen(event, duration, **details):
         seen.extend(["XLA"] * event.endswith("backend_compile_duration"))
 
-    monkeypatch.setattr(machine, "code_of", lambda *args: seen.append("LLVM") or generate(*args))
+    monkeypatch.setattr(code, "code_of", lambda *args: seen.append("LLVM") or generate(*args))
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,24 +1,29 @@
 """One jaxpr, and the ways to run it: as generated code if that covers it, and else through XLA."""
 
 import ctypes
-import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from threading import RLock
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from impulsive._arrays import Array, PyTree
-from impulsive._compile import expansions, processor  # noqa: F401  (the first adds its rules)
-from impulsive._compile.interruptible import interruptibly
-from impulsive._compile.program import Block, lowered, program_of
+from impulsive._compile import backends
+from impulsive._compile.expansions import keys
+from impulsive._compile.expansions.rules import lowered
+from impulsive._compile.pauses import uncollected
+from impulsive._compile.program import Block, program_of
+from impulsive._compile.running import disk, platforms
+from impulsive._compile.xla import ThroughXla
+from impulsive._fallbacks import number_of
 
 if TYPE_CHECKING:
-    from impulsive._compile.machine import Code
+    from impulsive._compile.running.code import Code
 
 Type = tuple[tuple[int, ...], Any]  # a shape and a dtype
+Fact = TypeVar("Fact")
 
 # A vector of members costs about as much as this many run singly.
 _FEWEST_IN_LANES = 4
@@ -34,17 +39,37 @@ def type_of(array: Any) -> Type:
     return array.shape, array.dtype
 
 
-_in_one_piece = partial(np.asarray, order="C")
+def _has_keys(types: Sequence[Type]) -> bool:
+    return not all(isinstance(dtype, np.dtype) for _, dtype in types)
+
+
+def remembered(digest: str | None, what: str, compute: Callable[[], Fact]) -> Fact:
+    """What `compute` gave for this digest in an earlier process, or else what it gives now."""
+    if digest is None or not backends.wants_generated_code() or backends.obstacle():
+        return compute()
+    if (fact := disk.get(key := f"{digest} {what}")) is None:
+        disk.keep(key, fact := compute())
+    return fact
+
+
+class _Survey(NamedTuple):
+    obstacle: str | None  # to generating its code
+    widest: int  # the size of the largest array on which a loop does arithmetic
 
 
 class Instance:
-    """A function of flat arguments. A subclass supplies its `jaxpr`, and may do so lazily."""
+    """A function of flat arguments. A subclass supplies its `jaxpr`, and may do so lazily.
+
+    If it has a `digest`, it is not traced at all where an earlier process has left its code.
+    """
+
+    digest: str | None = None
 
     def __init__(self, types: Sequence[Type], thorough: bool = False) -> None:
-        self.types, self._codes = types, dict[tuple[int, bool], "Code"]()
-        self._thorough = thorough
+        self.types, self._codes = types, dict[int, "Code"]()
+        self._thorough, self._has_keys = thorough, _has_keys(types)
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        self._may_generate = processor.wants_generated_code()
+        self._is_wanted = backends.wants_generated_code()
 
     @property
     def jaxpr(self) -> Any:
@@ -52,7 +77,7 @@ class Instance:
 
     @cached_property
     def result_types(self) -> list[Type]:
-        return [type_of(var) for var in self.program.outs]
+        return [type_of(var.aval) for var in getattr(self.jaxpr, "jaxpr", self.jaxpr).outvars]
 
     @property
     def has_effects(self) -> bool:
@@ -67,61 +92,92 @@ class Instance:
             structures.append(structure)
             return results
 
-        with jax.core.eval_context(), jax.enable_x64(self._x64):
+        with jax.core.eval_context(), jax.enable_x64(self._x64), uncollected():
             return lowered(flat, *(jax.ShapeDtypeStruct(*t) for t in self.types)), structures[0]
 
     @cached_property
     def program(self) -> Block:
-        with jax.core.eval_context(), jax.enable_x64(self._x64):
+        with jax.core.eval_context(), jax.enable_x64(self._x64), uncollected():
             return program_of(self.jaxpr)
 
     @cached_property
-    def is_generated(self) -> bool:
-        if not self._may_generate:
-            return False
-        from impulsive._compile.coverage import is_covered
-
-        return is_covered(self.program)
-
-    def code(self, lanes: int, thorough: bool = False) -> "Code":
-        if (key := (lanes, thorough)) not in self._codes:
-            from impulsive._compile.machine import code_of
-
-            with _compiling:
-                self._codes[key] = self._codes.get(key) or code_of(self.program, *key)
-        return self._codes[key]
-
-    def lanes_for(self, members: int) -> int:
-        if members < _FEWEST_IN_LANES or self.widest > _LARGEST_IN_LANES:
-            return 1
-        return processor.vector_lanes()
+    def fallback(self) -> str | None:
+        """Why it runs through XLA; None if it does not."""
+        if not self._is_wanted:
+            return "IMPULSIVE_ONE_KERNEL is 0."
+        return backends.obstacle() or self._survey.obstacle
 
     @cached_property
-    def widest(self) -> int:
-        """The size of the largest array on which a loop does arithmetic."""
+    def _survey(self) -> _Survey:
+        return _Survey(*remembered(self.digest, "survey", self._surveyed))
+
+    def _surveyed(self) -> tuple[str | None, int]:
+        from impulsive._compile.coverage import obstacle_in
+
         sizes = [0]
         for op in self.program.walk():
             if op.name == "impulsive_kernel":
-                sizes.append(op.params["instance"].widest)
+                sizes.append(op.params["instance"]._survey.widest)
             elif op.name == "while":
                 sums = (own for own in op.blocks[1].walk() if own.name in ("add", "add_any"))
                 sizes += [own.outs[0].size for own in sums]
-        return max(sizes)
+        if _has_keys(self.result_types):
+            return "A result is a random key.", 0
+        return obstacle_in(self.program, lambda callee: callee._survey.obstacle), max(sizes)
+
+    def code(self, lanes: int) -> "Code":
+        if lanes not in self._codes:
+            with _compiling:
+                self._codes[lanes] = self._codes.get(lanes) or self._code(lanes)
+        return self._codes[lanes]
+
+    def _code(self, lanes: int) -> "Code":
+        from impulsive._compile.running.code import code_named, code_of
+
+        key = self.digest and f"{self.digest} code {lanes}"
+        if key and (name := disk.get(key)) and (code := code_named(name)):
+            return code
+        from impulsive._compile.emit.module import module_of
+
+        with uncollected():
+            code = code_of(*module_of(self.program, lanes, self._thorough))
+        if key:
+            disk.keep(key, code.name)
+        return code
+
+    def _code_for(self, members: int, lanes: int | None = None) -> "Code | None":
+        if self.fallback:
+            return None
+        try:
+            return self.code(lanes or self.lanes_for(members))
+        except backends.FAILURES as error:
+            self.fallback = backends.failure("Generated code could not be made or linked", error)
+        return None
+
+    def lanes_for(self, members: int) -> int:
+        if members < _FEWEST_IN_LANES or self.fallback or self._survey.widest > _LARGEST_IN_LANES:
+            return 1
+        return platforms.vector_lanes()
 
     def foreign_name(self, members: int) -> str | None:
         """The name under which XLA can call the generated code, if it can."""
-        if not self.is_generated:
+        if (code := self._code_for(members)) is None:
             return None
-        lanes = self.lanes_for(members)
-        return _offer(self.code(lanes, self._thorough and lanes == 1))
+        if code.name not in _offered_to_xla:
+            handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(code.handler)
+            try:
+                jax.ffi.register_ffi_target(code.name, jax.ffi.pycapsule(handler), platform="cpu")
+            except RuntimeError as error:
+                self.fallback = backends.failure("JAX refused the generated code", error)
+                return None
+            _offered_to_xla[code.name] = code
+        return code.name
 
     @cached_property
-    def through_xla(self) -> Callable[..., list[Array]]:
-        jaxpr, constants = (
-            getattr(self.jaxpr, "jaxpr", self.jaxpr),
-            getattr(self.jaxpr, "consts", ()),
-        )
-        return jax.jit(lambda *leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves))
+    def xla(self) -> ThroughXla:
+        has_loop = any(op.name in ("while", "impulsive_kernel") for op in self.program.walk())
+        with jax.enable_x64(self._x64):
+            return ThroughXla(self.jaxpr, number_of(self.fallback), has_loop)
 
     def run(
         self,
@@ -131,63 +187,26 @@ class Instance:
         lanes: int | None = None,
     ) -> list[np.ndarray]:
         """The results. With `members`, they and the `batched` arguments lead with that axis."""
-        if not self.is_generated:
-            batch = partial(self.batch_through_xla, batched)
-            function = self.through_xla if members is None else batch
-            return interruptibly(partial(self._known_results, function, leaves))
+        if (code := self._code_for(members or 1, lanes)) is None:
+            return self.xla.run(leaves, members, batched)
         if members is None:
-            results, code = [np.empty(*kind) for kind in self.result_types], self.code(1)
+            results = [np.empty(*kind) for kind in self.result_types]
         else:
             results = [np.empty((members, *shape), dtype) for shape, dtype in self.result_types]
-            code = self.code(lanes or self.lanes_for(members))
         if members != 0:
-            arrays = [*map(_in_one_piece, leaves), *results]
+            given = map(keys.numbers_of, leaves) if self._has_keys else leaves
+            arrays = [*[np.asarray(x, order="C") for x in given], *results]
             code.run(tuple([x for x in arrays if x.size]), members or 1)
         return results
-
-    def _known_results(self, function: Any, leaves: Sequence[Array]) -> list[np.ndarray]:
-        with jax.enable_x64(self._x64):
-            return [np.array(x) if isinstance(x.dtype, np.dtype) else x for x in function(*leaves)]
-
-    @cached_property
-    def batch_through_xla(self) -> Callable[..., list[Array]]:
-        """Takes a flag for each argument, true if it has an axis of members, and the arguments."""
-
-        def batch(batched: tuple[bool, ...], *leaves: Array) -> list[Array]:
-            axes = tuple(0 if own else None for own in batched)
-            has_loop = any(op.name == "while" for op in self.program.walk())
-            if not (has_loop and jax.default_backend() == "cpu"):
-                return jax.vmap(self.through_xla, axes)(*leaves)
-            # In lockstep every member would take every branch, and wait for the slowest.
-            one = lambda own: self.through_xla(*(own.get(*pair) for pair in enumerate(leaves)))
-            return jax.lax.map(one, {i: leaf for i, leaf in enumerate(leaves) if batched[i]})
-
-        return jax.jit(batch, static_argnums=0)
 
 
 class Given(Instance):
     """An instance whose jaxpr is traced already."""
 
     def __init__(self, jaxpr: Any, program: Block) -> None:
-        super().__init__([type_of(var) for var in program.ins])
+        super().__init__([type_of(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars])
         self._jaxpr, self.program = jaxpr, program
 
     @property
     def jaxpr(self) -> Any:
         return self._jaxpr
-
-
-def _offer(code: "Code") -> str | None:
-    if code.name not in _offered_to_xla:
-        handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(code.handler)
-        try:
-            jax.ffi.register_ffi_target(code.name, jax.ffi.pycapsule(handler), platform="cpu")
-        except RuntimeError as error:
-            warnings.warn(
-                f"JAX {jax.__version__} refuses impulsive's generated code ({error}), so solves "
-                "under jit, vmap and grad will be slower. Upgrade impulsive.",
-                stacklevel=2,
-            )
-            return None
-        _offered_to_xla[code.name] = code
-    return code.name

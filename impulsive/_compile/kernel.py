@@ -1,7 +1,7 @@
 """A function that is compiled once and then called: plainly, under `jit`, or for a batch."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,7 +11,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from impulsive._arrays import Array, PyTree, is_plain, varying_like
-from impulsive._compile.instance import Instance, Type, type_of
+from impulsive._compile.digest import digest_of
+from impulsive._compile.expansions import keys
+from impulsive._compile.instance import Instance, Type, remembered, type_of
+from impulsive._compile.xla import FALLBACK
 
 
 class Kernel:
@@ -19,7 +22,10 @@ class Kernel:
 
     A plain call returns NumPy arrays. `like(*args)` may give arrays shaped as the results are: the
     function is then not even traced unless its results are used. It must then have no effects.
-    With `thorough`, a call under `jit`, which is likely one of many, gets a slower compiler's code.
+    With `thorough`, optimising also packs like arithmetic into vectors.
+
+    Its code is found on disk without tracing if `function` is one of the library's own, or a
+    `partial` of one, with arguments that have a digest.
     """
 
     def __init__(
@@ -61,12 +67,22 @@ class _Traced(Instance):
         self._function, self._like, self._given = function, like, given
 
     @cached_property
-    def _results(self) -> tuple[Any, list[Type]]:
+    def digest(self) -> str | None:  # type: ignore[override]
+        with jax.enable_x64(self._x64):
+            return digest_of(self._function, str(self._given), self.types, keys.configuration())
+
+    @cached_property
+    def _results(self) -> tuple[Any, list[Type], bool]:
+        """Their structure and types, and whether there are effects."""
         if self._like is None:
-            return self._traced[1], [type_of(aval) for aval in self.jaxpr.out_avals]
+            return remembered(self.digest, "results", self._traced_results)
         shapes = [jax.ShapeDtypeStruct(*kind) for kind in self.types]
         leaves, structure = jax.tree.flatten(self._like(*self._given.unflatten(shapes)))
-        return structure, [type_of(leaf) for leaf in leaves]
+        return structure, [type_of(leaf) for leaf in leaves], False
+
+    def _traced_results(self) -> tuple[Any, list[Type], bool]:
+        jaxpr, structure = self._traced
+        return structure, list(map(type_of, jaxpr.out_avals)), bool(jaxpr.effects)
 
     @property
     def structure(self) -> Any:
@@ -78,7 +94,7 @@ class _Traced(Instance):
 
     @property
     def has_effects(self) -> bool:
-        return self._like is None and bool(self.jaxpr.effects)
+        return self._results[2]
 
     @property
     def jaxpr(self) -> Any:
@@ -88,20 +104,20 @@ class _Traced(Instance):
     def _traced(self) -> tuple[Any, Any]:
         jaxpr, structure = self.trace(lambda *flat: self._function(*self._given.unflatten(flat)))
         if self._like is not None:
-            assert (structure, list(map(type_of, jaxpr.out_avals))) == self._results
+            assert (structure, list(map(type_of, jaxpr.out_avals))) == self._results[:2]
         return jaxpr, structure
 
 
 def call(instance: Instance, leaves: Sequence[Array]) -> list[Array]:
     if instance.has_effects:
-        return instance.through_xla(*leaves)
+        return instance.xla.one(*leaves)
     single = {"members": None, "batched": (False,) * len(leaves)}
     return varying_like(_primitive.bind(*leaves, instance=instance, **single), leaves)
 
 
-def is_generated() -> Array:
-    """Whether the code that asks is generated code, rather than XLA's."""
-    return _question.bind()
+def fallback() -> Array:
+    """The number of the reason why XLA runs the kernel that asks; 0 in generated code."""
+    return _question.bind(reason=0)
 
 
 def _abstract(*_: Any, instance: Instance, members: int | None, batched: Any) -> list[Any]:
@@ -115,8 +131,8 @@ def _now(*leaves: Array, instance: Instance, members: int | None, batched: Any) 
 
 def _by_xla(*leaves: Array, instance: Instance, members: int | None, batched: Any) -> list[Array]:
     if members is None:
-        return instance.through_xla(*leaves)
-    return instance.batch_through_xla(batched, *leaves)
+        return instance.xla.one(*leaves)
+    return instance.xla.batch(batched, *leaves)
 
 
 def _on_cpu(*leaves: Array, instance: Instance, members: int | None, batched: Any) -> list[Array]:
@@ -124,7 +140,7 @@ def _on_cpu(*leaves: Array, instance: Instance, members: int | None, batched: An
     filled = [jax.ShapeDtypeStruct(*type_of(aval)) for aval in results if aval.size]
     if not (filled and (name := instance.foreign_name(members or 1))):
         return _by_xla(*leaves, instance=instance, members=members, batched=batched)
-    found = iter(jax.ffi.ffi_call(name, filled)(*(leaf for leaf in leaves if leaf.size)))
+    found = iter(jax.ffi.ffi_call(name, filled)(*(keys.numbers_of(x) for x in leaves if x.size)))
     return [next(found) if aval.size else jnp.zeros(*type_of(aval)) for aval in results]
 
 
@@ -162,7 +178,7 @@ mlir.register_lowering(_primitive, mlir.lower_fun(_by_xla, multiple_results=True
 mlir.register_lowering(_primitive, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
 batching.primitive_batchers[_primitive] = _batch
 
-_question = Primitive("impulsive_is_generated")
-_question.def_impl(partial(jnp.array, False))
-_question.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
-mlir.register_lowering(_question, mlir.lower_fun(partial(jnp.array, False), multiple_results=False))
+_question, _answer = Primitive(FALLBACK), lambda *, reason: jnp.array(reason, np.int32)
+_question.def_impl(_answer)
+_question.def_abstract_eval(lambda *, reason: jax.core.ShapedArray((), np.int32))
+mlir.register_lowering(_question, mlir.lower_fun(_answer, multiple_results=False))

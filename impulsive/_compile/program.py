@@ -1,10 +1,11 @@
-"""A jaxpr as a flat list of simple operations: calls inlined, and dead code gone."""
+"""A jaxpr as a flat list of simple operations: most calls inlined, and dead code gone."""
 
 import hashlib
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,9 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-# An expansion writes an operation with simpler ones. It may return NotImplemented.
-EXPANSIONS: dict[str, Callable[..., Any]] = {}
+from impulsive._compile.digest import bytes_of
+from impulsive._compile.expansions import expansion_of, keys
+from impulsive._compile.routines import routines_in
 
 # An array of up to this many numbers is unrolled into registers, which is no slower than a loop. At
 # 16 it takes twice as long, and an orbit takes three times as long to compile.
@@ -32,13 +34,17 @@ _CALLS = {
 
 
 class Var:
-    """An array in a program. `constant` is its value, if that is known."""
+    """An array in a program. `constant` is its value, if that is known. A key is its numbers."""
 
     __slots__ = ("constant", "dtype", "shape", "size")
 
     def __init__(self, aval: Any, constant: Any = None) -> None:
         self.shape: tuple[int, ...] = getattr(aval, "shape", ())
         self.dtype: Any = getattr(aval, "dtype", None)
+        if not isinstance(self.dtype, np.dtype) and keys.is_key(aval):
+            self.shape, self.dtype = keys.as_numbers(aval)
+            with jax.core.eval_context():
+                constant = keys.numbers_of(constant)
         self.size, self.constant = math.prod(self.shape), constant
 
 
@@ -49,21 +55,27 @@ class Op(NamedTuple):
     outs: list[Var]
     blocks: tuple["Block", ...] = ()
     has_effects: bool = False
+    equation: Any = None  # that it came from
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """A function: a whole program, a branch, or a loop's test or body."""
+    """A function: a whole program, a routine, a branch, or a loop's test or body."""
 
     ins: list[Var]
     ops: list[Op]
     outs: list[Var]
 
     def walk(self) -> Iterator[Op]:
-        for op in self.ops:
-            yield op
-            for block in op.blocks:
-                yield from block.walk()
+        """Every operation, however deep. Those of a routine come once."""
+        blocks, seen = [self], set()
+        while blocks:
+            for op in blocks.pop().ops:
+                yield op
+                for block in op.blocks:
+                    if block not in seen:
+                        seen.add(block)
+                        blocks.append(block)
 
     @cached_property
     def key(self) -> Hashable:
@@ -99,119 +111,110 @@ def packed(x: Any) -> Any:
     return checkpoint_name(x, PACKED)
 
 
-def lowered(function: Callable[..., Any], *types: Any) -> Any:
-    """The closed jaxpr of a function of arrays that returns a list, in JAX's basic operations."""
-    with jax.disable_jit(False):
-        traced = jax.jit(function).trace(*types)
-        return getattr(traced, "lojax", traced).jaxpr
-
-
 def program_of(jaxpr: Any) -> Block:
     """The block of a jaxpr, closed or not."""
-    inner = getattr(jaxpr, "jaxpr", jaxpr)
-    ins = [Var(var.aval) for var in inner.invars]
-    ops: list[Op] = []
-    outs = _inline(jaxpr, ins, ops)
-    return Block(ins, _live(ops, outs), outs)
+    return _Flattener(routines_in(jaxpr)).block(jaxpr)
 
 
-def _inline(jaxpr: Any, ins: Sequence[Var], ops: list[Op]) -> list[Var]:
-    """Append a jaxpr's operations to `ops`, and return its results."""
-    values, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
-    constants = [Var(v.aval, value) for v, value in zip(jaxpr.constvars, values, strict=True)]
-    names = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *ins], strict=True))
-    read = lambda var: Var(var.aval, var.val) if type(var) is Literal else names[var]
-    for equation in jaxpr.eqns:
-        name, params = equation.primitive.name, equation.params
-        operands = [read(var) for var in equation.invars]
-        if name in _CALLS:
-            outs = _inline(params[_CALLS[name]], operands, ops)
-        elif name == "custom_linear_solve":
-            counts = params["const_lengths"]
-            first = counts.matvec + counts.vecmat
-            own = operands[first : first + counts.solve] + operands[sum(counts) :]
-            outs = _inline(params["jaxprs"].solve, own, ops)
-        elif name == "cond" and (platforms := params.get("branches_platforms")):
-            branch = platforms.index(_cpu_entry(platforms))
-            outs = _inline(params["branches"][branch], operands[1:], ops)
-        else:
-            outs = [Var(var.aval) for var in equation.outvars]
-            ops.append(Op(name, params, operands, outs, (), bool(equation.effects)))
-        names.update(zip(equation.outvars, outs, strict=True))
-    return [read(var) for var in jaxpr.outvars]
+class _Flattener:
+    def __init__(self, routines: set[int]) -> None:
+        self._routines = routines  # the jaxprs that are called rather than inlined, by identity
+        self._made: dict[Hashable, tuple[Block, list[bool]]] = {}
+
+    def block(self, jaxpr: Any, wanted: Sequence[bool] | None = None) -> Block:
+        ins = [Var(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars]
+        ops: list[Op] = []
+        outs = self._inline(jaxpr, ins, ops)
+        outs = outs if wanted is None else list(compress(outs, wanted))
+        return Block(ins, self._live(ops, outs), outs)
+
+    def _inline(self, jaxpr: Any, ins: Sequence[Var], ops: list[Op]) -> list[Var]:
+        """Append a jaxpr's operations to `ops`, and return its results."""
+        values, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        constants = [Var(v.aval, value) for v, value in zip(jaxpr.constvars, values, strict=True)]
+        names = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *ins], strict=True))
+        read = lambda var: Var(var.aval, var.val) if type(var) is Literal else names[var]
+        for equation in jaxpr.eqns:
+            name, params = equation.primitive.name, equation.params
+            operands = [read(var) for var in equation.invars]
+            if name == "jit" and id(params["jaxpr"]) in self._routines:
+                outs = [Var(var.aval) for var in equation.outvars]
+                ops.append(Op("call", params, operands, outs))
+            elif name in _CALLS:
+                outs = self._inline(params[_CALLS[name]], operands, ops)
+            elif name == "custom_linear_solve":
+                counts = params["const_lengths"]
+                first = counts.matvec + counts.vecmat
+                own = operands[first : first + counts.solve] + operands[sum(counts) :]
+                outs = self._inline(params["jaxprs"].solve, own, ops)
+            elif name == "cond" and (platforms := params.get("branches_platforms")):
+                branch = platforms.index(_cpu_entry(platforms))
+                outs = self._inline(params["branches"][branch], operands[1:], ops)
+            else:
+                outs = [Var(var.aval) for var in equation.outvars]
+                ops.append(Op(name, params, operands, outs, (), bool(equation.effects), equation))
+            names.update(zip(equation.outvars, outs, strict=True))
+        return [read(var) for var in jaxpr.outvars]
+
+    def _live(self, ops: list[Op], outs: list[Var]) -> list[Op]:
+        """The operations that `outs` need. Only these are expanded, for that takes tracing."""
+        needed, kept = set(outs), []
+        while ops:
+            op = ops.pop()
+            if not op.has_effects and needed.isdisjoint(op.outs):
+                continue
+            if op.name == "call":
+                op = self._call(op, tuple(var in needed for var in op.outs))
+            elif (expansion := expansion_of(op.equation)) is not None:
+                results = self._inline(expansion, op.ins, ops)
+                ops += [Op("copy", {}, [a], [b]) for a, b in zip(results, op.outs, strict=True)]
+                continue
+            needed.update(op.ins)
+            kept.append(self._with_blocks(op))
+        return kept[::-1]
+
+    def _call(self, op: Op, wanted: tuple[bool, ...]) -> Op:
+        """A call of the part of a routine that computes the results that are wanted."""
+        if (key := (id(op.params["jaxpr"]), wanted)) not in self._made:
+            whole = self.block(op.params["jaxpr"], wanted)
+            read = {var for own in whole.ops for var in own.ins}.union(whole.outs)
+            used = [var in read for var in whole.ins]
+            self._made[key] = Block(list(compress(whole.ins, used)), whole.ops, whole.outs), used
+        block, used = self._made[key]
+        ins, outs = list(compress(op.ins, used)), list(compress(op.outs, wanted))
+        return Op("call", {}, ins, outs, (block,))
+
+    def _with_blocks(self, op: Op) -> Op:
+        params = op.params
+        if op.name == "cond":
+            return op._replace(params={}, blocks=tuple(map(self.block, params["branches"])))
+        if op.name == "while":
+            blocks = self.block(params["cond_jaxpr"]), self.block(params["body_jaxpr"])
+            counts = {key: params[key] for key in ("cond_nconsts", "body_nconsts")}
+            return op._replace(params=counts, blocks=blocks)
+        if op.name == "scan":
+            body = self.block(params["jaxpr"])
+            # JAX's versions record these counts differently, but what is scanned has an axis more.
+            same = lambda outer, inner: sum(
+                len(a.shape) == len(b.shape) for a, b in zip(outer, inner, strict=True)
+            )
+            carried = same(op.outs, body.outs)
+            own = {"carried": carried, "fixed": same(op.ins, body.ins) - carried}
+            own |= {key: params[key] for key in ("length", "reverse")}
+            return op._replace(params=own, blocks=(body,))
+        if op.name.startswith("scatter"):
+            own = {key: params[key] for key in ("dimension_numbers", "mode")}
+            combine = params["update_jaxpr"]
+            return op._replace(params=own, blocks=() if combine is None else (self.block(combine),))
+        return op
 
 
 def _cpu_entry(platforms: Sequence[Any]) -> Any:
     return next((entry for entry in platforms if entry and "cpu" in entry), None)
 
 
-def _live(ops: list[Op], outs: list[Var]) -> list[Op]:
-    """The operations that `outs` need. Only these are expanded, for that takes tracing."""
-    needed, kept = set(outs), []
-    while ops:
-        op = ops.pop()
-        if not (op.has_effects or any(var in needed for var in op.outs)):
-            continue
-        if op.name in EXPANSIONS and (expansion := _expansion(op)) is not None:
-            results = _inline(expansion, op.ins, ops)
-            ops += [Op("copy", {}, [a], [b]) for a, b in zip(results, op.outs, strict=True)]
-            continue
-        needed.update(op.ins)
-        kept.append(_with_blocks(op))
-    return kept[::-1]
-
-
-def _expansion(op: Op) -> Any:
-    types = tuple(jax.ShapeDtypeStruct(var.shape, var.dtype) for var in op.ins)
-    return _traced_expansion(op.name, tuple(op.params.items()), types)
-
-
-@lru_cache(maxsize=128)
-def _traced_expansion(name: str, params: tuple[Any, ...], types: tuple[Any, ...]) -> Any:
-    declined = []
-
-    def expand(*args: Any) -> list[Any]:
-        result = partial(EXPANSIONS[name], **dict(params))(*args)
-        if result is NotImplemented:
-            declined.append(name)
-            return []
-        return jax.tree.leaves(result)
-
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        jaxpr = lowered(expand, *types)
-    return None if declined else jaxpr
-
-
-def _with_blocks(op: Op) -> Op:
-    params = op.params
-    if op.name == "cond":
-        return op._replace(params={}, blocks=tuple(map(program_of, params["branches"])))
-    if op.name == "while":
-        blocks = program_of(params["cond_jaxpr"]), program_of(params["body_jaxpr"])
-        counts = {key: params[key] for key in ("cond_nconsts", "body_nconsts")}
-        return op._replace(params=counts, blocks=blocks)
-    if op.name == "scan":
-        body = program_of(params["jaxpr"])
-        # JAX's versions record these counts differently, but what is scanned has an axis more.
-        same = lambda outer, inner: sum(
-            len(a.shape) == len(b.shape) for a, b in zip(outer, inner, strict=True)
-        )
-        carried = same(op.outs, body.outs)
-        own = {"carried": carried, "fixed": same(op.ins, body.ins) - carried}
-        own |= {key: params[key] for key in ("length", "reverse")}
-        return op._replace(params=own, blocks=(body,))
-    if op.name.startswith("scatter"):
-        return op._replace(
-            params={key: params[key] for key in ("dimension_numbers", "mode")},
-            blocks=() if params["update_jaxpr"] is None else (program_of(params["update_jaxpr"]),),
-        )
-    return op
-
-
 def _digest(constant: Any) -> Hashable:
-    if jax.dtypes.issubdtype(getattr(constant, "dtype", np.dtype(float)), jax.dtypes.prng_key):
-        constant = jax.random.key_data(constant)
-    data = np.asarray(constant).tobytes()
+    data = bytes_of(constant)
     return data if len(data) <= 64 else hashlib.sha256(data).digest()
 
 

@@ -85,9 +85,11 @@ def attractor(
 
 
 def _attractor(plan: Plan, samples: int, kind: Kind, *given: Any) -> Attractor:
-    if is_plain(given):
-        return plain_values(_kernel(plan, samples, kind)(*given))
-    return _kernel(plan, samples, kind)(*_without_derivatives(given))
+    plain, layout = is_plain(given), plan.model.layout
+    found = _kernel(plan, samples, kind)(*(given if plain else _without_derivatives(given)))
+    found["ys"] = layout.unflatten(found["ys"])
+    result = Attractor(**found, _names=plan.model.names, _layout=layout)
+    return plain_values(result) if plain else result
 
 
 @jax.custom_jvp
@@ -134,7 +136,8 @@ class _Run(NamedTuple):
     cycles: Array  # once a cycle is found
 
 
-def _find(plan: Plan, samples: int, kind: Kind, *given: Any) -> Attractor:
+def _find(plan: Plan, samples: int, kind: Kind, *given: Any) -> dict[str, Array]:
+    """The fields of the `Attractor`, with flat states."""
     cycle, repeats = cycle_of(plan, kind, *given)
     y0, zero, none = jnp.where(repeats, cycle.inputs.y0, jnp.nan), jnp.zeros(()), jnp.zeros((), int)
     first = cycle.lap(y0, cycle.first_pace(y0), -1)
@@ -165,21 +168,17 @@ def _find(plan: Plan, samples: int, kind: Kind, *given: Any) -> Attractor:
         cycle, run.lap, jnp.where(failed, 1, jnp.where(cycles > 0, cycles, samples)), samples
     )
     ys, growth, payoff = choose(failed, (jnp.nan,) * 3, (ys, growth, payoff))
-    return Attractor(
-        ys=plan.model.layout.unflatten(ys),
-        cycles=jnp.where(failed, 0, cycles),
-        lyapunov=growth / time,
-        mean_payoff=payoff / time,
-        status=verdict.status,
-        _died=~failed
-        & (point.lap.low == 0)
-        & (point.lap.high == 0)
-        & ((y0 != 0) | (run.widest.swing > 0)),
-        _stopped_at=verdict.t,
-        _detail=verdict.detail,
-        _names=plan.model.names,
-        _layout=plan.model.layout,
-    )
+    is_gone = (point.lap.low == 0) & (point.lap.high == 0)
+    return {
+        "ys": ys,
+        "cycles": jnp.where(failed, 0, cycles),
+        "lyapunov": growth / time,
+        "mean_payoff": payoff / time,
+        "status": verdict.status,
+        "_died": ~failed & is_gone & ((y0 != 0) | (run.widest.swing > 0)),
+        "_stopped_at": verdict.t,
+        "_detail": verdict.detail,
+    }
 
 
 def _empty_tally() -> _Tally:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, PyTree, is_number_list, is_numeric, real
-from impulsive._compile.interruptible import interrupt
-from impulsive._compile.processor import cores
+from impulsive._compile.running.cores import cores
+from impulsive._compile.running.interruptible import interrupt
 from impulsive._policy.objective import Evaluator, Function, call_traced
 from impulsive._system import System
 

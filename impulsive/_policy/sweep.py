@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from impulsive._arrays import PyTree, brief, is_plain, real, refuse_dates, summary
-from impulsive._compile.processor import cores
+from impulsive._compile.running.cores import cores
 from impulsive._policy import chunks
 from impulsive._policy.objective import Function, check_function
 from impulsive._progress import progress_bar

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from impulsive._arrays import PyTree, real
+from impulsive._compile.backends import wants_generated_code
 from impulsive._compile.instance import Given, Instance
-from impulsive._compile.processor import wants_generated_code
+from impulsive._compile.pauses import uncollected
 from impulsive._recent import Recent
 from impulsive._system import System
 from impulsive._tracing.fresh import trace
@@ -23,17 +24,14 @@ class Compiled:
         leaves, structure = jax.tree.flatten(system)
         leaves = [x if hasattr(x, "dtype") else np.asarray(x) for x in leaves]
         call = lambda leaves, *args: function(jax.tree.unflatten(structure, leaves), *args)
-        found = trace(call, leaves, *example, differentiated=False)
+        with uncollected():
+            found = trace(call, leaves, *example, differentiated=False)
         key = found.program.key, wants_generated_code()
         self._instance = _instances.keep(key, Given(found.jaxpr, found.program))
         given = [*found.arrays, *(np.asarray(x, real()) for x in found.numbers), *leaves]
         self._fixed = self._typed(given, 0)
         self.shapes = found.shapes
         self._structure: Any = jax.tree.structure(found.shapes)
-
-    @property
-    def is_generated(self) -> bool:
-        return self._instance.is_generated
 
     def __call__(self, *args: PyTree) -> PyTree:
         own = self._typed(jax.tree.leaves(args), len(self._fixed))

@@ -6,11 +6,11 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
 from impulsive._arrays import PyTree
 from impulsive._compile.constants import opened
+from impulsive._compile.jaxprs import derivative_of
 from impulsive._compile.program import Block, program_of
 
 _LIBRARIES = tuple(
@@ -74,18 +74,7 @@ def _library_rules(jaxpr: Any) -> Hashable:
 
 def _derivative_key(closed: Any) -> Hashable:
     """A rule for a derivative may read what its function does not."""
-    kinds = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals]
-    moving = [i for i, kind in enumerate(kinds) if jnp.issubdtype(kind.dtype, jnp.floating)]
-
-    def derivative(constants: list[Any], given: list[Any]) -> Any:
-        def of_moving(moved: dict[int, Any]) -> Any:
-            merged = [moved.get(*pair) for pair in enumerate(given)]
-            return jax.core.eval_jaxpr(closed.jaxpr, constants, *merged)
-
-        point = ({i: given[i] for i in moving},)
-        return jax.jvp(of_moving, point, point)[1]
-
     try:
-        return program_of(jax.make_jaxpr(derivative)(closed.consts, kinds)).key
+        return program_of(derivative_of(closed)).key
     except Exception:  # it has no derivative, which is an error only if one is asked for
         return None

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, is_traced, real
-from impulsive._compile.processor import wants_generated_code
+from impulsive._compile.backends import wants_generated_code
 from impulsive._recent import Recent
 from impulsive._state import Layout
 from impulsive._system import System

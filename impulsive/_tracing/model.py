@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from impulsive._arrays import Array, real
+from impulsive._compile.digest import digest_of
 from impulsive._state import Layout
 from impulsive._tracing.pickling import Origin
 from impulsive._tracing.rates import Rates
@@ -42,6 +43,7 @@ class Model:
     finds_switches: bool
     types: tuple[Any, ...]  # of the values
     origin: Origin
+    traces: tuple[Any, ...]  # for each function: its jaxpr, and where its arguments come from
     is_reversible: bool = False  # whether the last value is -1 or +1, the direction of time
 
     def __reduce__(self) -> Any:
@@ -53,6 +55,14 @@ class Model:
     @property
     def scheduled(self) -> tuple[int, ...]:
         return tuple(i for i in range(len(self.names)) if i not in self.guarded)
+
+    @cached_property
+    def digest(self) -> str | None:
+        """Of all that compiled code depends on: what was traced, and the other plain fields."""
+        _ = self.switches  # whose warnings must not wait for a trace that the cache may save
+        unseen = "layout names origin operations flow payoff_rate guards effects payoffs conditions"
+        own = [field.name for field in dataclasses.fields(self) if field.name not in unseen.split()]
+        return digest_of(self.layout.size, [getattr(self, name) for name in own])
 
     @cached_property
     def guard_levels(self) -> Traced:

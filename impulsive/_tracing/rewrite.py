@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 
 from impulsive._arrays import Array
+from impulsive._compile.jaxprs import alone
 
 # What a value moves with, continuously, while a solve runs.
 FIXED, TIME, STATE = 0, 1, 2
@@ -79,7 +80,4 @@ def names_in(jaxpr: Any) -> Iterator[str]:
 def _as_written(jaxpr: Any, equation: Any, operands: list[Value]) -> list[Array]:
     pairs = zip(equation.invars, operands, strict=True)
     given = {var: operand.array for var, operand in pairs if type(var) is not Literal}
-    alone = jaxpr.replace(
-        constvars=[], invars=list(given), eqns=[equation], outvars=equation.outvars
-    )
-    return jax.core.eval_jaxpr(alone, (), *given.values())
+    return jax.core.eval_jaxpr(alone(jaxpr, equation), (), *given.values())

@@ -38,6 +38,7 @@ class Tracer:
         self.numbers: list[float] = []
         self.used: dict[int, int] = {}
         self.keys: list[Hashable] = []
+        self.traces: list[Any] = []
         self.has_effects = False
         self.found: dict[Traced, _Found] = {}
 
@@ -96,6 +97,7 @@ class Tracer:
                 jax.ShapeDtypeStruct(arrays[i].shape, canonical(arrays[i].dtype)) for i in self.used
             ),
             origin=Origin(traced_anew),
+            traces=tuple(self.traces),
         )
 
     def _trace(
@@ -103,6 +105,7 @@ class Tracer:
     ) -> Any:
         if function is None:
             self.keys.append(None)
+            self.traces.append(None)
             return None
         structure = jax.tree.structure(self.system)
 
@@ -127,6 +130,7 @@ class Tracer:
             for (source, place), var in zip(sources, jaxpr.invars, strict=False)
         )
         self.keys.append((found.key, slots))
+        self.traces.append((jaxpr, slots, indexed))
         self.has_effects |= bool(jaxpr.effects)
         replay = replaying(jaxpr, slots, indexed)
         reads_time = bool(read & {id(jaxpr.invars[-3]), id(jaxpr.invars[-1])})

@@ -1,10 +1,11 @@
-"""One function as generated code, scalar and in lanes, beside XLA."""
+"""One function as generated code, scalar and in lanes, quick and optimised, beside XLA."""
 
 import jax
 import numpy as np
 
+from impulsive._compile.expansions.rules import lowered
 from impulsive._compile.instance import Given, type_of
-from impulsive._compile.program import lowered, program_of
+from impulsive._compile.program import program_of
 
 WIDTHS = 1, 2, 4, 8  # LLVM splits a vector that is wider than the processor's
 
@@ -15,14 +16,24 @@ def instance_of(function, *example):
     return Given(jaxpr, program_of(jaxpr))
 
 
-def compare(function, *members, widths=(1, 4), ulps=0, atol=0, reference=None):
+def assert_same_bits(found, expected):
+    """But for those of a NaN, which IEEE 754 leaves open."""
+    bits = lambda x: np.where(x == x, x, np.zeros_like(x) + 1).tobytes() + (x == x).tobytes()
+    assert [bits(np.asarray(x)) for x in found] == [bits(np.asarray(x)) for x in expected]
+
+
+def compare(function, *members, widths=(1, 4), ulps=0, atol=0, reference=None, optimised=True):
     """Each argument has the members on its first axis. Returns the operations that were run."""
     count, instance = len(members[0]), instance_of(function, *(x[0] for x in members))
-    assert instance.is_generated
-    rows = [(reference or instance.through_xla)(*(x[i] for x in members)) for i in range(count)]
+    assert instance.fallback is None
+    rows = [(reference or instance.xla.one)(*(x[i] for x in members)) for i in range(count)]
     expected = [np.array(column) for column in zip(*rows, strict=True)]
     for lanes in widths:
         found = instance.run(members, count, (True,) * len(members), lanes)
+        assert instance.fallback is None
+        if optimised:
+            instance.code(lanes).optimise()
+            assert_same_bits(instance.run(members, count, (True,) * len(members), lanes), found)
         for number, (ours, theirs) in enumerate(zip(found, expected, strict=True)):
             where = f"result {number}, {lanes} lanes"
             assert type_of(ours) == type_of(theirs), where

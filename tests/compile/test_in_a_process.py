@@ -31,15 +31,15 @@ def output_of(script):
 def test_code_links_when_the_free_pages_lie_far_apart():
     script = """
 import mmap, impulsive as imp
-from impulsive._compile import machine
-machine._runtime()
-link, reserved = machine._linked, lambda size: mmap.mmap(-1, size, mmap.MAP_PRIVATE, 0)
+from impulsive._compile.running import linker
+linker.runtime()
+link, reserved = linker._linked, lambda size: mmap.mmap(-1, size, mmap.MAP_PRIVATE, 0)
 def with_one_page_free_beyond_8_gb(*args):
     pages = lambda: [reserved(mmap.PAGESIZE) for _ in range(25_000)]
     above, gap, below = pages(), reserved(2**33), pages()
     above[-9].close()
     return link(*args)
-machine._linked = with_one_page_free_beyond_8_gb
+linker._linked = with_one_page_free_beyond_8_gb
 print(imp.solve(imp.System(lambda t, y, p: -y), (0, 1), 1.0).y_final)
 """
     assert output_of(script).stdout.startswith("0.367879")
@@ -70,19 +70,19 @@ except KeyboardInterrupt:
 def test_the_code_of_old_models_is_freed_unless_jit_may_call_it():
     script = """
 import gc, jax, impulsive as imp
-from impulsive._compile import machine
+from impulsive._compile.running import code
 from impulsive._recent import Recent
 kept = jax.jit(lambda y: imp.solve(imp.System(lambda t, y, p: -y), (0, 1), y).y_final)
 first = kept(1.0)
 imp.solve(imp.System(lambda t, y, p: -y**3), (0, 1), 1)
-count = len(machine._codes)
+count = len(code._codes)
 for cache in gc.get_objects():  # as happens when many later models have pushed them out
     if type(cache) is Recent:
         cache._items.clear()
     elif type(cache).__name__ == "_lru_cache_wrapper" and "_integrate" in cache.__module__:
         cache.cache_clear()
 gc.collect()
-print(count, len(machine._codes), kept(1.0) == first)
+print(count, len(code._codes), kept(1.0) == first)
 """
     assert output_of(script).stdout.split() == ["2", "1", "True"]
 

@@ -9,8 +9,8 @@ import pytest
 import scipy.special
 from jax import lax
 
-from impulsive._compile.coverage import arrays, scalars
-from impulsive._compile.emit.function import module_of
+from impulsive._compile.emit.function import RULES
+from impulsive._compile.emit.module import module_of
 from impulsive._compile.program import packed
 from impulsive._compile.spectrum import spectrum
 from tests.compile.beside_xla import WIDTHS, compare, instance_of
@@ -172,8 +172,8 @@ def test_arrays_packed_in_vectors(size, dtype):
     numbers = np.array([-2, -1, -0.0, 0, 0.5, 3, np.inf, np.nan], dtype)
     x, y, h = np.random.default_rng(size).choice(numbers, (3, 12, size))
     compare(in_vectors, x, y, h[:, 0], np.arange(-4, 8), atol=1e-30)
-    text = module_of(instance_of(in_vectors, x[0], y[0], h[0, 0], 1).program, 1).text
-    assert (f"fadd contract <{size} x" in text) == (3 <= size <= 12)
+    text = module_of(instance_of(in_vectors, x[0], y[0], h[0, 0], 1).program, 1)[0].text
+    assert (f"fmul <{size} x" in text) == (3 <= size <= 12)
 
 
 def test_sums_with_tables_of_zeros():
@@ -205,8 +205,8 @@ def test_the_tests_above_reach_every_rule():
     x, one = np.ones((3, 3)), np.ones(())
     calls = [(exact, one, one), (special, one, one), (whole_numbers, 1, 1), (moves, x, 1, 1)]
     calls += [(reductions, x), (loops, x[0], 1), (spectrum, x), (lax.lgamma, one)]
-    calls += [(packed, x)]
+    calls += [(packed, x), (lambda n: jax.random.bits(jax.random.clone(jax.random.key(n))), 1)]
     reached = {op.name for call in calls for op in instance_of(*call).program.walk()}
-    ours = {"impulsive_kernel", "impulsive_is_generated"}  # which every solve holds
-    only_in_some_versions = {"empty", "pvary", "log2", "one_minus_square"}
-    assert set(scalars.RULES) | set(arrays.RULES) <= reached | ours | only_in_some_versions
+    ours = {"impulsive_kernel", "impulsive_fallback", "call"}  # which solves hold
+    only_in_some_versions = {"empty", "empty2", "fmuladd", "pvary", "log2", "one_minus_square"}
+    assert set(RULES) <= reached | ours | only_in_some_versions

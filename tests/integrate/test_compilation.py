@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from impulsive import At, Every, Jump, System, When, maximize, periodic_orbit, solve, sweep
-from impulsive._compile.processor import wants_generated_code
+from impulsive._compile.backends import wants_generated_code
 
 generated = pytest.mark.skipif(not wants_generated_code(), reason="everything runs through XLA")
 

@@ -2,36 +2,29 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jax.lax import GatherScatterMode
 
 from impulsive._compile.emit import scalars
 from impulsive._compile.emit.builder import INDEX, TRUE, Builder, Value, constant
-from impulsive._compile.emit.scalars import Position, affine, as_position, as_value, clipped
-from impulsive._compile.emit.tensors import (
-    SMALL,
-    Index,
-    Shape,
-    Stored,
-    Tensor,
-    Unrolled,
-    for_each,
+from impulsive._compile.emit.function import Function, rule
+from impulsive._compile.emit.loops import Index, Shape, for_each, in_turn, once_each, vector_axis
+from impulsive._compile.emit.positions import (
+    Position,
+    affine,
+    as_position,
+    as_value,
+    clipped,
+    is_within,
 )
-from impulsive._compile.program import Op
-
-if TYPE_CHECKING:
-    from impulsive._compile.emit.function import Function
-
-RULES: dict[str, Callable[..., Any]] = {}
+from impulsive._compile.emit.tensors import Stored, Tensor, Unrolled
+from impulsive._compile.program import SMALL, Op
 
 
-def rule(*names: str) -> Callable[[Any], Any]:
-    return lambda function: RULES.update(dict.fromkeys(names, function)) or function
-
-
-def elementwise(f: "Function", op: Op, *xs: Tensor) -> Tensor:
+@rule(*scalars.RULES)
+def elementwise(f: Function, op: Op, *xs: Tensor) -> Tensor:
     (out,), compute = op.outs, scalars.RULES[op.name]
     extra = [op.params[scalars.PARAMS[op.name]]] if op.name in scalars.PARAMS else []
     xs = tuple(x if x.size == out.size else f.cheap(x) for x in xs)
@@ -48,12 +41,13 @@ def _view(x: Tensor, shape: Shape, place: Callable[[Index], Index]) -> Tensor:
 
 
 @rule("copy", "stop_gradient", "device_put", "optimization_barrier", "pvary")
-def _same(f: "Function", op: Op, *xs: Tensor) -> Sequence[Tensor]:
+@rule("random_wrap", "random_unwrap", "random_clone")
+def _same(f: Function, op: Op, *xs: Tensor) -> Sequence[Tensor]:
     return xs
 
 
-@rule("empty")
-def _empty(f: "Function", op: Op) -> Tensor:
+@rule("empty", "empty2")
+def _empty(f: Function, op: Op) -> Tensor:
     (out,) = op.outs
     if out.size > SMALL:
         return f.allocate(out.shape, out.dtype)
@@ -61,27 +55,27 @@ def _empty(f: "Function", op: Op) -> Tensor:
 
 
 @rule("iota")
-def _iota(f: "Function", op: Op) -> Tensor:
+def _iota(f: Function, op: Op) -> Tensor:
     (out,), axis = op.outs, op.params["dimension"]
-    at = lambda index: scalars.convert(f.b, as_value(index[axis]), out.dtype)
+    at = lambda index: scalars.convert(f.b, as_value(f.b, index[axis]), out.dtype)
     return Tensor(out.shape, out.dtype, at)
 
 
 @rule("broadcast_in_dim")
-def _broadcast(f: "Function", op: Op, x: Tensor) -> Tensor:
+def _broadcast(f: Function, op: Op, x: Tensor) -> Tensor:
     axes = list(zip(op.params["broadcast_dimensions"], x.shape, strict=True))
     x = x if x.size == op.outs[0].size else f.cheap(x)
     return _view(x, op.outs[0].shape, lambda index: [0 if n == 1 else index[a] for a, n in axes])
 
 
 @rule("tile")
-def _tile(f: "Function", op: Op, x: Tensor) -> Tensor:
+def _tile(f: Function, op: Op, x: Tensor) -> Tensor:
     place = lambda index: [_divmod(f.b, i, n)[1] for i, n in zip(index, x.shape, strict=True)]
     return _view(f.cheap(x), op.outs[0].shape, place)
 
 
 @rule("transpose")
-def _transpose(f: "Function", op: Op, x: Tensor) -> Tensor:
+def _transpose(f: Function, op: Op, x: Tensor) -> Tensor:
     return _permuted(x, op.params["permutation"])
 
 
@@ -91,7 +85,7 @@ def _permuted(x: Tensor, order: Sequence[int]) -> Tensor:
 
 
 @rule("reshape", "squeeze")
-def _reshape(f: "Function", op: Op, x: Tensor) -> Tensor:
+def _reshape(f: Function, op: Op, x: Tensor) -> Tensor:
     shape = op.outs[0].shape
     if op.name == "reshape" and op.params["dimensions"] is not None:
         x = _permuted(x, op.params["dimensions"])
@@ -111,8 +105,8 @@ def _reshape(f: "Function", op: Op, x: Tensor) -> Tensor:
 def _divmod(b: Builder, position: Position, length: int) -> tuple[Position, Position]:
     if isinstance(position, int):
         return divmod(position, length)
-    size = constant(length, INDEX)
-    return b.binary("udiv", position, size), b.binary("urem", position, size)
+    value, size = as_value(b, position), constant(length, INDEX)
+    return b.binary("udiv", value, size), b.binary("urem", value, size)
 
 
 def _window(b: Builder, x: Tensor, shape: Shape, starts: Index, strides: Any = None) -> Tensor:
@@ -122,20 +116,20 @@ def _window(b: Builder, x: Tensor, shape: Shape, starts: Index, strides: Any = N
 
 
 @rule("slice")
-def _slice(f: "Function", op: Op, x: Tensor) -> Tensor:
+def _slice(f: Function, op: Op, x: Tensor) -> Tensor:
     starts = [int(start) for start in op.params["start_indices"]]
     return _window(f.b, x, op.outs[0].shape, starts, op.params["strides"])
 
 
 @rule("rev")
-def _reverse(f: "Function", op: Op, x: Tensor) -> Tensor:
+def _reverse(f: Function, op: Op, x: Tensor) -> Tensor:
     turned = [axis in op.params["dimensions"] for axis in range(len(x.shape))]
     starts = [(n - 1) * back for n, back in zip(x.shape, turned, strict=True)]
     return _window(f.b, x, x.shape, starts, [-1 if back else 1 for back in turned])
 
 
 @rule("split")
-def _split(f: "Function", op: Op, x: Tensor) -> list[Tensor]:
+def _split(f: Function, op: Op, x: Tensor) -> list[Tensor]:
     axis, starts, parts = op.params["axis"], [0] * len(x.shape), []
     for out in op.outs:
         parts.append(_window(f.b, x, out.shape, list(starts)))
@@ -149,7 +143,7 @@ def row(x: Tensor, axis: int, position: Position) -> Tensor:
 
 
 @rule("unstack")
-def _unstack(f: "Function", op: Op, x: Tensor) -> list[Tensor]:
+def _unstack(f: Function, op: Op, x: Tensor) -> list[Tensor]:
     return [row(x, op.params["axis"], i) for i in range(len(op.outs))]
 
 
@@ -160,7 +154,7 @@ def _paste(
 
 
 @rule("concatenate")
-def _concatenate(f: "Function", op: Op, *xs: Tensor) -> Tensor:
+def _concatenate(f: Function, op: Op, *xs: Tensor) -> Tensor:
     axis, joined, start = op.params["dimension"], f.blank(op.outs[0]), 0
     for x in xs:
         place = lambda i, at=start: [*i[:axis], affine(f.b, i[axis], 1, at), *i[axis + 1 :]]
@@ -170,7 +164,7 @@ def _concatenate(f: "Function", op: Op, *xs: Tensor) -> Tensor:
 
 
 @rule("stack")
-def _stack(f: "Function", op: Op, *xs: Tensor) -> Tensor:
+def _stack(f: Function, op: Op, *xs: Tensor) -> Tensor:
     axis, joined = op.params["axis"], f.blank(op.outs[0])
     place = lambda at, i: [*i[:axis], at, *i[axis:]]
     for at, x in enumerate(xs):
@@ -179,7 +173,7 @@ def _stack(f: "Function", op: Op, *xs: Tensor) -> Tensor:
 
 
 @rule("pad")
-def _pad(f: "Function", op: Op, x: Tensor, filler: Tensor) -> Tensor:
+def _pad(f: Function, op: Op, x: Tensor, filler: Tensor) -> Tensor:
     (out,), padded, config = op.outs, f.blank(op.outs[0]), op.params["padding_config"]
     for_each(f.b, out.shape, lambda index: padded.put(index, filler.at(())))
     # Negative padding cuts entries off.
@@ -201,13 +195,13 @@ def _corner(b: Builder, starts: Sequence[Tensor], whole: Shape, part: Shape) -> 
 
 
 @rule("dynamic_slice")
-def _dynamic_slice(f: "Function", op: Op, x: Tensor, *starts: Tensor) -> Tensor:
+def _dynamic_slice(f: Function, op: Op, x: Tensor, *starts: Tensor) -> Tensor:
     shape = op.outs[0].shape
     return _window(f.b, x, shape, _corner(f.b, starts, x.shape, shape))
 
 
 @rule("dynamic_update_slice")
-def _dynamic_update(f: "Function", op: Op, x: Tensor, update: Tensor, *starts: Tensor) -> Tensor:
+def _dynamic_update(f: Function, op: Op, x: Tensor, update: Tensor, *starts: Tensor) -> Tensor:
     corner = _corner(f.b, starts, x.shape, update.shape)
     target, mask = f.editable(x, [update])
     place = lambda index: [affine(f.b, i, 1, at) for i, at in zip(index, corner, strict=True)]
@@ -228,7 +222,7 @@ def _locator(
         inside = TRUE
         for k, axis in enumerate(start_axes):
             start, highest = as_position(b, starts.at([*outer, k])), shape[axis] - sizes[axis]
-            inside = scalars.both(b, inside, scalars.is_within(b, start, highest))
+            inside = scalars.both(b, inside, is_within(b, start, highest))
             place[axis] = clipped(b, start, highest)
         for axis, source in zip(batch_axes, starts_batch_axes, strict=True):
             place[axis] = outer[source]
@@ -240,7 +234,7 @@ def _locator(
 
 
 @rule("gather")
-def _gather(f: "Function", op: Op, x: Tensor, starts: Tensor) -> Tensor:
+def _gather(f: Function, op: Op, x: Tensor, starts: Tensor) -> Tensor:
     (out,), params = op.outs, op.params
     x, starts = f.cheap(x), f.cheap(starts)
     locate = _locator(f.b, x.shape, starts, params["slice_sizes"], params["dimension_numbers"])
@@ -256,7 +250,7 @@ def _gather(f: "Function", op: Op, x: Tensor, starts: Tensor) -> Tensor:
 
 
 @rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
-def _scatter(f: "Function", op: Op, x: Tensor, starts: Tensor, updates: Tensor) -> Tensor:
+def _scatter(f: Function, op: Op, x: Tensor, starts: Tensor, updates: Tensor) -> Tensor:
     b, numbers = f.b, op.params["dimension_numbers"]
     lengths = iter(updates.shape[axis] for axis in numbers.update_window_dims)
     single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
@@ -272,5 +266,7 @@ def _scatter(f: "Function", op: Op, x: Tensor, starts: Tensor, updates: Tensor) 
         clip = op.params["mode"] == GatherScatterMode.CLIP
         target.put(place, value, mask if clip else scalars.both(b, mask, inside))
 
-    for_each(b, updates.shape, update)
+    # Within one window, no two updates meet.
+    is_window = vector_axis(b, updates.shape) in numbers.update_window_dims
+    (once_each if is_window else in_turn)(b, updates.shape, update)
     return target

@@ -1,13 +1,19 @@
 """Writing one LLVM function: its values, its basic blocks and its counted loops.
 
 With several lanes, each value is a vector that holds one number for each member of a batch, unless
-it is the same for all, as a constant or a loop's counter is.
+it is the same for all, as a constant or a loop's counter is. With one lane, a vector holds
+neighbouring entries of an array.
+
+The text leaves LLVM no choice that could change a result: it says which products are fused into
+sums, and in what order terms are added. So code gives the same bits however far it is optimised.
 """
 
+import re
 import struct
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +23,10 @@ TYPES = {BOOL: "i1", np.dtype(np.float32): "float", np.dtype(np.float64): "doubl
     np.dtype(f"{kind}{size}"): f"i{8 * size}" for kind in "iu" for size in (1, 2, 4, 8)
 }
 _NAMES = TYPES | {POINTER: "ptr"}
+_PRODUCT = re.compile(r"%p\d+")
+
+# The entries in a vector of one member's array. It is the same on every processor, and so are sums.
+STRIP = 4
 
 
 class Value:
@@ -52,19 +62,36 @@ def constant(number: Any, dtype: np.dtype) -> Value:
 TRUE, FALSE = constant(True, BOOL), constant(False, BOOL)
 
 
+class _Product(NamedTuple):
+    operands: tuple[str, str]
+    label: str | None  # of its basic block, or None in the entry
+    line: int
+
+
+class _Sum(NamedTuple):
+    name: str
+    opcode: str
+    kind: str
+    suffix: str
+    operands: tuple[str, str]
+    label: str | None
+    line: int
+
+
 class Builder:
     """The text of a function. Pure instructions are written once, and out of loops if fixed."""
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, lanes: int, declarations: dict[str, str], can_fuse: bool) -> None:
+        self.lanes, self.width = lanes, lanes if lanes > 1 else STRIP
+        self.in_vectors = lanes > 1  # whether what is computed here may vary
         self.mask = TRUE  # the lanes for which the code being written has any effect
         self.entry: list[str] = []
         self.lines: list[str] = ["start:"]
         self.label = "start"
-        self.globals: dict[str, str] = {}  # declarations and tables, by name
-        self.imports: dict[str, int] = {}  # the address of each function that is not in libc
-        self.variants: dict[str, None] = {}  # vector functions that LLVM may put in a loop
-        self.has_array_loops = False
+        self.globals = declarations  # and tables, by name
+        self._can_fuse = can_fuse
+        self._products: dict[str, _Product] = {}
+        self._sums: list[_Sum] = []  # that take a product
         self._count = 0
         self._fixed: dict[str, Value] = {}
         self._seen: dict[str, Value] = {}
@@ -74,7 +101,7 @@ class Builder:
         return f"{prefix}{self._count}"
 
     def type(self, dtype: np.dtype, varies: bool) -> str:
-        return f"<{self.lanes} x {_NAMES[dtype]}>" if varies else _NAMES[dtype]
+        return f"<{self.width} x {_NAMES[dtype]}>" if varies else _NAMES[dtype]
 
     def operand(self, value: Value, varies: bool) -> str:
         """`value` as an operand, spread over the lanes if the instruction `varies`."""
@@ -86,7 +113,7 @@ class Builder:
         text = f"insertelement {vector} poison, {scalar} {value.text}, i32 0"
         one = self.pure(text, value.dtype, True, value.fixed).text
         text = (
-            f"shufflevector {vector} {one}, {vector} poison, <{self.lanes} x i32> zeroinitializer"
+            f"shufflevector {vector} {one}, {vector} poison, <{self.width} x i32> zeroinitializer"
         )
         return self.pure(text, value.dtype, True, value.fixed).text
 
@@ -94,11 +121,11 @@ class Builder:
         varies = value.varies if varies is None else varies
         return f"{self.type(value.dtype, varies)} {self.operand(value, varies)}"
 
-    def pure(self, text: str, dtype: np.dtype, varies: bool, fixed: bool) -> Value:
+    def pure(self, text: str, dtype: Any, varies: bool, fixed: bool, name: str = "%v") -> Value:
         """The result of an instruction that has no effect, and is safe for any operands."""
         seen = self._fixed if fixed else self._seen
         if (value := seen.get(text)) is None:
-            value = seen[text] = Value(self.name(), dtype, varies, fixed)
+            value = seen[text] = Value(self.name(name), dtype, varies, fixed)
             (self.entry if fixed else self.lines).append(f"{value.text} = {text}")
         return value
 
@@ -111,6 +138,49 @@ class Builder:
         varies = a.varies or b.varies
         text = f"{opcode} {self.typed(a, varies)}, {self.operand(b, varies)}"
         return self.pure(text, a.dtype if dtype is None else dtype, varies, a.fixed and b.fixed)
+
+    def product(self, a: Value, b: Value) -> Value:
+        varies, fixed = a.varies or b.varies, a.fixed and b.fixed
+        x, y = self.operand(a, varies), self.operand(b, varies)
+        text = f"fmul {self.type(a.dtype, varies)} {x}, {y}"
+        value = self.pure(text, a.dtype, varies, fixed, "%p")
+        if self._can_fuse and value.text not in self._products:
+            self._products[value.text] = _Product((x, y), *self._place(value))
+        return value
+
+    def sum(self, opcode: str, a: Value, b: Value) -> Value:
+        """`fadd` or `fsub`, which `finished` may fuse with a product."""
+        count, value = self._count, self.binary(opcode, a, b)
+        if count != self._count and (a.text in self._products or b.text in self._products):
+            kind, suffix = self.type(a.dtype, value.varies), self.suffix(a.dtype, value.varies)
+            operands = self.operand(a, value.varies), self.operand(b, value.varies)
+            self._sums.append(_Sum(value.text, opcode, kind, suffix, operands, *self._place(value)))
+        return value
+
+    def _place(self, newest: Value) -> tuple[str | None, int]:
+        return (None, len(self.entry) - 1) if newest.fixed else (self.label, len(self.lines) - 1)
+
+    def finished(self) -> list[str]:
+        """The function's lines. A product whose one use is a sum in its block is not rounded."""
+        mentions = Counter(_PRODUCT.findall("\n".join(self.entry + self.lines)))
+        for own in self._sums:
+            for side, name in enumerate(own.operands):
+                if mentions[name] == 2 and self._products[name].label == own.label:
+                    self._fuse(own, side, self._products[name])
+                    break
+        return [*self.entry, "br label %start", *self.lines]
+
+    def _fuse(self, own: _Sum, side: int, product: _Product) -> None:
+        lines, kind = self.lines if own.label else self.entry, own.kind
+        terms, name = [*product.operands, own.operands[1 - side]], f"llvm.fma.{own.suffix}"
+        lines[product.line] = before = ""
+        if own.opcode == "fsub":
+            negated = 0 if side else 2
+            before = f"{own.name}.negated = fneg {kind} {terms[negated]}\n"
+            terms[negated] = f"{own.name}.negated"
+        self.globals[name] = f"declare {kind} @{name}({kind}, {kind}, {kind})"
+        operands = ", ".join(f"{kind} {term}" for term in terms)
+        lines[own.line] = f"{before}{own.name} = call {kind} @{name}({operands})"
 
     def cast(self, opcode: str, a: Value, dtype: np.dtype) -> Value:
         text = f"{opcode} {self.typed(a)} to {self.type(dtype, a.varies)}"
@@ -125,13 +195,13 @@ class Builder:
         value.unsigned |= a.unsigned and b.unsigned
         return value
 
-    def call(self, name: str, dtype: np.dtype, *args: Value, note: str = "") -> Value:
+    def call(self, name: str, dtype: np.dtype, *args: Value) -> Value:
         """The result of a pure function: one of the C library's, or LLVM's own."""
         varies = any(arg.varies for arg in args)
         returned, types = self.type(dtype, varies), [self.type(a.dtype, varies) for a in args]
         promise = "memory(none) nounwind willreturn"
         self.globals[name] = f"declare {returned} @{name}({', '.join(types)}) {promise}"
-        text = f"call {returned} @{name}({', '.join(self.typed(a, varies) for a in args)}){note}"
+        text = f"call {returned} @{name}({', '.join(self.typed(a, varies) for a in args)})"
         return self.pure(text, dtype, varies, all(arg.fixed for arg in args))
 
     def intrinsic(self, name: str, *args: Value) -> Value:
@@ -140,7 +210,7 @@ class Builder:
 
     def suffix(self, dtype: np.dtype, varies: bool) -> str:
         element = f"f{8 * dtype.itemsize}" if dtype.kind == "f" else TYPES[dtype]
-        return f"v{self.lanes}{element}" if varies else element
+        return f"v{self.width}{element}" if varies else element
 
     def lane(self, value: Value, lane: int) -> Value:
         if not value.varies:
@@ -149,6 +219,8 @@ class Builder:
         return self.pure(text, value.dtype, False, value.fixed)
 
     def from_lanes(self, values: Sequence[Value]) -> Value:
+        if all(value.known is not None for value in values):
+            return Value(f"<{', '.join(map(self.typed, values))}>", values[0].dtype, True, True)
         vector = Value("poison", values[0].dtype, True, True)
         for lane, value in enumerate(values):
             text = f"insertelement {self.typed(vector)}, {self.typed(value)}, i32 {lane}"
@@ -186,6 +258,21 @@ class Builder:
         yield
         self._seen, self.mask = outer
 
+    @contextmanager
+    def vectors_of(self, width: int) -> Iterator[None]:
+        """Code in which one member's values may be vectors of this many entries."""
+        outer = self.width, self.in_vectors
+        self.width, self.in_vectors = width, True
+        yield
+        self.width, self.in_vectors = outer
+
+    @contextmanager
+    def in_entry(self) -> Iterator[None]:
+        """Code without branches, on fixed values, that runs once for each call."""
+        outer, self.lines = self.lines, self.entry
+        yield
+        self.lines = outer
+
     def phi(self, first: Value, source: str, text: str, varies: bool) -> tuple[Value, int]:
         """A value that enters from `source` as `text`, and the line for `add_incoming`."""
         kind = self.type(first.dtype, varies)
@@ -199,7 +286,7 @@ class Builder:
         self, count: int, body: Callable[..., Sequence[Value]], *totals: Value
     ) -> list[Value]:
         """`totals = body(i, *totals)` for i from 0 up to `count`, which is at least 1."""
-        varies, head, after = self.lanes > 1, self.name("loop"), self.name("done")
+        varies, head, after = self.in_vectors, self.name("loop"), self.name("done")
         firsts, source = [self.operand(total, varies) for total in totals], self.label
         self.jump(head)
         self.start(head)

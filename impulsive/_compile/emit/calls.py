@@ -1,35 +1,56 @@
-"""Calls out of generated code: to other generated code, and to LAPACK."""
-
-import ctypes
-from functools import cache
-from typing import TYPE_CHECKING
+"""Calls: to a part of the program that is written once, to other generated code, and to LAPACK."""
 
 import numpy as np
 
-from impulsive._compile.emit.arrays import row, rule
-from impulsive._compile.emit.builder import BOOL, INDEX, TRUE, Value, constant
-from impulsive._compile.emit.scalars import affine, as_value, sub
-from impulsive._compile.emit.tensors import Buffer, Stored, Tensor, Unrolled, for_each, moved
-from impulsive._compile.program import Op
-
-if TYPE_CHECKING:
-    from impulsive._compile.emit.function import Function
-
-SIGNATURE = "ptr, ptr, ptr, i64, i64, i64"
+from impulsive._compile.emit.arrays import row
+from impulsive._compile.emit.builder import INDEX, POINTER, Value, constant
+from impulsive._compile.emit.function import Function, rule
+from impulsive._compile.emit.loops import for_each
+from impulsive._compile.emit.positions import affine, as_value
+from impulsive._compile.emit.scalars import sub
+from impulsive._compile.emit.tensors import Buffer, Stored, Tensor, Unrolled, moved
+from impulsive._compile.program import Block, Op
 
 
-@rule("impulsive_is_generated")
-def _is_generated(f: "Function", op: Op) -> Tensor:
-    return Unrolled(f.b, (), BOOL, [TRUE])
+@rule("impulsive_fallback")
+def _no_fallback(f: Function, op: Op) -> Tensor:
+    return Unrolled(f.b, (), op.outs[0].dtype, [constant(0, op.outs[0].dtype)])
+
+
+@rule("call")
+def _call_routine(f: Function, op: Op, *operands: Tensor) -> list[Tensor]:
+    b, (block,) = f.b, op.blocks
+    results = [f.allocate(out.shape, out.dtype) for out in op.outs]
+    buffers = [x.buffer for x in [*map(f.readable, operands), *results]]
+    key = block, *[(buffer.interleaved, buffer.base.varies) for buffer in buffers]
+    if key not in f.unit.routines:
+        f.unit.routines[key] = _routine(Function(f.unit), block, buffers)
+    common = "ptr %scratch, ptr %worker, i64 %first, i64 %last", b.typed(b.bits(b.mask))
+    given = ", ".join([*common, *(b.typed(buffer.base) for buffer in buffers)])
+    f.stop_if(f"call i32 @{f.unit.routines[key]}({given})")
+    return list(results)
+
+
+def _routine(f: Function, block: Block, like: list[Buffer]) -> str:
+    """Write a function that takes the memory of each operand and result, and return its name."""
+    arrays, parameters = [], []
+    for i, (var, buffer) in enumerate(zip(block.ins + block.outs, like, strict=True)):
+        # Not fixed, or all that follows from it would be computed in branches that are not taken.
+        base, is_result = Value(f"%array{i}", POINTER, buffer.base.varies), i >= len(block.ins)
+        own = Buffer(base, var.dtype, buffer.interleaved, scratch=is_result)
+        arrays.append(Stored(f.b, var.shape, own))
+        parameters.append(f.b.typed(base).replace("ptr %", "ptr noalias %"))
+    results = f.run(block, [f.as_operand(x) for x in arrays[: len(block.ins)]])
+    for target, result in zip(arrays[len(block.ins) :], results, strict=True):
+        f.write_result(target, result)
+    return f.define(f"routine{len(f.unit.functions)}", "internal", parameters)
 
 
 @rule("impulsive_kernel")
-def _call(f: "Function", op: Op, *operands: Tensor) -> list[Tensor]:
+def _call_kernel(f: Function, op: Op, *operands: Tensor) -> list[Tensor]:
     b, members = f.b, op.params["members"]
     code = op.params["instance"].code(b.lanes)
-    b.imports[code.name] = code.address
-    b.globals[code.name] = f"declare i32 @{code.name}({SIGNATURE})"
-    f.callees.append(code)
+    number = f.unit.callees.setdefault(code, len(f.unit.callees) + 1)
     last = sub(b, f.last, f.first)
 
     def call(operands: list[Tensor], outs: list[Tensor]) -> list[Stored]:
@@ -41,10 +62,12 @@ def _call(f: "Function", op: Op, *operands: Tensor) -> list[Tensor]:
             for offset, value in (16 * i, start), (16 * i + 8, stride):
                 address = moved(b, slots, "i8", constant(offset, INDEX))
                 b.lines.append(f"store {b.typed(value)}, ptr {address.text}")
-        lanes = f"i64 0, {b.typed(last)}, {b.typed(b.bits(b.mask))}"
-        f.stop_if(
-            f"call i32 @{code.name}(ptr {slots.text}, ptr {arena.text}, ptr %worker, {lanes})"
-        )
+        # Its function is looked up at each call, for an optimised one may have replaced it.
+        place = f"getelementptr (ptr, ptr @layouts, i64 {number})"
+        layout = b.impure(f"load ptr, ptr {place}", POINTER, False)
+        function = b.impure(f"load atomic ptr, ptr {layout.text} acquire, align 8", POINTER, False)
+        given = f"ptr {arena.text}, ptr %worker, i64 0, {b.typed(last)}, {b.typed(b.bits(b.mask))}"
+        f.stop_if(f"call i32 {function.text}({given}, ptr {slots.text})")
         return [result[0] for result in results]
 
     if members is None:
@@ -63,23 +86,11 @@ def _call(f: "Function", op: Op, *operands: Tensor) -> list[Tensor]:
     return list(wholes)
 
 
-@cache
-def _lapack(name: str) -> int:
-    from scipy.linalg import cython_lapack
-
-    capsule = cython_lapack.__pyx_capi__[name]
-    text, pointer, thing = ctypes.c_char_p, ctypes.c_void_p, ctypes.py_object
-    name_of = ctypes.PYFUNCTYPE(text, thing)(("PyCapsule_GetName", ctypes.pythonapi))
-    address_of = ctypes.PYFUNCTYPE(pointer, thing, text)(("PyCapsule_GetPointer", ctypes.pythonapi))
-    return address_of(capsule, name_of(capsule))
-
-
 @rule("impulsive_eigenvalues")
-def _eigenvalues(f: "Function", op: Op, matrix: Tensor) -> list[Tensor]:
+def _eigenvalues(f: Function, op: Op, matrix: Tensor) -> list[Tensor]:
     """LAPACK's geev for each lane. The matrix is finite, and its transpose will do."""
     b, size, dtype = f.b, matrix.shape[0], matrix.dtype
-    name = "dgeev" if dtype.itemsize == 8 else "sgeev"
-    b.imports[name] = _lapack(name)
+    name = "lapack.dgeev" if dtype.itemsize == 8 else "lapack.sgeev"
     b.globals[name] = f"declare void @{name}({', '.join(['ptr'] * 14)})"
     copy, real, imaginary = (f.allocate_apart(s, dtype) for s in (matrix.shape, (size,), (size,)))
     copy[0].fill(matrix)
@@ -92,7 +103,7 @@ def _eigenvalues(f: "Function", op: Op, matrix: Tensor) -> list[Tensor]:
 
     def one_lane(lane: Value) -> tuple[()]:
         a, re, im = (
-            moved(b, start, "i8", as_value(affine(b, lane, stride.known)))
+            moved(b, start, "i8", as_value(b, affine(b, lane, stride.known)))
             for _, start, stride in (copy, real, imaginary)
         )
         args = no, no, n, a, n, re, im, work, one, work, one, work, length, info

@@ -3,31 +3,30 @@ lane is left in it; the lanes that take no part are masked.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from impulsive._compile.emit import scalars
-from impulsive._compile.emit.arrays import row, rule
+from impulsive._compile.emit.arrays import row
 from impulsive._compile.emit.builder import INDEX, TRUE, Value, constant
-from impulsive._compile.emit.scalars import affine, as_position, clipped
-from impulsive._compile.emit.tensors import SMALL, Stored, Tensor, Unrolled, for_each
-from impulsive._compile.program import Block, Op
-
-if TYPE_CHECKING:
-    from impulsive._compile.emit.function import Function
+from impulsive._compile.emit.function import Function, rule
+from impulsive._compile.emit.loops import for_each
+from impulsive._compile.emit.positions import affine, as_position, as_value, clipped
+from impulsive._compile.emit.tensors import Stored, Tensor, Unrolled
+from impulsive._compile.program import SMALL, Block, Op
 
 
 def _registers(tensors: Sequence[Any]) -> list[Value]:
     return [item for tensor in tensors if tensor.size <= SMALL for item in tensor.items]
 
 
-def _rebuilt(f: "Function", like: Sequence[Any], values: Sequence[Value]) -> list[Tensor]:
+def _rebuilt(f: Function, like: Sequence[Any], values: Sequence[Value]) -> list[Tensor]:
     """`like`, with `values` in place of its registers."""
     left = iter(values)
     take = lambda x: Unrolled(f.b, x.shape, x.dtype, [next(left) for _ in range(x.size)])
     return [take(x) if x.size <= SMALL else x for x in like]
 
 
-def _assign(f: "Function", targets: Sequence[Any], sources: Sequence[Tensor], mask: Value) -> None:
+def _assign(f: Function, targets: Sequence[Any], sources: Sequence[Tensor], mask: Value) -> None:
     """Copy the large sources into their targets, as if all at once."""
     moves = [
         (target, source)
@@ -41,7 +40,7 @@ def _assign(f: "Function", targets: Sequence[Any], sources: Sequence[Tensor], ma
 
 
 @rule("cond")
-def _cond(f: "Function", op: Op, which: Tensor, *operands: Tensor) -> list[Tensor]:
+def _cond(f: Function, op: Op, which: Tensor, *operands: Tensor) -> list[Tensor]:
     b, varies = f.b, f.b.lanes > 1
     position = clipped(b, as_position(b, which.at(())), len(op.blocks) - 1)
     if isinstance(position, int):
@@ -51,7 +50,7 @@ def _cond(f: "Function", op: Op, which: Tensor, *operands: Tensor) -> list[Tenso
     texts = ["zeroinitializer"] * sum(var.size for var in op.outs if var.size <= SMALL)
     merged: list[Value] = []
     for i, block in enumerate(op.blocks):
-        chosen = scalars.compare("eq", b, position, constant(i, INDEX))
+        chosen = scalars.compare("eq", b, as_value(b, position), constant(i, INDEX))
         mask, body, after = scalars.both(b, b.mask, chosen), b.name("case"), b.name("join")
         # The first branch is most often the one that changes nothing, and then costs nothing.
         if i == 0 and not block.ops and all(var.size <= SMALL for var in op.outs):
@@ -80,7 +79,7 @@ def _cond(f: "Function", op: Op, which: Tensor, *operands: Tensor) -> list[Tenso
     return _rebuilt(f, results, merged)
 
 
-def _homes(f: "Function", tensors: Sequence[Tensor]) -> list[Any]:
+def _homes(f: Function, tensors: Sequence[Tensor]) -> list[Any]:
     """Memory for each large one of `tensors`: its own if nothing else needs that."""
     homes: list[Any] = []
     for i, x in enumerate(tensors):
@@ -91,7 +90,7 @@ def _homes(f: "Function", tensors: Sequence[Tensor]) -> list[Any]:
     return homes
 
 
-def _carried(f: "Function", firsts: Sequence[Tensor]) -> list[Any]:
+def _carried(f: Function, firsts: Sequence[Tensor]) -> list[Any]:
     carry = _homes(f, firsts)
     _assign(f, carry, firsts, TRUE)
     return carry
@@ -99,11 +98,11 @@ def _carried(f: "Function", firsts: Sequence[Tensor]) -> list[Any]:
 
 def _weight(block: Block) -> int:
     """A rough count of the instructions in one pass."""
-    moves = lambda op: op.name in ("dynamic_update_slice", "while", "cond", "scan", "copy")
+    moves = lambda op: op.name in ("dynamic_update_slice", "while", "cond", "scan", "call", "copy")
     return sum(1 if moves(op) else max(var.size for var in op.outs) for op in block.walk())
 
 
-def _with_held(f: "Function", held: Sequence[Tensor], write: Callable[[], Any]) -> Any:
+def _with_held(f: Function, held: Sequence[Tensor], write: Callable[[], Any]) -> Any:
     """`write()`, during which nothing that `held` reads is overwritten."""
     f.hold(held, +1)
     result = write()
@@ -112,7 +111,7 @@ def _with_held(f: "Function", held: Sequence[Tensor], write: Callable[[], Any]) 
 
 
 @rule("while")
-def _while(f: "Function", op: Op, *operands: Tensor) -> list[Tensor]:
+def _while(f: Function, op: Op, *operands: Tensor) -> list[Tensor]:
     b, varies, (test, body) = f.b, f.b.lanes > 1, op.blocks
     split = op.params["cond_nconsts"]
     fixed = list(map(f.cheap, operands[: split + op.params["body_nconsts"]]))
@@ -145,7 +144,7 @@ def _while(f: "Function", op: Op, *operands: Tensor) -> list[Tensor]:
 
 
 @rule("scan")
-def _scan(f: "Function", op: Op, *operands: Tensor) -> list[Tensor]:
+def _scan(f: Function, op: Op, *operands: Tensor) -> list[Tensor]:
     b, (body,), length = f.b, op.blocks, op.params["length"]
     split, count = op.params["fixed"], op.params["carried"]
     fixed, xs = (list(map(f.cheap, p)) for p in (operands[:split], operands[split + count :]))

@@ -1,42 +1,37 @@
-"""A whole program as one LLVM module.
+"""One LLVM function while it is written: its blocks of operations, and its memory.
 
-Its function takes `slots`, a pointer and a stride in bytes for each argument and result that is not
-empty; scratch memory; the `worker` that `runtime.ll` polls; the first and last member to compute;
-and a bit for each lane that matters, which none past the last does. It returns 1 if told to stop.
+Each takes scratch memory; the `worker` that `runtime.ll` polls; the first and last member to
+compute; and a bit for each lane that matters, which none past the last does. It returns 1 if it was
+told to stop.
 """
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from impulsive._compile.emit import (  # noqa: F401  (they add rules)
-    arrays,
-    calls,
-    control,
-    packs,
-    reductions,
-    scalars,
-)
+from impulsive._compile.emit import scalars
 from impulsive._compile.emit.builder import BOOL, INDEX, POINTER, TRUE, Builder, Value, constant
+from impulsive._compile.emit.loops import Shape
+from impulsive._compile.emit.positions import lane_numbers
 from impulsive._compile.emit.tensors import (
-    SMALL,
     Buffer,
-    Shape,
     Stored,
     Tensor,
     Unrolled,
-    lane_numbers,
     moved,
     of_constant,
     unrolled,
 )
-from impulsive._compile.program import Block, Var
+from impulsive._compile.program import SMALL, Block, Var
+from impulsive._compile.running import platforms
 from impulsive._compile.sums import without_zeros
 
-NAME = "impulsive_function"  # until the text's own hash replaces it
+# A rule takes the function, an operation and its operands, and returns its results.
+RULES: dict[str, Callable[..., Any]] = {}
 
 _LONGEST_FUSION = 40  # operations for each entry; it bounds the recursion in Python
 _ALIGNMENT = 64
@@ -49,23 +44,44 @@ _READ_WHOLE = frozenset(
 Apart = tuple[Stored, Value, Value]
 
 
-class Module(NamedTuple):
-    text: str
-    imports: dict[str, int]
-    scratch: int  # bytes
-    has_array_loops: bool
-    callees: list[Any]
+def rule(*names: str) -> Callable[[Any], Any]:
+    return lambda function: RULES.update(dict.fromkeys(names, function)) or function
+
+
+@dataclass
+class Unit:
+    """What the functions of one module share."""
+
+    lanes: int
+    scratch: int = 0  # bytes
+    declarations: dict[str, str] = field(default_factory=dict)
+    functions: list[str] = field(default_factory=list)
+    routines: dict[Hashable, str] = field(default_factory=dict)  # their names
+    callees: dict[Any, int] = field(default_factory=dict)  # other code, and its place in @layouts
 
 
 class Function:
     """What the rules share: the builder, and the memory."""
 
-    def __init__(self, lanes: int) -> None:
-        self.b, self.scratch = Builder(lanes), 0
+    def __init__(self, unit: Unit) -> None:
+        self.unit, lanes = unit, unit.lanes
+        self.b = b = Builder(lanes, unit.declarations, platforms.can_fuse())
         self.first, self.last = (Value(name, INDEX, False, True) for name in ("%first", "%last"))
-        self.callees: list[Any] = []  # code that must live as long as this does
         self._homes: dict[Buffer, int] = {}  # the line of the entry block that places each buffer
         self._arguments: dict[Buffer, tuple[Value, Value]] = {}
+        self._fixed: dict[Hashable, Stored] = {}
+        if lanes > 1:
+            flags = b.pure(f"trunc i64 %lanes to i{lanes}", INDEX, False, True)
+            b.mask = b.pure(f"bitcast i{lanes} {flags.text} to <{lanes} x i1>", BOOL, True, True)
+
+    def define(self, name: str, linkage: str, parameters: list[str]) -> str:
+        """Add the finished function to its module. `parameters` follow those that all take."""
+        scratch = f"ptr noalias align {_ALIGNMENT} %scratch"
+        common = scratch, "ptr noalias %worker", "i64 %first", "i64 %last", "i64 %lanes"
+        head = f"define {linkage} i32 @{name}({', '.join([*common, *parameters])}) #0 {{"
+        lines = head, *self.b.finished(), "ret i32 0", "stop:", "ret i32 1", "}"
+        self.unit.functions.append("\n".join(lines))
+        return name
 
     def run(self, block: Block, operands: Sequence[Tensor]) -> list[Tensor]:
         """Write a block's code, and return its results."""
@@ -93,7 +109,7 @@ class Function:
             if not any(var.size for var in op.outs):
                 found: Any = [Unrolled(self.b, var.shape, var.dtype, []) for var in op.outs]
             else:
-                found = arrays.RULES.get(op.name, arrays.elementwise)(self, op, *operands)
+                found = RULES[op.name](self, op, *operands)
             define(op.outs, [found] if isinstance(found, Tensor) else found)
         return [take(var) for var in block.outs]
 
@@ -114,6 +130,25 @@ class Function:
 
     def stored(self, x: Tensor) -> Stored:
         return x if isinstance(x, Stored) else self.allocate(x.shape, x.dtype).fill(x)
+
+    def readable(self, x: Tensor) -> Stored:
+        """`x` in memory that another function may read. What is fixed is stored only once."""
+        if not isinstance(x, Unrolled):
+            return self.stored(x)
+        if x.home is not None and not x.home.buffer.base.varies:
+            return x.home
+        items = x.items
+        if not all(item.fixed for item in items):
+            return self.stored(x)
+        if (key := (x.dtype, *[item.text for item in items])) not in self._fixed:
+            with self.b.in_entry():
+                self._fixed[key] = self.stored(x)
+            self._homes.pop(self._fixed[key].buffer)
+        return self._fixed[key]
+
+    def as_operand(self, x: Stored) -> Tensor:
+        """An array that the caller holds."""
+        return unrolled(self.b, x, x) if x.size <= SMALL else x
 
     def hold(self, tensors: Iterable[Tensor], count: int) -> None:
         for tensor in tensors:
@@ -141,9 +176,9 @@ class Function:
 
     def reserve(self, size: int) -> Value:
         """A place of `size` bytes in the scratch memory."""
-        base = Value(self.b.name(), POINTER, False, True)
-        self.b.entry.append(f"{base.text} = getelementptr i8, ptr %scratch, i64 {self.scratch}")
-        self.scratch += -(-size // _ALIGNMENT) * _ALIGNMENT
+        base, unit = Value(self.b.name(), POINTER, False, True), self.unit
+        self.b.entry.append(f"{base.text} = getelementptr i8, ptr %scratch, i64 {unit.scratch}")
+        unit.scratch += -(-size // _ALIGNMENT) * _ALIGNMENT
         return base
 
     def allocate(self, shape: Shape, dtype: np.dtype) -> Stored:
@@ -156,7 +191,7 @@ class Function:
         b, size = self.b, math.prod(shape) * dtype.itemsize
         base = start = self.reserve(size * b.lanes)
         if b.lanes > 1:
-            base = moved(b, start, "i8", scalars.mul(b, lane_numbers(b), constant(size, INDEX)))
+            base = moved(b, start, "i8", lane_numbers(b, size))
         return Stored(b, shape, Buffer(base, dtype, False, True)), start, constant(size, INDEX)
 
     def apart(self, x: Tensor) -> Apart:
@@ -201,54 +236,10 @@ class Function:
         return Stored(b, var.shape, buffer)
 
     def write_result(self, target: Stored, x: Tensor) -> None:
-        if self.b.lanes == 1 and isinstance(x, Stored) and x.buffer in self._homes:
+        is_alike = self.b.lanes == 1 or target.buffer.interleaved
+        if is_alike and isinstance(x, Stored) and x.buffer in self._homes:
             # The result is built where the caller wants it, so a long table is never copied.
             text = f"{x.buffer.base.text} = getelementptr i8, ptr {target.buffer.base.text}, i64 0"
             self.b.entry[self._homes.pop(x.buffer)] = text
         else:
-            target.fill(x, self.b.mask)
-
-
-def module_of(program: Block, lanes: int) -> Module:
-    f = Function(lanes)
-    b, members = f.b, f.first
-    if lanes > 1:
-        members = scalars.add(b, members, lane_numbers(b))
-        members = scalars.minimum(b, members, f.last)
-        flags = b.pure(f"trunc i64 %lanes to i{lanes}", INDEX, False, True)
-        b.mask = b.pure(f"bitcast i{lanes} {flags.text} to <{lanes} x i1>", BOOL, True, True)
-    filled = [var for var in program.ins + program.outs if var.size]
-    slots = iter([f.slot(number, var, members) for number, var in enumerate(filled)])
-    operands: list[Tensor] = []
-    for var in program.ins:
-        x = next(slots) if var.size else Unrolled(b, var.shape, var.dtype, [])
-        operands.append(unrolled(b, x, x) if 0 < var.size <= SMALL else x)  # type: ignore[arg-type]
-    for result in f.run(program, operands):
-        if result.size:
-            f.write_result(next(slots), result)
-
-    sizes = [size for var in filled for size in (var.size, var.size * var.dtype.itemsize)]
-    given = sum(var.size > 0 for var in program.ins)
-    numbers = [lanes, f.scratch, given, len(filled), *sizes]
-    fields = ", ".join(["ptr"] + ["i64"] * len(numbers))
-    head = f"""
-@{NAME}.layout = constant {{{fields}}} {{ptr @{NAME}, {", ".join(f"i64 {n}" for n in numbers)}}}
-declare i32 @impulsive_poll(ptr) cold
-declare ptr @impulsive_handle(ptr, ptr)
-define ptr @{NAME}.handler(ptr %frame) {{
-%error = call ptr @impulsive_handle(ptr %frame, ptr @{NAME}.layout)
-ret ptr %error
-}}
-define i32 @{NAME}(ptr noalias %slots, ptr noalias align {_ALIGNMENT} %scratch, ptr noalias %worker,
-                   i64 %first, i64 %last, i64 %lanes) #0 {{"""
-    tail = f"""ret i32 0
-stop:
-ret i32 1
-}}
-attributes #0 = {{nounwind "min-legal-vector-width"="{64 * lanes}"}}
-!0 = !{{!"branch_weights", i32 1, i32 100000}}"""
-    if b.variants:  # or LLVM would drop these declarations before it vectorises
-        listed = f"[{len(b.variants)} x ptr] [{', '.join(f'ptr @{n}' for n in b.variants)}]"
-        head = f'@llvm.compiler.used = appending global {listed}, section "llvm.metadata"{head}'
-    lines = [*b.globals.values(), head, *b.entry, "br label %start", *b.lines, tail]
-    return Module("\n".join(lines), b.imports, f.scratch, b.has_array_loops, f.callees)
+            target.fill(x, TRUE if is_alike else self.b.mask)

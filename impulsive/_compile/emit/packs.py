@@ -4,15 +4,14 @@ Moving numbers into and out of a vector takes longer than an operation saves. So
 `program.packed` has marked start out that way, and only arithmetic among them stays so.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from impulsive._compile.emit import arrays
-from impulsive._compile.emit.builder import TYPES, Builder, Value
-from impulsive._compile.emit.tensors import SMALL, Tensor, Unrolled, indices
-from impulsive._compile.program import PACKED, Op
-
-if TYPE_CHECKING:
-    from impulsive._compile.emit.function import Function
+from impulsive._compile.emit import arrays, scalars
+from impulsive._compile.emit.builder import Builder, Value
+from impulsive._compile.emit.function import Function, rule
+from impulsive._compile.emit.loops import indices
+from impulsive._compile.emit.tensors import Tensor, Unrolled
+from impulsive._compile.program import PACKED, SMALL, Op
 
 _FEWEST = 3  # numbers; a pair is quicker apart
 
@@ -26,40 +25,26 @@ class Pack(Unrolled):
 
     @property
     def items(self) -> list[Value]:  # type: ignore[override]
-        text = f"extractelement {_type(self)} {self.vector.text}, i32"
-        fixed = self.vector.fixed
-        return [self.b.pure(f"{text} {i}", self.dtype, False, fixed) for i in range(self.size)]
+        with self.b.vectors_of(self.size):
+            return [self.b.lane(self.vector, i) for i in range(self.size)]
 
 
-def _type(like: Any) -> str:
-    return f"<{like.size} x {TYPES[like.dtype]}>"
-
-
-def _vector(b: Builder, like: Any, items: list[Value]) -> Value:
-    if all(item.known is not None for item in items):
-        return Value(f"<{', '.join(map(b.typed, items))}>", like.dtype, False, True)
-    vector = Value("poison", like.dtype, False, True)
-    for i, item in enumerate(items):
-        text = f"insertelement {_type(like)} {vector.text}, {b.typed(item)}, i32 {i}"
-        vector = b.pure(text, like.dtype, False, vector.fixed and item.fixed)
-    return vector
-
-
-@arrays.rule("name")
-def _named(f: "Function", op: Op, x: Tensor) -> Tensor:
+@rule("name")
+def _named(f: Function, op: Op, x: Tensor) -> Tensor:
     fits = f.b.lanes == 1 and _FEWEST <= x.size <= SMALL and x.dtype.kind == "f"
     if op.params["name"] != PACKED or not fits:
         return x
-    return Pack(f.b, x, _vector(f.b, x, [x.at(index) for index in indices(x.shape)]))
+    items = [x.at(index) for index in indices(x.shape)]
+    with f.b.vectors_of(x.size):
+        return Pack(f.b, x, f.b.from_lanes(items))
 
 
-@arrays.rule("add", "mul")
-def _arithmetic(f: "Function", op: Op, *xs: Tensor) -> Tensor:
+@rule("add", "mul")
+def _arithmetic(f: Function, op: Op, *xs: Tensor) -> Tensor:
     b, (out,) = f.b, op.outs
     is_whole = [isinstance(x, Pack) and x.shape == out.shape for x in xs]
     if not any(is_whole) or not all(w or x.size == 1 for w, x in zip(is_whole, xs, strict=True)):
         return arrays.elementwise(f, op, *xs)
-    spread = lambda x: _vector(b, out, [x.at([0] * len(x.shape))] * out.size)
-    x, y = (x.vector if isinstance(x, Pack) else spread(x) for x in xs)
-    text = f"f{op.name} contract {_type(out)} {x.text}, {y.text}"
-    return Pack(b, out, b.pure(text, out.dtype, False, x.fixed and y.fixed))
+    values = [x.vector if isinstance(x, Pack) else x.at([0] * len(x.shape)) for x in xs]
+    with b.vectors_of(out.size):
+        return Pack(b, out, scalars.RULES[op.name](b, *values))

@@ -2,20 +2,28 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial, reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from impulsive._compile.emit import scalars
-from impulsive._compile.emit.arrays import rule
-from impulsive._compile.emit.builder import INDEX, Builder, Value, constant
-from impulsive._compile.emit.scalars import Position, affine, as_value
-from impulsive._compile.emit.tensors import SMALL, Index, Shape, Stored, Tensor, fold, loops
-from impulsive._compile.program import Op, Var
-
-if TYPE_CHECKING:
-    from impulsive._compile.emit.function import Function
+from impulsive._compile.emit.builder import BOOL, INDEX, STRIP, Builder, Value, constant
+from impulsive._compile.emit.function import Function, rule
+from impulsive._compile.emit.loops import (
+    Index,
+    Shape,
+    each,
+    fold,
+    loops,
+    replaced,
+    strip_at,
+    vector_axis,
+)
+from impulsive._compile.emit.positions import Position, Strip, affine, as_value, clipped
+from impulsive._compile.emit.tensors import Stored, Tensor
+from impulsive._compile.program import SMALL, Op, Var
 
 # Reducing is too much work to repeat, or to nest inside another loop.
 _HEAVY = 1000
@@ -26,17 +34,15 @@ Term = Callable[[Index, Index], Value]  # of a product, from its place in the re
 
 
 def _reduction(
-    f: "Function", out: Var, at: Callable[[Index], Value], xs: Sequence[Tensor], terms: int
+    f: Function, out: Var, at: Callable[[Index], Value], xs: Sequence[Tensor], is_inner: bool
 ) -> Tensor:
-    if terms <= _MOST_UNROLLED or out.size > SMALL:
+    """`is_inner` if the entries of each total are neighbours. Else vectors hold several totals."""
+    is_long = max(x.size for x in xs) > _MOST_UNROLLED
+    if not (is_inner if out.size > SMALL else is_long):
         return Tensor(out.shape, out.dtype, at, xs, work=_HEAVY)
     target = f.allocate(out.shape, out.dtype)
-    _each(f.b, out.shape, lambda index: target.put(index, at(index)))
+    each(f.b, out.shape, lambda index: target.put(index, at(index)))
     return target
-
-
-def _each(b: Builder, shape: Shape, body: Callable[[Index], None]) -> None:
-    loops(b, shape, lambda index: body(index) or ())  # type: ignore[func-returns-value]
 
 
 def _merged(rank: int, *parts: tuple[Sequence[int], Index]) -> list[Position]:
@@ -49,40 +55,65 @@ def _others(rank: int, axes: Sequence[int]) -> list[int]:
     return [axis for axis in range(rank) if axis not in axes]
 
 
-def _total(b: Builder, name: str, shape: Shape, entry: Callable[..., Value], dtype: Any) -> Value:
-    """The sum, product, extreme, `and` or `or` of the entries over `shape`."""
-    combine, is_real = partial(scalars.RULES[name], b), dtype.kind == "f"
-    limits = (0, 1) if dtype.kind == "b" else (-np.inf, np.inf) if is_real else None
-    lowest, highest = limits or (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    neutral = {"mul": 1, "max": lowest, "min": highest, "and": -1}.get(name, 0)
+def _totals(
+    b: Builder, name: str, shape: Shape, entries: Callable[..., Any], dtype: Any, count: int = 1
+) -> Sequence[Value]:
+    """`count` sums, products, extremes, `and`s or `or`s of the `entries` over `shape`."""
+    combine, neutrals = partial(scalars.RULES[name], b), [_neutral(name, dtype)] * count
     if 0 < math.prod(shape) <= SMALL:
-        return reduce(combine, map(entry, np.ndindex(shape)))
-    if is_real:  # in the forms that LLVM vectorises
-        extreme = {"max": "maximum", "min": "minimum"}.get(name)
-        combine = (
-            partial(b.intrinsic, extreme) if extreme else partial(b.binary, f"f{name} reassoc")
-        )
-    step = lambda index, total: [combine(total, entry(index))]
-    return fold(b, shape, step, constant(neutral, dtype))[0]
+        rows = [entries(index) for index in np.ndindex(shape)]
+        return [reduce(combine, column) for column in zip(*rows, strict=True)]
+
+    def with_more(total: Value, value: Value) -> Value:
+        if name != "max" or not value.unsigned:
+            return combine(total, value)
+        # No zeros of different signs can meet, so a shorter test will do.
+        is_more = scalars.compare("gt", b, value, total)
+        return b.select(scalars.either(b, is_more, scalars.is_nan(b, value)), value, total)
+
+    step = lambda index, *totals: list(map(with_more, totals, entries(index)))
+    if (axis := vector_axis(b, shape)) is None:
+        return fold(b, shape, step, *neutrals)
+    whole, rest = divmod(shape[axis], STRIP)
+
+    def line(index: Index, *totals: Value) -> Sequence[Value]:
+        at = lambda first: replaced(index, axis, Strip(first, 1))
+        strip = lambda i, *totals: step(at(affine(b, i[0], STRIP)), *totals)
+        totals = tuple(loops(b, (whole,), strip, *totals))
+        if not rest:
+            return totals
+        is_new = b.from_lanes([constant(i >= STRIP - rest, BOOL) for i in range(STRIP)])
+        return list(map(partial(b.select, is_new), step(at(shape[axis] - STRIP), *totals), totals))
+
+    with b.vectors_of(STRIP):
+        vectors = loops(b, replaced(shape, axis, 1), line, *neutrals)
+        lanes = [[b.lane(vector, i) for i in range(STRIP)] for vector in vectors]
+    return [combine(combine(w, y), combine(x, z)) for w, x, y, z in lanes]
+
+
+def _neutral(name: str, dtype: Any) -> Value:
+    limits = (0, 1) if dtype.kind == "b" else (-np.inf, np.inf) if dtype.kind == "f" else None
+    lowest, highest = limits or (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return constant({"mul": 1, "max": lowest, "min": highest, "and": -1}.get(name, 0), dtype)
 
 
 _REDUCTIONS = {"sum": "add", "prod": "mul"} | {n: n for n in ("max", "min", "and", "or", "xor")}
 
 
 @rule(*(f"reduce_{name}" for name in _REDUCTIONS))
-def _reduce(f: "Function", op: Op, x: Tensor) -> Tensor:
+def _reduce(f: Function, op: Op, x: Tensor) -> Tensor:
     (out,), axes, rank = op.outs, op.params["axes"], len(x.shape)
     name, shape = _REDUCTIONS[op.name.removeprefix("reduce_")], tuple(x.shape[a] for a in axes)
 
     def at(index: Index) -> Value:
-        entry = lambda own: x.at(_merged(rank, (_others(rank, axes), index), (axes, own)))
-        return _total(f.b, name, shape, entry, x.dtype)
+        entry = lambda own: [x.at(_merged(rank, (_others(rank, axes), index), (axes, own)))]
+        return _totals(f.b, name, shape, entry, x.dtype)[0]
 
-    return _reduction(f, out, at, [x], x.size)
+    return _reduction(f, out, at, [x], vector_axis(f.b, x.shape) in axes)
 
 
 @rule("argmax", "argmin")
-def _position_of_extreme(f: "Function", op: Op, x: Tensor) -> Tensor:
+def _position_of_extreme(f: Function, op: Op, x: Tensor) -> Tensor:
     b, (out,), (axis,) = f.b, op.outs, op.params["axes"]
 
     def at(index: Index) -> Value:
@@ -93,16 +124,16 @@ def _position_of_extreme(f: "Function", op: Op, x: Tensor) -> Tensor:
             better = scalars.compare("gt" if op.name == "argmax" else "lt", b, value, best)
             better = scalars.either(b, better, scalars.is_nan(b, value))  # the first NaN wins
             better = scalars.both(b, better, scalars.invert(b, scalars.is_nan(b, best)))
-            return [b.select(better, value, best), b.select(better, as_value(own[0]), place)]
+            return [b.select(better, value, best), b.select(better, as_value(b, own[0]), place)]
 
         place = fold(b, (x.shape[axis],), step, entry(0), constant(0, INDEX))[1]
         return scalars.convert(b, place, out.dtype)
 
-    return _reduction(f, out, at, [x], x.size)
+    return _reduction(f, out, at, [x], is_inner=True)
 
 
 @rule("dot_general")
-def _dot(f: "Function", op: Op, *pair: Tensor) -> Tensor:
+def _dot(f: Function, op: Op, *pair: Tensor) -> Tensor:
     b, (out,), (inner, batch) = f.b, op.outs, op.params["dimension_numbers"]
     pair = tuple(map(f.cheap, pair))
     free = [_others(len(x.shape), (*inner[i], *batch[i])) for i, x in enumerate(pair)]
@@ -118,64 +149,41 @@ def _dot(f: "Function", op: Op, *pair: Tensor) -> Tensor:
 
     terms = out.size * math.prod(shape)
     if terms <= _MOST_UNROLLED or out.dtype.kind != "f" or len(shape) != 1 or out.size == 1:
-        at = lambda index: _total(b, "add", shape, partial(term, index), out.dtype)
-        return _reduction(f, out, at, pair, terms)
+        at = lambda index: _totals(b, "add", shape, lambda own: [term(index, own)], out.dtype)[0]
+        return _reduction(f, out, at, pair, is_inner=math.prod(shape) > SMALL)
 
     # The innermost loop should run along the memory of the larger operand.
     larger, target = int(pair[1].size >= pair[0].size), f.allocate(out.shape, out.dtype)
     long = [axis for axis, length in enumerate(pair[larger].shape) if length > 1]
     if long[-1] in free[larger]:
         axis = shared + larger * len(free[0]) + free[larger].index(long[-1])
-        _add_up_rows(b, target, axis, shape[0], term)
+        in_strips = not b.in_vectors and out.shape[axis] >= STRIP
     else:
-        _sum_each_entry(b, target, shape[0], term)
+        axis, in_strips = int(np.argmax(out.shape)), False
+    _sum_in_groups(b, target, axis, in_strips, shape[0], term)
     return target
 
 
-def _in_groups(b: Builder, count: int, body: Callable[[list[Position]], None]) -> None:
-    whole = count // _AT_ONCE
-    group = lambda first: [affine(b, first, _AT_ONCE, i) for i in range(_AT_ONCE)]
-    if whole:
-        _each(b, (whole,), lambda index: body(group(index[0])))
-    if count % _AT_ONCE:
-        body(list(range(whole * _AT_ONCE, count)))
+def _sum_in_groups(
+    b: Builder, target: Stored, axis: int, in_strips: bool, count: int, term: Term
+) -> None:
+    """Fill `target` with sums of `count` terms, a few entries or vectors along `axis` at a time."""
+    length = target.shape[axis]
+    places = -(-length // STRIP) if in_strips else length
+    groups = max(round(places / _AT_ONCE), 1)
+    size = -(-places // groups)
 
+    def position(number: Position) -> Position:
+        """The last group may repeat its last place."""
+        return strip_at(b, number, length) if in_strips else clipped(b, number, length - 1)
 
-def _lines(b: Builder, shape: Shape, axis: int, body: Callable[[Any], None]) -> None:
-    """`body(place)` for each line along `axis`; `place(i)` is the index of the line's entry i."""
-    line = lambda own: body(lambda i: [*own[:axis], i, *own[axis:]])
-    _each(b, shape[:axis] + shape[axis + 1 :], line)
+    def group(index: Index) -> None:
+        numbers = [affine(b, index[axis], size, i) for i in range(size)]
+        owns = [replaced(index, axis, position(number)) for number in numbers]
+        terms = lambda k: [term(own, k) for own in owns]
+        totals = _totals(b, "add", (count,), terms, target.dtype, size)
+        for own, total in zip(owns, totals, strict=True):
+            target.put(own, total)
 
-
-def _add_up_rows(b: Builder, target: Stored, axis: int, count: int, term: Term) -> None:
-    def line(place: Callable[[Position], Index]) -> None:
-        def add(group: list[Position], is_first: bool = False) -> None:
-            def entry(own: Index) -> None:
-                index = place(own[0])
-                terms = [term(index, [k]) for k in group]
-                terms = terms if is_first else [target.at(index), *terms]
-                target.put(index, reduce(partial(scalars.add, b), terms))
-
-            _each(b, (target.shape[axis],), entry)
-
-        head = count % _AT_ONCE or _AT_ONCE
-        add(list(range(head)), is_first=True)
-        _in_groups(b, count - head, lambda group: add([affine(b, k, 1, head) for k in group]))
-
-    _lines(b, target.shape, axis, line)
-
-
-def _sum_each_entry(b: Builder, target: Stored, count: int, term: Term) -> None:
-    axis, zero = int(np.argmax(target.shape)), constant(0, target.dtype)
-    add = partial(b.binary, "fadd reassoc contract")
-
-    def sums(indices: list[Index]) -> None:
-        step = lambda own, *totals: list(map(add, totals, (term(i, own) for i in indices)))
-        totals = loops(b, (count,), step, *[zero] * len(indices))
-        for index, total in zip(indices, totals, strict=True):
-            target.put(index, total)
-
-    def line(place: Callable[[Position], Index]) -> None:
-        _in_groups(b, target.shape[axis], lambda group: sums(list(map(place, group))))
-
-    _lines(b, target.shape, axis, line)
+    with b.vectors_of(STRIP) if in_strips else nullcontext():
+        each(b, replaced(target.shape, axis, groups), group)

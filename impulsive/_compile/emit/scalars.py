@@ -1,32 +1,24 @@
 """Arithmetic on single values, with XLA's results for NaN, signed zeros and overflow."""
 
-import ctypes
 import operator
 from collections.abc import Callable
-from functools import cache, partial, reduce
-from typing import Any
+from functools import partial, reduce
 
 import numpy as np
 
-from impulsive._compile import processor
-from impulsive._compile.emit.builder import BOOL, FALSE, INDEX, Builder, Value, constant
-
-# A position along an axis: a Python integer if it is known.
-Position = int | Value
+from impulsive._compile.emit.builder import BOOL, FALSE, Builder, Value, constant
+from impulsive._compile.running import platforms
 
 _COMPARISONS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge"}
 _LIBRARY = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 lgamma
 log log1p log2 nextafter pow sin sinh tan tanh""".split()
-# glibc's vector functions, by the doubles in a vector. They are 3 to 8 times faster than a call for
-# each lane, and right to 4 units in the last place.
-_VECTOR_ABI = {8: "e", 4: "d"}
 
 
 def _arithmetic(name: str, neutral: int, b: Builder, x: Value, y: Value) -> Value:
     if x.dtype.kind == "f":
         if name == "mul" and 1 in (x.known, y.known):
             return y if x.known == 1 else x
-        value = b.binary(f"f{name} contract", x, y)
+        value = b.product(x, y) if name == "mul" else b.sum(f"f{name}", x, y)
         value.unsigned |= name != "sub" and x.unsigned and y.unsigned
         return value
     if x.dtype == BOOL:
@@ -176,38 +168,16 @@ def _power(b: Builder, x: Value, y: Value) -> Value:
     return _library("pow", b, x, y)
 
 
-@cache
-def _vector_function(name: str, arity: int, lanes: int) -> tuple[str, int] | None:
-    """The name and address of the C library's version of a function for a vector of doubles."""
-    if lanes not in _VECTOR_ABI or lanes > processor.vector_lanes():
-        return None
-    vector = f"_ZGV{_VECTOR_ABI[lanes]}N{lanes}{'v' * arity}_{name}"
-    try:
-        function = getattr(ctypes.CDLL("libmvec.so.1"), vector)
-    except (OSError, AttributeError):
-        return None
-    return vector, ctypes.cast(function, ctypes.c_void_p).value or 0
-
-
 def _library(name: str, b: Builder, *args: Value) -> Value:
+    """By a name that LLVM does not know, or it might compute the function its own way."""
     dtype = args[0].dtype
     name += "f" * (dtype.itemsize == 4)
-    lanes = b.lanes if b.lanes > 1 else processor.vector_lanes()
-    found = _vector_function(name, len(args), lanes) if dtype.itemsize == 8 else None
-    if found:
-        vector, b.imports[found[0]] = found
-    if found and b.lanes == 1 and b.has_array_loops:
-        kind = f"<{lanes} x double>"
-        b.globals[vector] = f"declare {kind} @{vector}({', '.join([kind] * len(args))})"
-        b.variants[vector] = None
-        variant = f"_ZGV_LLVM_N{lanes}{'v' * len(args)}_{name}({vector})"
-        return b.call(name, dtype, *args, note=f' "vector-function-abi-variant"="{variant}"')
     if not any(arg.varies for arg in args):
-        return b.call(name, dtype, *args)
-    if found:
-        return b.call(vector, dtype, *args)
-    each = ([b.lane(arg, lane) for arg in args] for lane in range(b.lanes))
-    return b.from_lanes([b.call(name, dtype, *own) for own in each])
+        return b.call(f"math.{name}", dtype, *args)
+    if dtype.itemsize == 8 and (vector := platforms.vector_function(name, len(args), b.width)):
+        return b.call(f"vector.{vector}", dtype, *args)
+    each = ([b.lane(arg, lane) for arg in args] for lane in range(b.width))
+    return b.from_lanes([b.call(f"math.{name}", dtype, *own) for own in each])
 
 
 def _total_order(name: str, b: Builder, x: Value, y: Value) -> Value:
@@ -231,6 +201,10 @@ def _select(b: Builder, which: Value, *cases: Value) -> Value:
     return chosen
 
 
+def _fused(b: Builder, *args: Value) -> Value:
+    return b.intrinsic("fma", *args) if platforms.can_fuse() else _library("fma", b, *args)
+
+
 def _one(x: Value) -> Value:
     return constant(1, x.dtype)
 
@@ -251,6 +225,7 @@ RULES: dict[str, Callable[..., Value]] = {
     "convert_element_type": convert,
     "div": divide,
     "floor": lambda b, x: b.intrinsic("floor", x),
+    "fmuladd": _fused,
     "integer_pow": _integer_power,
     "is_finite": lambda b, x: compare("lt", b, absolute(b, x), constant(np.inf, x.dtype)),
     "le_to": partial(_total_order, "le"),
@@ -285,34 +260,3 @@ PARAMS = {
     "integer_pow": "y",
     "round": "rounding_method",
 }
-
-
-def as_value(position: Position) -> Value:
-    return position if isinstance(position, Value) else constant(position, INDEX)
-
-
-def as_position(b: Builder, value: Value) -> Position:
-    if value.dtype == np.uint64:
-        value = minimum(b, value, constant(np.iinfo(INDEX).max, value.dtype))
-    value = convert(b, value, INDEX)
-    return value if value.known is None else value.known
-
-
-def affine(b: Builder, position: Position, factor: int, offset: Any = 0) -> Position:
-    """`position * factor + offset`."""
-    if isinstance(position, int) and isinstance(offset, int):
-        return position * factor + offset
-    scaled = mul(b, as_value(position), constant(factor, INDEX))
-    return add(b, scaled, as_value(offset))
-
-
-def clipped(b: Builder, position: Position, highest: int) -> Position:
-    if isinstance(position, int) or highest == 0:
-        return min(max(position, 0), highest) if isinstance(position, int) else 0
-    return minimum(b, maximum(b, position, constant(0, INDEX)), constant(highest, INDEX))
-
-
-def is_within(b: Builder, position: Position, highest: int) -> Value:
-    if isinstance(position, int):
-        return constant(0 <= position <= highest, BOOL)
-    return b.binary("icmp ule", position, constant(highest, INDEX), BOOL)

@@ -5,7 +5,7 @@ Every index that reaches memory is a loop's counter or has been clipped to its a
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -16,7 +16,6 @@ from impulsive._compile.emit import scalars
 from impulsive._compile.emit.builder import (
     BOOL,
     BYTE,
-    INDEX,
     POINTER,
     TRUE,
     TYPES,
@@ -24,11 +23,9 @@ from impulsive._compile.emit.builder import (
     Value,
     constant,
 )
-from impulsive._compile.emit.scalars import Position, affine, as_value
+from impulsive._compile.emit.loops import Index, Shape, for_each, indices
+from impulsive._compile.emit.positions import Position, Strip, affine, as_value, lane_numbers
 from impulsive._compile.program import SMALL
-
-Index = Sequence[Position]
-Shape = tuple[int, ...]
 
 
 class Buffer:
@@ -39,11 +36,13 @@ class Buffer:
         self.readers = 0  # how many arrays that are still needed read from it
 
     def load(self, b: Builder, offset: Position) -> Value:
+        if type(offset) is Strip and offset.step != 1:
+            return b.from_lanes([self.load(b, own) for own in _singly(b, offset)])
         stored = BYTE if self.dtype == BOOL else self.dtype
         address, varies = self._address(b, stored, offset)
         kind = b.type(stored, varies)
         if address.varies:
-            name = f"llvm.masked.gather.{b.suffix(stored, True)}.v{b.lanes}p0"
+            name = f"llvm.masked.gather.{b.suffix(stored, True)}.v{b.width}p0"
             pointers, flags = b.type(POINTER, True), b.type(BOOL, True)
             b.globals[name] = f"declare {kind} @{name}({pointers}, i32, {flags}, {kind})"
             text = f"call {kind} @{name}({b.typed(address)}, i32 1, {b.typed(TRUE, True)}, "
@@ -59,13 +58,17 @@ class Buffer:
     def store(self, b: Builder, offset: Position, value: Value, mask: Value = TRUE) -> None:
         if mask.known is False:
             return
+        if type(offset) is Strip and offset.step != 1:
+            for i, own in enumerate(_singly(b, offset)):
+                self.store(b, own, b.lane(value, i), b.lane(mask, i))
+            return
         stored = BYTE if self.dtype == BOOL else self.dtype
         address, varies = self._address(b, stored, offset)
         if mask.known is None and not address.varies:
             value = b.select(mask, value, self.load(b, offset))
         given = b.typed(scalars.convert(b, value, stored), varies)
         if address.varies:
-            name = f"llvm.masked.scatter.{b.suffix(stored, True)}.v{b.lanes}p0"
+            name = f"llvm.masked.scatter.{b.suffix(stored, True)}.v{b.width}p0"
             types = ", ".join([b.type(stored, True), b.type(POINTER, True), "i32"])
             b.globals[name] = f"declare void @{name}({types}, {b.type(BOOL, True)})"
             b.lines.append(
@@ -76,15 +79,17 @@ class Buffer:
 
     def _address(self, b: Builder, stored: np.dtype, offset: Position) -> tuple[Value, bool]:
         """Where an entry is, and whether it differs between lanes."""
+        if type(offset) is Strip:
+            return moved(b, self.base, TYPES[stored], as_value(b, offset.first)), True
         if self.interleaved:
             apart = isinstance(offset, Value) and offset.varies
             offset = affine(b, offset, b.lanes, lane_numbers(b) if apart else 0)
-        address = moved(b, self.base, TYPES[stored], as_value(offset))
+        address = moved(b, self.base, TYPES[stored], as_value(b, offset))
         return address, address.varies or self.interleaved
 
 
-def lane_numbers(b: Builder) -> Value:
-    return Value(f"<{', '.join(f'i64 {i}' for i in range(b.lanes))}>", INDEX, True, True)
+def _singly(b: Builder, strip: Strip) -> list[Position]:
+    return [affine(b, strip.first, 1, i * strip.step) for i in range(b.width)]
 
 
 def moved(b: Builder, base: Value, unit: str, offset: Value) -> Value:
@@ -139,6 +144,7 @@ class Unrolled(Tensor):
         self.b, self.items, self.home = b, items, home
 
     def put(self, index: Index, value: Value, mask: Value = TRUE) -> None:
+        self.home = None
         for offset, matches in self._candidates(index):
             test = scalars.both(self.b, matches, mask)
             self.items[offset] = self.b.select(test, value, self.items[offset])
@@ -163,14 +169,10 @@ class Unrolled(Tensor):
         for own in product(*([at] if type(at) is int else range(length) for at, length in axes)):
             matches = TRUE
             for position, number in zip(index, own, strict=True):
-                same = scalars.compare("eq", b, as_value(position), as_value(number))
+                same = scalars.compare("eq", b, as_value(b, position), as_value(b, number))
                 matches = scalars.both(b, matches, same)
             found.append((flat_offset(b, own, self.shape), matches))
         return found
-
-
-def indices(shape: Shape) -> Iterable[tuple[int, ...]]:
-    return product(*map(range, shape))
 
 
 def unrolled(b: Builder, tensor: Tensor, home: Stored | None = None) -> Unrolled:
@@ -193,39 +195,3 @@ def of_constant(b: Builder, numbers: np.ndarray) -> Tensor:
         return table(b, numbers)
     items = [constant(number, numbers.dtype) for number in numbers.ravel().tolist()]
     return Unrolled(b, numbers.shape, numbers.dtype, items)
-
-
-def fold(
-    b: Builder, shape: Shape, body: Callable[..., Sequence[Value]], *totals: Value
-) -> Sequence[Value]:
-    """`totals = body(index, *totals)` for each index in order."""
-    if math.prod(shape) <= SMALL:
-        for index in indices(shape):
-            totals = tuple(body(index, *totals))
-        return totals
-    return loops(b, shape, body, *totals)
-
-
-def loops(
-    b: Builder, shape: Shape, body: Callable[..., Sequence[Value]], *totals: Value
-) -> Sequence[Value]:
-    """As `fold`, but never unrolled. `shape` is not empty."""
-    b.has_array_loops = True
-
-    def along(index: tuple[Position, ...], *totals: Value) -> Sequence[Value]:
-        if len(index) == len(shape):
-            return body(index, *totals)
-        if shape[len(index)] == 1:
-            return along((*index, 0), *totals)
-        inner = lambda i, *totals: along((*index, i), *totals)
-        return b.repeat(shape[len(index)], inner, *totals)
-
-    return along((), *totals)
-
-
-def for_each(b: Builder, shape: Shape, body: Callable[[Index], None]) -> None:
-    def visit(index: Index) -> tuple[()]:
-        body(index)
-        return ()
-
-    fold(b, shape, visit)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from impulsive._arrays import Array, PyTree
-from impulsive._compile.kernel import Kernel, is_generated
+from impulsive._compile.kernel import Kernel, fallback
 from impulsive._integrate import loop
 from impulsive._integrate.carry import Outcome, first_carry, outcome_of
 from impulsive._integrate.derivatives.dual import Dual, applied, depth_of, primal
@@ -25,7 +25,7 @@ class Report(NamedTuple):
     extent: tuple[Array, Array]
     last: Array  # the state where it ended, even in a failure
     modes: Array | None  # there, packed
-    generated_code: Array
+    fallback: Array  # the number of the reason why XLA ran it, or 0
 
 
 def integrate(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
@@ -58,7 +58,7 @@ def _run(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report
     last = problem.state(primal(carry.y))
     modes = carry.modes.packed() if plan.model.switches and carry.modes else None
     saves = record.saves_until(problem, carry.t)
-    return values, Report(outcome, saves, labels, kept.extent, last, modes, is_generated())
+    return values, Report(outcome, saves, labels, kept.extent, last, modes, fallback())
 
 
 def _like(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
@@ -85,5 +85,5 @@ def _like(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Repor
         (reals(size), reals(size)),
         reals(size),
         plan.model.switches and reals(plan.model.switches.packed_size),
-        jax.ShapeDtypeStruct((), bool),
+        jax.ShapeDtypeStruct((), jnp.int32),
     )

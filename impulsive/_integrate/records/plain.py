@@ -52,7 +52,7 @@ def solve_plain(
         payoff=rows[0, PAYOFF],
         counts=np.array(counts, int),
         status=Status(reached.status),
-        stats=stats_of(reached.steps, reached.rejected, sum(counts), bool(reached.generated_code)),
+        _stats=stats_of(reached.steps, reached.rejected, sum(counts), reached.fallback),
         _saved=(ts, layout.unflatten(ys[:, : layout.size])),
         _events=log.events(),
         _dense=evaluate,

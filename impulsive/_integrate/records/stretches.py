@@ -11,7 +11,9 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._compile.kernel import Kernel, is_generated
+from impulsive._compile.digest import digest_of
+from impulsive._compile.instance import remembered
+from impulsive._compile.kernel import Kernel, fallback
 from impulsive._integrate import loop
 from impulsive._integrate.carry import Carry, first_carry, outcome_of
 from impulsive._integrate.derivatives.dual import choose
@@ -39,7 +41,7 @@ class Progress(NamedTuple):
     culprit: int
     steps: int
     rejected: int
-    generated_code: int
+    fallback: int
 
 
 class _Table(NamedTuple):
@@ -66,7 +68,6 @@ def stretches(plan: Plan, inputs: Inputs, settings: Settings, may_turn: bool) ->
         if may_turn and progress.status == Status.STIFF:
             plan, progress = plan._replace(method=stiff_method()), progress._replace(running=1)
             runner = _runner(plan, settings.atol is not None)
-            runner.blank_carry(inputs, settings)
         yield plan, table[: progress.rows], progress, numbers[split:]
         if not progress.running:
             return
@@ -77,17 +78,17 @@ class _Runner:
     """There is one for each shape of the carry."""
 
     def __init__(self, plan: Plan, has_atol: bool) -> None:
-        self._kernel, self._instances = Kernel(self._advance), dict[Any, Any]()
-        self.start = jax.jit(lambda *given: first_carry(Problem.of(plan, given[0], given[1], 0)))
-        self.plan = plan
+        self._kernel, self._instances = Kernel(partial(_advance, plan)), dict[Any, Any]()
+        self._plan, self._has_atol = plan, has_atol
         self.turns = 256  # that fit in a stretch, at the pace last seen
-        self.blank: Packed | None = None
+        self._blank: Any = None
 
     def blank_carry(self, inputs: Inputs, settings: Settings) -> Packed:
-        if self.blank is None:
-            self.packing = Packing.of(self.start.eval_shape(inputs, settings))
-            self.blank = self.packing.zeros()
-        return self.blank
+        if self._blank is None:
+            digest = digest_of(self._plan, self._has_atol, inputs.t0.dtype)
+            zeros = lambda: Packing.of(_start(self._plan).eval_shape(inputs, settings)).zeros()
+            self._blank = remembered(digest, "carry", zeros)
+        return self._blank
 
     def advance(self, inputs: Inputs, settings: Settings, packed: Packed, turns: int) -> Any:
         """The plan fixes every type but the schedules', so only theirs are looked at."""
@@ -98,28 +99,34 @@ class _Runner:
             instance = self._instances[key] = self._kernel.instance_for(args)[0]
         return instance.structure.unflatten(instance.run(leaves))
 
-    def _advance(self, inputs: Inputs, settings: Settings, packed: Packed, turns: Array) -> Any:
-        """Take up to `turns` turns from the packed carry; if negative, from the start."""
-        problem = Problem.of(self.plan, inputs, settings, order=0)
-        start = choose(turns < 0, self.start(inputs, settings), self.packing.unpack(packed))
-        start = start._replace(status=jnp.where(turns < 0, start.status, 0))
-        width = NODE + len(_node(problem, start))
-        capacity, zero = max(64, _TABLE_NUMBERS // width), jnp.zeros((), int)
-        has_room = lambda table: (
-            (table.length <= capacity - 2) & (table.turns < jnp.abs(turns).astype(int))
-        )
-        rows = lax.empty((capacity, width), start.t.dtype)
-        rows = _write(rows, zero, [start.t, -1, -1, 0], _node(problem, start))
-        table = _Table(rows, zero + 1, zero)
-        carry, table = loop.run(problem, start, table, partial(_keep, problem), has_room)
-        payoff = motion.end(problem, carry.t, carry.burst > 0, inputs, carry.state).payoff
-        rows = lax.dynamic_update_slice(table.rows, payoff[None, None], (zero, zero + PAYOFF))
-        end, running = outcome_of(problem, carry), loop.is_running(problem, carry).astype(int)
-        tallies = end.status, end.culprit, end.steps, end.rejected
-        progress = Progress(
-            table.length, table.turns, running, *tallies, is_generated().astype(int)
-        )
-        return rows, jnp.concatenate([jnp.stack(progress), end.counts]), pack(carry)
+
+def _advance(plan: Plan, inputs: Inputs, settings: Settings, packed: Packed, turns: Array) -> Any:
+    """Take up to `turns` turns from the packed carry; if negative, from the start."""
+    problem = Problem.of(plan, inputs, settings, order=0)
+    first = _start(plan)(inputs, settings)
+    start = choose(turns < 0, first, Packing.of(first).unpack(packed))
+    start = start._replace(status=jnp.where(turns < 0, start.status, 0))
+    width = NODE + len(_node(problem, start))
+    capacity, zero = max(64, _TABLE_NUMBERS // width), jnp.zeros((), int)
+    has_room = lambda table: (
+        (table.length <= capacity - 2) & (table.turns < jnp.abs(turns).astype(int))
+    )
+    rows = lax.empty((capacity, width), start.t.dtype)
+    rows = _write(rows, zero, [start.t, -1, -1, 0], _node(problem, start))
+    table = _Table(rows, zero + 1, zero)
+    carry, table = loop.run(problem, start, table, partial(_keep, problem), has_room)
+    payoff = motion.end(problem, carry.t, carry.burst > 0, inputs, carry.state).payoff
+    rows = lax.dynamic_update_slice(table.rows, payoff[None, None], (zero, zero + PAYOFF))
+    end, running = outcome_of(problem, carry), loop.is_running(problem, carry).astype(int)
+    tallies = end.status, end.culprit, end.steps, end.rejected
+    progress = Progress(table.length, table.turns, running, *tallies, fallback().astype(int))
+    return rows, jnp.concatenate([jnp.stack(progress), end.counts]), pack(carry)
+
+
+@lru_cache(maxsize=KEPT_PLANS)
+def _start(plan: Plan) -> Any:
+    """Under `jit`, so that it is traced once for its shapes and its values."""
+    return jax.jit(lambda inputs, settings: first_carry(Problem.of(plan, inputs, settings, 0)))
 
 
 _runner = lru_cache(maxsize=KEPT_PLANS)(_Runner)

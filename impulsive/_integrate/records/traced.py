@@ -59,9 +59,7 @@ def _solve(
         payoff=end.payoff,
         counts=outcome.counts,
         status=outcome.status,
-        stats=stats_of(
-            outcome.steps, outcome.rejected, outcome.counts.sum(), report.generated_code
-        ),
+        _stats=stats_of(outcome.steps, outcome.rejected, outcome.counts.sum(), report.fallback),
         _saved=saved,
         _events=None if tables.log is None else _events(plan, tables.log, report),
         _dense=dense,

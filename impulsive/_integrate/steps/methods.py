@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from impulsive._compile.digest import digest_of
 from impulsive._integrate.steps import tsit5
 
 # Where guards are sampled, as fractions of a step: the Chebyshev-Lobatto points.
@@ -25,6 +26,11 @@ class Method:
     diagonal: float  # 0 for an explicit method
     predictor: np.ndarray | None  # the first guess of each implicit stage, from the earlier ones
     weights_at_nodes: Callable[[], np.ndarray]
+
+    @cached_property
+    def digest(self) -> str | None:
+        """A method is known by its tableau."""
+        return digest_of(self.order, self.a, self.b, self.b_error, self.c, self.diagonal)
 
     @cached_property
     def interpolant(self) -> np.ndarray:

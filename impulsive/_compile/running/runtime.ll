@@ -1,27 +1,29 @@
 ; Runs generated functions: for Python, for XLA's foreign calls, and on several cores.
+; `platforms.py` adds the clock and the processor's flags.
 ;
-; A layout is {function, lanes, scratch bytes, arguments, arguments and results}, and then the
-; entries and the bytes of one member's share of each of those arrays.
-%Layout = type {ptr, i64, i64, i64, i64, [0 x {i64, i64}]}
+; A layout is {function, lanes, scratch bytes, arguments, arguments and results, nanoseconds left
+; until it is hot, how often it has been replaced}, and then the entries and the bytes of one
+; member's share of each of those arrays.
+%Layout = type {ptr, i64, i64, i64, i64, i64, i64, [0 x {i64, i64}]}
 %Slot = type {ptr, i64}
 ; layout, slots, members, next member, stop (1 if asked, 2 without memory), helpers at work,
 ; whether they were called, the interrupts and the time when last seen, Python's thread or null
 %Job = type {ptr, ptr, i64, i64, i64, i64, i64, i64, i64, ptr}
-; work left until the next poll, job, whether it is the calling thread, its own rounding flags
-%Worker = type {i64, ptr, i1, i32}
+; work left until the next poll, job, whether it is the calling thread, its own rounding flags, and
+; how often the function had been replaced when it was called
+%Worker = type {i64, ptr, i1, i32, i64}
 
-@impulsive_idle_cores = global i64 0
-@impulsive_interrupts = global i64 0
+@impulsive_idle_cores = dso_local global i64 0
+@impulsive_interrupts = dso_local global i64 0
+@impulsive_when_hot = dso_local global ptr null
 @stopped = private constant [12 x i8] c"interrupted\00"
 @no_memory = private constant [14 x i8] c"out of memory\00"
 @misfit = private constant [35 x i8] c"an array does not fit the function\00"
 
 declare ptr @malloc(i64)
 declare void @free(ptr)
-declare i32 @usleep(i32)
-declare i32 @clock_gettime(i32, ptr)
 declare i64 @llvm.smin.i64(i64, i64)
-declare i64 @PyThread_start_new_thread(ptr, ptr)
+declare i32 @PyThread_start_new_thread(ptr, ptr)
 declare ptr @PyEval_SaveThread()
 declare void @PyEval_RestoreThread(ptr)
 declare i32 @PyErr_CheckSignals()
@@ -29,17 +31,43 @@ declare ptr @PyTuple_GetItem(ptr, i64)
 declare i32 @PyObject_GetBuffer(ptr, ptr, i32)
 declare void @PyBuffer_Release(ptr)
 
-; Eighths of a second, roughly.
-define private i64 @now() {
-  %time = alloca {i64, i64}
-  call i32 @clock_gettime(i32 0, ptr %time)
-  %both = load {i64, i64}, ptr %time
-  %seconds = extractvalue {i64, i64} %both, 0
-  %nanoseconds = extractvalue {i64, i64} %both, 1
-  %whole = shl i64 %seconds, 3
-  %part = lshr i64 %nanoseconds, 27
-  %sum = add i64 %whole, %part
-  ret i64 %sum
+; Counts time off the job's layout. When that runs out, a new thread has the code optimised.
+define private void @warm(ptr %job, i64 %elapsed) {
+entry:
+  %layout = load ptr, ptr %job
+  %left.at = getelementptr %Layout, ptr %layout, i64 0, i32 5
+  %seen = load atomic i64, ptr %left.at monotonic, align 8
+  %cool = icmp sgt i64 %seen, 0
+  br i1 %cool, label %count, label %done
+count:
+  %left = atomicrmw sub ptr %left.at, i64 %elapsed seq_cst
+  %was_cool = icmp sgt i64 %left, 0
+  %spent = icmp sle i64 %left, %elapsed
+  %callback = load atomic ptr, ptr @impulsive_when_hot seq_cst, align 8
+  %heard = icmp ne ptr %callback, null
+  %turned = and i1 %was_cool, %spent
+  %due = and i1 %turned, %heard
+  br i1 %due, label %start, label %done
+start:
+  call i32 @PyThread_start_new_thread(ptr %callback, ptr %layout)
+  br label %done
+done:
+  ret void
+}
+
+; The time since the job last looked at the clock counts as heat, and so does `extra`. Returns
+; whether an eighth of a second has begun since then.
+define private i1 @look_at_clock(ptr %job, i64 %extra) {
+  %then.at = getelementptr %Job, ptr %job, i64 0, i32 8
+  %then = load i64, ptr %then.at
+  %now = call i64 @now()
+  store i64 %now, ptr %then.at
+  %elapsed = sub i64 %now, %then
+  %heat = add i64 %elapsed, %extra
+  call void @warm(ptr %job, i64 %heat)
+  %changed = xor i64 %now, %then
+  %later = icmp uge i64 %changed, 134217728
+  ret i1 %later
 }
 
 define private void @help(ptr %job) {
@@ -70,8 +98,8 @@ claim:
   br i1 %free, label %start, label %give_back
 start:
   atomicrmw add ptr %helpers, i64 1 seq_cst
-  %thread = call i64 @PyThread_start_new_thread(ptr @help, ptr %job)
-  %refused = icmp eq i64 %thread, -1
+  %thread = call i32 @PyThread_start_new_thread(ptr @help, ptr %job)
+  %refused = icmp eq i32 %thread, -1
   br i1 %refused, label %undo, label %ask
 undo:
   atomicrmw sub ptr %helpers, i64 1 seq_cst
@@ -95,11 +123,7 @@ entry:
   %new = icmp ne i64 %seen, %interrupts
   br i1 %new, label %halt, label %clock
 clock:
-  %then.at = getelementptr %Job, ptr %job, i64 0, i32 8
-  %then = load i64, ptr %then.at
-  %now = call i64 @now()
-  store i64 %now, ptr %then.at
-  %later = icmp ne i64 %now, %then
+  %later = call i1 @look_at_clock(ptr %job, i64 0)
   %flag = load atomic i64, ptr %stop seq_cst, align 8
   %going = icmp eq i64 %flag, 0
   %direct = icmp ne ptr %thread, null
@@ -119,7 +143,8 @@ done:
   ret void
 }
 
-; Generated code calls this after each 200,000 operations, about 50 microseconds.
+; Generated code calls this after each 200,000 operations, about 50 microseconds. It is told to
+; return if the job has stopped, or if there is better code.
 define i32 @impulsive_poll(ptr %worker) {
 entry:
   store i64 200000, ptr %worker
@@ -147,16 +172,25 @@ resume:
 done:
   %stop.at = getelementptr %Job, ptr %job, i64 0, i32 4
   %stop = load atomic i64, ptr %stop.at seq_cst, align 8
-  %short = trunc i64 %stop to i32
+  %layout = load ptr, ptr %job
+  %epoch.at = getelementptr %Layout, ptr %layout, i64 0, i32 6
+  %epoch = load atomic i64, ptr %epoch.at seq_cst, align 8
+  %own_epoch.at = getelementptr %Worker, ptr %worker, i64 0, i32 4
+  %own_epoch = load i64, ptr %own_epoch.at
+  %replaced = xor i64 %epoch, %own_epoch
+  %either = or i64 %stop, %replaced
+  %short = trunc i64 %either to i32
   ret i32 %short
 }
 
-; Takes a vector of members at a time until none is left, so a slow one holds up no queue.
+; Takes a vector of members at a time until none is left, so a slow one holds up no queue. If the
+; code is replaced meanwhile they start again, for it computes the same several times as fast.
 define private void @work(ptr %job, i1 %owner) {
 entry:
   %worker = alloca %Worker
   %layout = load ptr, ptr %job
-  %function = load ptr, ptr %layout
+  %epoch.at = getelementptr %Layout, ptr %layout, i64 0, i32 6
+  %own_epoch.at = getelementptr %Worker, ptr %worker, i64 0, i32 4
   %lanes.at = getelementptr %Layout, ptr %layout, i64 0, i32 1
   %lanes = load i64, ptr %lanes.at
   %size.at = getelementptr %Layout, ptr %layout, i64 0, i32 2
@@ -168,7 +202,7 @@ entry:
   %next = getelementptr %Job, ptr %job, i64 0, i32 3
   %stop = getelementptr %Job, ptr %job, i64 0, i32 4
   %flags = call i32 @flush_subnormals()
-  %w1 = insertvalue %Worker {i64 200000, ptr null, i1 false, i32 0}, ptr %job, 1
+  %w1 = insertvalue %Worker {i64 200000, ptr null, i1 false, i32 0, i64 0}, ptr %job, 1
   %w2 = insertvalue %Worker %w1, i1 %owner, 2
   %w3 = insertvalue %Worker %w2, i32 %flags, 3
   store %Worker %w3, ptr %worker
@@ -194,9 +228,16 @@ compute:
   %last = sub i64 %end, 1
   %bit = shl i64 1, %count
   %mask = sub i64 %bit, 1
-  %halted = call i32 %function(ptr %slots, ptr %scratch, ptr %worker, i64 %first, i64 %last, i64 %mask)
+  %epoch = load atomic i64, ptr %epoch.at seq_cst, align 8
+  store i64 %epoch, ptr %own_epoch.at
+  %function = load atomic ptr, ptr %layout seq_cst, align 8
+  %halted = call i32 %function(ptr %scratch, ptr %worker, i64 %first, i64 %last, i64 %mask, ptr %slots)
   %fine = icmp eq i32 %halted, 0
-  br i1 %fine, label %tick, label %done
+  br i1 %fine, label %tick, label %again
+again:
+  %told = load atomic i64, ptr %stop seq_cst, align 8
+  %only_replaced = icmp eq i64 %told, 0
+  br i1 %only_replaced, label %compute, label %done
 tick:
   %allowance = load i64, ptr %worker
   %less = sub i64 %allowance, 200
@@ -204,8 +245,9 @@ tick:
   %spent = icmp slt i64 %less, 0
   br i1 %spent, label %poll, label %take
 poll:
-  %told = call i32 @impulsive_poll(ptr %worker)
-  %onward = icmp eq i32 %told, 0
+  call i32 @impulsive_poll(ptr %worker)
+  %flag = load atomic i64, ptr %stop seq_cst, align 8
+  %onward = icmp eq i64 %flag, 0
   br i1 %onward, label %take, label %done
 done:
   call void @free(ptr %memory)
@@ -231,14 +273,18 @@ entry:
   atomicrmw add ptr @impulsive_idle_cores, i64 1 seq_cst
   br label %join
 join:
+  %naps = phi i64 [0, %entry], [%more_naps, %wait]
   %at_work = load atomic i64, ptr %helpers seq_cst, align 8
   %alone = icmp eq i64 %at_work, 0
   br i1 %alone, label %done, label %wait
 wait:
-  call i32 @usleep(i32 20)
+  call void @nap(i64 %naps)
+  %more_naps = add i64 %naps, 1
   call void @listen(ptr %job)
   br label %join
 done:
+  ; Code that is called often is worth optimising, however brief it is.
+  call i1 @look_at_clock(ptr %job, i64 20000)
   %stop.at = getelementptr %Job, ptr %job, i64 0, i32 4
   %stop = load atomic i64, ptr %stop.at seq_cst, align 8
   ret i64 %stop
@@ -247,7 +293,7 @@ done:
 ; Fills slot i, and says whether the array holds a share for each member or, as an argument, one
 ; share for all. `length` is in entries (unit 0) or in bytes (unit 1).
 define private i1 @place(ptr %layout, ptr %slots, i64 %i, i64 %members, ptr %data, i64 %length, i64 %unit) {
-  %sizes = getelementptr %Layout, ptr %layout, i64 0, i32 5, i64 %i
+  %sizes = getelementptr %Layout, ptr %layout, i64 0, i32 7, i64 %i
   %share.at = getelementptr i64, ptr %sizes, i64 %unit
   %share = load i64, ptr %share.at
   %bytes.at = getelementptr i64, ptr %sizes, i64 1
@@ -375,7 +421,7 @@ count:
 size:
   %first = load ptr, ptr %results
   %whole = call i64 @entries(ptr %first)
-  %share.at = getelementptr %Layout, ptr %layout, i64 0, i32 5, i64 %given
+  %share.at = getelementptr %Layout, ptr %layout, i64 0, i32 7, i64 %given
   %share = load i64, ptr %share.at
   %members = udiv i64 %whole, %share
   br label %test

@@ -13,6 +13,7 @@ _PATIENCE = 0.05  # seconds between looks at the signals
 _TRIES = 6
 
 _interrupts = [0]
+_own = threading.local()
 
 
 def interruptibly(work: Callable[[], Result]) -> Result:
@@ -20,6 +21,7 @@ def interruptibly(work: Callable[[], Result]) -> Result:
     future, before = Future[Result](), _interrupts[0]
 
     def settle() -> None:
+        _own.before = before
         try:
             future.set_result(work())
         except BaseException as error:
@@ -38,12 +40,17 @@ def interruptibly(work: Callable[[], Result]) -> Result:
     return future.result()
 
 
+def is_left_behind() -> bool:
+    """Whether nobody waits any more for the work that asks."""
+    return _interrupts[0] != _own.before
+
+
 def interrupt(is_over: Callable[[], bool]) -> None:
     """Stop what runs on other threads. It is repeated, for some of them may be between calls."""
-    machine = sys.modules.get("impulsive._compile.machine")
+    code = sys.modules.get("impulsive._compile.running.code")
     for _ in range(_TRIES):
         if not is_over():
             _interrupts[0] += 1
-            if machine is not None:
-                machine.interrupt()
+            if code is not None:
+                code.interrupt()
             time.sleep(_PATIENCE)

@@ -1,0 +1,155 @@
+"""Compiled code. It starts as it is quickest to make, and is replaced once it has proved hot."""
+
+import atexit
+import ctypes
+import hashlib
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cache
+from threading import Lock, RLock
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
+
+from impulsive._compile.running import assembler, disk, linker, optimiser
+
+# Optimising takes about this long for each line, and this long to begin.
+_NANOSECONDS_A_LINE, _NANOSECONDS_TO_BEGIN = 60_000, 100_000_000
+# It begins when the quick code has run for this share of that time. It is small, for the work is
+# done on the side, and quick code is several times slower.
+_PATIENCE = 0.05
+# Quick code may give each line's value a place of its own on the stack, which has a megabyte.
+_MOST_STACK = 2**20
+
+
+class Module(NamedTuple):
+    text: Any  # in a `Code` it is compressed, and None once it is optimised
+    imports: tuple[str, ...]
+    callees: tuple[str, ...]
+    lanes: int
+    scratch: int  # bytes
+    given: int  # how many of the arrays are arguments
+    sizes: tuple[int, ...]  # of one member's share of each array, in entries and in bytes
+    lines: tuple[int, ...]  # in each function
+    thorough: bool
+
+    @property
+    def effort(self) -> int:
+        return assembler.THOROUGH if self.thorough else assembler.OPTIMISED
+
+
+# The fields of a layout that change; see `runtime.ll`.
+_FUNCTION, _UNTIL_HOT, _EPOCH = 0, 5, 6
+
+_lock, _optimising = RLock(), Lock()
+_codes: WeakValueDictionary[str, "Code"] = WeakValueDictionary()
+_by_layout: WeakValueDictionary[int, "Code"] = WeakValueDictionary()
+
+
+class Code:
+    """A compiled program. Its name is its text's hash, so a name never comes to mean other code."""
+
+    def __init__(self, name: str, module: Module, image: bytes, callees: Sequence["Code"]) -> None:
+        self.name, self.module, self.scratch, self._callees = name, module, module.scratch, callees
+        head = module.lanes, module.scratch, module.given, len(module.sizes) // 2
+        fields = 0, *head, 0, 0, *module.sizes
+        self._layout = (ctypes.c_int64 * len(fields))(*fields)
+        self._address, self._call = ctypes.addressof(self._layout), linker.entry()
+        self._libraries: list[Any] = []  # the quick one may still be running
+        self.handler = self._load(image)["handler"]
+        if lines := sum(sum(code.module.lines) for code in self.quick_ones()):
+            _listen()
+            cost = _NANOSECONDS_TO_BEGIN + lines * _NANOSECONDS_A_LINE
+            self._layout[_UNTIL_HOT] = int(_PATIENCE * cost)
+        _codes[name] = _by_layout[self._address] = self
+
+    def run(self, arrays: tuple[Any, ...], members: int) -> None:
+        """Fill the results. `arrays` holds the arguments and then the results, none empty."""
+        if stop := self._call(self._address, arrays, members):
+            if stop == 1:
+                raise KeyboardInterrupt
+            if stop == 2:
+                raise MemoryError(f"There is no room for {self.scratch} bytes of working memory.")
+            raise ValueError("An array does not fit the compiled function.")
+
+    def quick_ones(self) -> list["Code"]:
+        """Of what it calls, and then itself, all that is not optimised yet."""
+        return [code for code in dict.fromkeys(self._family()) if code.module.text is not None]
+
+    def optimise(self) -> None:
+        """Replace it, and what it calls. Calls that are under way start again on the new code."""
+        with _optimising:
+            codes = self.quick_ones()
+            images = optimiser.images([(code.module.text, code.module.effort) for code in codes])
+            for image, code in zip(images, codes, strict=False):
+                code._load(image)
+                code.module = code.module._replace(text=None)
+                disk.keep(code.name, (tuple(code.module), image))
+            self._layout[_EPOCH] += bool(codes)
+
+    def _family(self) -> Iterator["Code"]:
+        for callee in self._callees:
+            yield from callee._family()
+        yield self
+
+    def _load(self, image: bytes) -> Any:
+        self._libraries.append(library := linker.linked(image, self.module.imports))
+        layouts = [code._address for code in (self, *self._callees)]
+        (ctypes.c_int64 * len(layouts)).from_address(library["layouts"])[:] = layouts
+        self._layout[_FUNCTION] = library["run"]
+        return library
+
+
+def code_of(module: Module, callees: Sequence[Code]) -> Code:
+    about = repr(module._replace(text=None))
+    name = "impulsive_" + hashlib.sha256((about + module.text).encode()).hexdigest()[:40]
+    with _lock:
+        if code := code_named(name):
+            return code
+        if max(module.lines) * 8 * max(module.lanes, 2) > _MOST_STACK:
+            image, text = assembler.assembled(module.text, module.effort), None
+        else:
+            image = assembler.assembled(module.text, assembler.QUICK)
+            text = zlib.compress(module.text.encode(), 1)
+        module = module._replace(text=text)
+        disk.keep(name, (tuple(module), image))
+        return Code(name, module, image, callees)
+
+
+def code_named(name: str) -> Code | None:
+    """Code that this process has, or that an earlier one left on disk."""
+    with _lock:
+        if (code := _codes.get(name)) or not (entry := disk.get(name)):
+            return code
+        module = Module(*entry[0])
+        callees: list[Any] = list(map(code_named, module.callees))
+        return Code(name, module, entry[1], callees) if all(callees) else None
+
+
+def interrupt() -> None:
+    """Make all generated code that is running at this moment end in an error."""
+    if _codes:
+        linker.variable("impulsive_interrupts").value += 1
+
+
+@cache
+def _listen() -> Any:
+    """Have the runtime call `_when_hot`, on a new thread, with the layout of code that is hot."""
+    callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(_when_hot)
+    linker.variable("impulsive_when_hot").value = ctypes.cast(callback, ctypes.c_void_p).value or 0
+    atexit.register(_stop_listening)
+    return callback
+
+
+def _when_hot(layout: int) -> None:
+    if code := _by_layout.get(layout):
+        with suppress(RuntimeError, OSError, MemoryError):  # the quick code is still right
+            code.optimise()
+
+
+def _stop_listening() -> None:
+    """Nothing may be inside LLVM while the process ends."""
+    linker.variable("impulsive_when_hot").value = 0
+    optimiser.stop()
+    if _optimising.acquire(timeout=60):
+        _optimising.release()

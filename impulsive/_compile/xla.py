@@ -1,0 +1,75 @@
+"""A jaxpr run by XLA, where generated code cannot run it."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from impulsive._arrays import Array
+from impulsive._compile.running.interruptible import interruptibly, is_left_behind
+
+FALLBACK = "impulsive_fallback"  # the operation that says why, as a number
+
+# Members in the one batch that a function without a loop is compiled for. A batch of another size
+# would take as long to compile as thousands of members take to run.
+_BATCH = 64
+
+
+class ThroughXla:
+    def __init__(self, closed: Any, reason: int, has_loop: bool) -> None:
+        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        told = lambda own: own.replace(params={"reason": reason})
+        equations = [told(own) if own.primitive.name == FALLBACK else own for own in jaxpr.eqns]
+        jaxpr = jaxpr.replace(eqns=equations)
+        self.one: Callable[..., list[Array]] = jax.jit(
+            lambda *leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+        )
+        # Takes a flag for each argument, true if it has an axis of members, and the arguments.
+        self.batch: Callable[..., list[Array]] = jax.jit(self._batch, static_argnums=0)
+        # In lockstep every member would take every branch, and wait for the slowest.
+        self._is_in_turn = has_loop and jax.default_backend() == "cpu"
+        self._types = [(var.aval.shape, var.aval.dtype) for var in jaxpr.outvars]
+        self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def run(self, leaves: Sequence[Array], members: int | None, batched: Any) -> list[np.ndarray]:
+        return interruptibly(partial(self._results, leaves, members, batched))
+
+    def _results(self, leaves: Sequence[Array], members: int | None, batched: Any) -> list[Any]:
+        with jax.enable_x64(self._x64):
+            if members is None:
+                return list(map(_known, self.one(*leaves)))
+            if not members:
+                return [np.empty((0, *shape), dtype) for shape, dtype in self._types]
+            pairs = [(_known(x) if own else x, own) for x, own in zip(leaves, batched, strict=True)]
+            rows = []
+            if self._is_in_turn or members < _BATCH:
+                pairs = [(x if own else jax.device_put(x), own) for x, own in pairs]
+                for i in range(members):
+                    found = self.one(*(x[i] if own else x for x, own in pairs))
+                    rows.append([_known(x)[None] for x in found])
+                    if is_left_behind():
+                        break
+            elif jax.default_backend() != "cpu":
+                rows.append(list(map(_known, self.batch(batched, *leaves))))
+            else:
+                for first in range(0, members, _BATCH):
+                    some = np.minimum(np.arange(first, first + _BATCH), members - 1)
+                    found = self.batch(batched, *(x[some] if own else x for x, own in pairs))
+                    rows.append([_known(x)[: members - first] for x in found])
+            return [_joined(column) for column in zip(*rows, strict=True)]
+
+    def _batch(self, batched: tuple[bool, ...], *leaves: Array) -> list[Array]:
+        if not self._is_in_turn:
+            return jax.vmap(self.one, tuple(0 if own else None for own in batched))(*leaves)
+        one = lambda own: self.one(*(own.get(*pair) for pair in enumerate(leaves)))
+        return jax.lax.map(one, {i: leaf for i, leaf in enumerate(leaves) if batched[i]})
+
+
+def _known(x: Array) -> Any:
+    return np.array(x) if isinstance(x.dtype, np.dtype) else x
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    return (np if isinstance(parts[0], np.ndarray) else jax.numpy).concatenate(parts)
