@@ -9,6 +9,9 @@ import time
 from importlib import metadata
 from pathlib import Path
 
+# Unless a benchmark asks for one there is no cache, so a first call compiles, here or in a child.
+os.environ["IMPULSIVE_CACHE_DIR"] = ""
+
 
 def seconds(function):
     began = time.perf_counter()
@@ -16,8 +19,21 @@ def seconds(function):
     return time.perf_counter() - began
 
 
-def medians(functions, rounds=9):
+def warm_up(function):
+    """Call it for as long as its code takes to prove hot, and wait for what replaces that."""
+    function()
+    began = time.perf_counter()
+    while time.perf_counter() - began < 0.5:
+        function()
+    if code := sys.modules.get("impulsive._compile.running.code"):
+        with code._optimising:
+            pass
+
+
+def medians(functions, rounds=9, is_warm=False):
     """The median time of each warm function. They take turns, so that all see the same noise."""
+    for function in [] if is_warm else functions:
+        warm_up(function)
     repeats = [max(1, min(200, int(0.03 / seconds(function)))) for function in functions]
     times = [[] for _ in functions]
     for _ in range(rounds):

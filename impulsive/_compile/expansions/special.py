@@ -65,7 +65,7 @@ def _inverse_erf(x: Array) -> Array:
         miss = jnp.where(size < 0.5, lax.erf(z) - size, 1 - size - lax.erfc(z))
         change = miss * jnp.exp(z * z) * (np.pi**0.5 / 2)
         z -= change / (1 + z * change)
-    return jnp.sign(x) * jnp.where(size == 1, jnp.inf, z)
+    return jnp.sign(x) * jnp.where(size == 1, jnp.inf, jnp.abs(z))
 
 
 @expands("bessel_i1e")

@@ -1,0 +1,138 @@
+"""Warm times, over those of earlier commits.
+
+python -m tests.benchmarks.releases commit[,commit ...] [work ...]
+
+Each commit is unpacked from git and runs in processes of its own, which take turns.
+"""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+ROOT = Path(__file__).parents[2]
+
+
+def web(imp, size, **options):
+    A = -np.eye(size) + 0.3 / size**0.5 * np.random.default_rng(0).normal(size=(size, size))
+    take = imp.Jump(imp.Every(1), lambda t, y, p: y * (1 - p["E"]), payoff=lambda t, y, p: y.sum())
+    return imp.System(lambda t, y, p: y * (1 + A @ y), [take], {"E": np.full(size, 0.3)}, **options)
+
+
+def solved(imp, system, end, y0):
+    return lambda: imp.solve(system, (0, end), y0).y_final
+
+
+def gradient(imp, system, end, y0, name):
+    total = lambda x: jnp.sum(imp.solve(system.replace(**{name: x}), (0, end), y0).y_final)
+    slope, x = jax.jit(jax.grad(total)), system.params[name]
+    return lambda: np.asarray(slope(x))
+
+
+def fishery(imp, flow=lambda t, x, p: x * (1 - x)):
+    return imp.System(flow, [imp.Jump(imp.Every(1), lambda t, x, p: (1 - p["E"]) * x)], {"E": 0.3})
+
+
+def pest(imp):
+    at_level = imp.When(lambda t, y, p: y[0] - 1.5, direction=1)
+    cull = imp.Jump(at_level, lambda t, y, p: jnp.array([p["kept"] * y[0], y[1] + 0.05]))
+    flow = lambda t, y, p: jnp.array([y[0] * (1 - y[1]), y[1] * (y[0] - 1) / 2])
+    return imp.System(flow, [cull], {"kept": 0.4})
+
+
+def stiff(imp, size):
+    import diffrax
+
+    return solved(imp, web(imp, size, solver=diffrax.Kvaerno5()), 20, np.full(size, 0.2))
+
+
+def swept(imp, system, y0, name):
+    final = lambda system: imp.solve(system, (0, 50), y0).y_final
+    return lambda: imp.sweep(final, system, {name: np.linspace(0.1, 0.5, 2048)}).values
+
+
+knots = np.linspace(0, 1, 11)
+tabled = lambda t, x, p: jnp.interp(x, knots, knots * (1 - knots))
+seasonal = lambda t, x, p: x * (1 + jnp.sin(t) / 2 - x) * jnp.exp(-x / 9)
+ring = lambda t, x, p: x * (1 - x) + 0.1 * (jnp.roll(x, 1) - x)
+closed = lambda t, x, p: x * (1 - x) - jnp.where(x > 0.6, 0.2 * x, 0)
+HALVES = np.full(2, 0.5)
+
+WORKS = {
+    "pulses": lambda imp: solved(imp, fishery(imp), 1000, 0.5),
+    "small": lambda imp: solved(imp, fishery(imp), 10, 0.5),
+    "thresholds": lambda imp: solved(imp, pest(imp), 3600, HALVES),
+    "pulse-gradient": lambda imp: gradient(imp, fishery(imp), 1000, 0.5, "E"),
+    "threshold-gradient": lambda imp: gradient(imp, pest(imp), 3600, HALVES, "kept"),
+    "seasons": lambda imp: solved(imp, fishery(imp, seasonal), 1000, 0.5),
+    "switch": lambda imp: solved(imp, fishery(imp, closed), 1000, 0.5),
+    "table": lambda imp: solved(imp, fishery(imp, tabled), 1000, 0.55),
+    "sweep": lambda imp: swept(imp, fishery(imp), 0.5, "E"),
+    "threshold-sweep": lambda imp: swept(imp, pest(imp), HALVES, "kept"),
+    "ring-300": lambda imp: solved(imp, fishery(imp, ring), 100, np.linspace(0.1, 0.9, 300)),
+    **{
+        f"dense-{n}": lambda imp, n=n: solved(imp, web(imp, n), 200, np.full(n, 0.2))
+        for n in (10, 20, 30, 50)
+    },
+    "dense-gradient-40": lambda imp: gradient(imp, web(imp, 40), 50, np.full(40, 0.2), "E"),
+    "dense-orbit-30": lambda imp: (
+        lambda system=web(imp, 30): imp.periodic_orbit(system, np.full(30, 0.2)).y0
+    ),
+    "dense-stiff-30": lambda imp: stiff(imp, 30),
+}
+
+
+def serve():
+    """Time each work that is named on the input."""
+    sys.path[:0] = [os.environ["TREE"], str(Path(__file__).parent)]
+    from timing import medians, warm_up
+
+    import impulsive
+
+    made = {}
+    for name in map(str.strip, sys.stdin):
+        if name not in made:
+            warm_up(made.setdefault(name, WORKS[name](impulsive)))
+        print(medians([made[name]], rounds=3, is_warm=True)[0], flush=True)
+
+
+def main(commits, names, rounds=5):
+    from tests.benchmarks.timing import print_head, print_row, versions
+
+    def timed(process, name):
+        print(name, file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    print(versions("jax"), end="\n\n")
+    print_head("Work", "ms", *(f"Over {commit}" for commit in commits))
+    with tempfile.TemporaryDirectory() as folder:
+        for commit in commits:
+            archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+            tarfile.open(fileobj=io.BytesIO(archive)).extractall(
+                Path(folder, commit), filter="data"
+            )
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        processes = [
+            subprocess.Popen(
+                [sys.executable, __file__], env=os.environ | {"TREE": str(tree)}, **pipes
+            )
+            for tree in [ROOT, *(Path(folder, commit) for commit in commits)]
+        ]
+        for name in names:
+            ours, *theirs = np.median(
+                [[timed(p, name) for p in processes] for _ in range(rounds)], 0
+            )
+            print_row(name, f"{1e3 * ours:.3g}", *(f"{ours / other:.2f}" for other in theirs))
+        for process in processes:
+            process.communicate()
+
+
+if __name__ == "__main__":
+    serve() if "TREE" in os.environ else main(sys.argv[1].split(","), sys.argv[2:] or list(WORKS))
