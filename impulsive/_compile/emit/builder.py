@@ -17,6 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from impulsive._compile.running import platforms
+
 BOOL, INDEX, BYTE = np.dtype(bool), np.dtype(np.int64), np.dtype(np.uint8)
 POINTER = np.dtype(object)
 TYPES = {BOOL: "i1", np.dtype(np.float32): "float", np.dtype(np.float64): "double"} | {
@@ -81,7 +83,7 @@ class _Sum(NamedTuple):
 class Builder:
     """The text of a function. Pure instructions are written once, and out of loops if fixed."""
 
-    def __init__(self, lanes: int, declarations: dict[str, str], can_fuse: bool) -> None:
+    def __init__(self, lanes: int, declarations: dict[str, str]) -> None:
         self.lanes, self.width = lanes, lanes if lanes > 1 else STRIP
         self.in_vectors = lanes > 1  # whether what is computed here may vary
         self.mask = TRUE  # the lanes for which the code being written has any effect
@@ -89,7 +91,10 @@ class Builder:
         self.lines: list[str] = ["start:"]
         self.label = "start"
         self.globals = declarations  # and tables, by name
-        self._can_fuse = can_fuse
+        self._can_fuse = platforms.can_fuse()
+        # Without registers for masks, LLVM packs each into half a vector between any two uses. Held
+        # as a number of all ones or all zeros in each lane, they make a sweep a fifth quicker.
+        self._has_wide_masks = lanes > 1 and not platforms.has_mask_registers()
         self._products: dict[str, _Product] = {}
         self._sums: list[_Sum] = []  # that take a product
         self._count = 0
@@ -101,12 +106,36 @@ class Builder:
         return f"{prefix}{self._count}"
 
     def type(self, dtype: np.dtype, varies: bool) -> str:
-        return f"<{self.width} x {_NAMES[dtype]}>" if varies else _NAMES[dtype]
+        if not varies:
+            return _NAMES[dtype]
+        is_wide = self._has_wide_masks and dtype == BOOL
+        return f"<{self.width} x {_NAMES[INDEX if is_wide else dtype]}>"
+
+    def flags(self, mask: Value, varies: bool) -> str:
+        """A mask as a typed operand of LLVM's own kind, with a bit for each lane."""
+        if not (varies and self._has_wide_masks):
+            return self.typed(mask, varies)
+        kind = f"<{self.width} x i1>"
+        if mask.known is not None:
+            return f"{kind} splat (i1 {mask.text})"
+        text = f"icmp slt {self.typed(mask, True)}, zeroinitializer"
+        return f"{kind} {self.pure(text, BOOL, True, mask.fixed).text}"
+
+    def mask_of(self, text: str, varies: bool, fixed: bool) -> Value:
+        """The mask that an instruction gives as bits."""
+        bits = self.pure(text, BOOL, varies, fixed)
+        if not (varies and self._has_wide_masks):
+            return bits
+        text = f"sext <{self.width} x i1> {bits.text} to {self.type(BOOL, True)}"
+        return self.pure(text, BOOL, True, fixed)
 
     def operand(self, value: Value, varies: bool) -> str:
         """`value` as an operand, spread over the lanes if the instruction `varies`."""
         if value.varies or not varies:
             return value.text
+        if self._has_wide_masks and value.dtype == BOOL:
+            is_known = value.known is not None
+            value = constant(-value.known, INDEX) if is_known else self.cast("sext", value, INDEX)
         scalar, vector = _NAMES[value.dtype], self.type(value.dtype, True)
         if value.known is not None:
             return f"splat ({scalar} {value.text})"
@@ -137,7 +166,9 @@ class Builder:
     def binary(self, opcode: str, a: Value, b: Value, dtype: np.dtype | None = None) -> Value:
         varies = a.varies or b.varies
         text = f"{opcode} {self.typed(a, varies)}, {self.operand(b, varies)}"
-        return self.pure(text, a.dtype if dtype is None else dtype, varies, a.fixed and b.fixed)
+        if dtype is not None:
+            return self.mask_of(text, varies, a.fixed and b.fixed)
+        return self.pure(text, a.dtype, varies, a.fixed and b.fixed)
 
     def product(self, a: Value, b: Value) -> Value:
         varies, fixed = a.varies or b.varies, a.fixed and b.fixed
@@ -183,14 +214,16 @@ class Builder:
         lines[own.line] = f"{before}{own.name} = call {kind} @{name}({operands})"
 
     def cast(self, opcode: str, a: Value, dtype: np.dtype) -> Value:
-        text = f"{opcode} {self.typed(a)} to {self.type(dtype, a.varies)}"
+        given = self.flags(a, a.varies) if a.dtype == BOOL else self.typed(a)
+        text = f"{opcode} {given} to {self.type(dtype, a.varies)}"
         return self.pure(text, dtype, a.varies, a.fixed)
 
     def select(self, test: Value, a: Value, b: Value) -> Value:
         if test.known is not None or a.text == b.text:
             return a if test.known else b
         varies = test.varies or a.varies or b.varies
-        text = f"select {self.typed(test)}, {self.typed(a, varies)}, {self.typed(b, varies)}"
+        flags = self.flags(test, test.varies)
+        text = f"select {flags}, {self.typed(a, varies)}, {self.typed(b, varies)}"
         value = self.pure(text, a.dtype, varies, test.fixed and a.fixed and b.fixed)
         value.unsigned |= a.unsigned and b.unsigned
         return value
@@ -231,7 +264,7 @@ class Builder:
         """A mask as a number, with one bit for each lane."""
         if self.lanes == 1:
             return self.cast("zext", mask, INDEX)
-        text = f"bitcast {self.typed(mask, True)} to i{self.lanes}"
+        text = f"bitcast {self.flags(mask, True)} to i{self.lanes}"
         packed = self.pure(text, INDEX, False, mask.fixed)
         return self.pure(f"zext i{self.lanes} {packed.text} to i64", INDEX, False, mask.fixed)
 

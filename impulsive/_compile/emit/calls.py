@@ -24,7 +24,7 @@ def _call_routine(f: Function, op: Op, *operands: Tensor) -> list[Tensor]:
     buffers = [x.buffer for x in [*map(f.readable, operands), *results]]
     key = block, *[(buffer.interleaved, buffer.base.varies) for buffer in buffers]
     if key not in f.unit.routines:
-        f.unit.routines[key] = _routine(Function(f.unit), block, buffers)
+        f.unit.routines[key] = _routine(Function(f.unit, f.depth), block, buffers)
     common = "ptr %scratch, ptr %worker, i64 %first, i64 %last", b.typed(b.bits(b.mask))
     given = ", ".join([*common, *(b.typed(buffer.base) for buffer in buffers)])
     f.stop_if(f"call i32 @{f.unit.routines[key]}({given})")

@@ -117,30 +117,58 @@ def _while(f: Function, op: Op, *operands: Tensor) -> list[Tensor]:
     fixed = list(map(f.cheap, operands[: split + op.params["body_nconsts"]]))
     f.hold(fixed, +1)
     carry = _carried(f, operands[len(fixed) :])
+    # To hold a lane still takes a choice for each register at each turn. So in the outermost loop,
+    # which turns often, a lane that is done has its registers set aside, and runs on to no effect.
+    runs_on = varies and not f.depth
     firsts = _registers(carry)
     texts, source = [b.operand(value, varies) for value in firsts], b.label
     head, inside, after = b.name("while"), b.name("body"), b.name("end")
     b.jump(head)
     b.start(head)
     phis = [b.phi(value, source, text, varies) for value, text in zip(firsts, texts, strict=True)]
+    active, active_line = b.phi(b.mask, source, b.mask.text, True) if runs_on else (b.mask, 0)
     carry = _rebuilt(f, carry, [value for value, _ in phis])
     going = _with_held(f, carry, lambda: f.run(test, [*fixed[:split], *carry]))[0].at(())
-    mask = scalars.both(b, b.mask, going)
-    b.branch(b.any(mask), inside, after)
+    mask = scalars.both(b, active, going)
+    if runs_on:
+        results = _set_aside(f, carry, scalars.differ(b, active, mask), mask, inside, after)
+    else:
+        results = carry
+        b.branch(b.any(mask), inside, after)
     b.start(inside)
     with b.region(mask if varies else TRUE):
         f.tick(_weight(body))
+        f.depth += 1
         found = f.run(body, [*fixed[split:], *carry])
+        f.depth -= 1
         _assign(f, carry, found, b.mask)
+        kept = TRUE if runs_on else b.mask
         pairs = zip(_registers(found), phis, strict=True)
         for (_, line), text in [
-            (phi, b.operand(b.select(b.mask, new, phi[0]), varies)) for new, phi in pairs
+            (phi, b.operand(b.select(kept, new, phi[0]), varies)) for new, phi in pairs
         ]:
             b.add_incoming(line, text)
+        if runs_on:
+            b.add_incoming(active_line, b.operand(mask, True))
         b.jump(head)
     b.start(after)
     f.hold(fixed, -1)
-    return carry
+    return results
+
+
+def _set_aside(
+    f: Function, carry: list[Any], leaving: Value, staying: Value, inside: str, after: str
+) -> list[Tensor]:
+    """Keep the registers of the lanes that leave a loop, and go on with it or end it."""
+    b, keep = f.b, f.b.name("keep")
+    everyone_stays = scalars.both(b, b.any(staying), scalars.invert(b, b.any(leaving)))
+    b.branch(scalars.invert(b, everyone_stays), keep, inside, ", !prof !0")
+    b.start(keep)
+    with b.region():
+        home = lambda x: f.allocate(x.shape, x.dtype).fill(x, leaving)
+        results = [home(x) if x.size <= SMALL else x for x in carry]
+        b.branch(b.any(staying), inside, after)
+    return results
 
 
 @rule("scan")

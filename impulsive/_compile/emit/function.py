@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from impulsive._compile.emit import scalars
-from impulsive._compile.emit.builder import BOOL, INDEX, POINTER, TRUE, Builder, Value, constant
+from impulsive._compile.emit.builder import INDEX, POINTER, TRUE, Builder, Value, constant
 from impulsive._compile.emit.loops import Shape
 from impulsive._compile.emit.positions import lane_numbers
 from impulsive._compile.emit.tensors import (
@@ -27,7 +27,6 @@ from impulsive._compile.emit.tensors import (
     unrolled,
 )
 from impulsive._compile.program import SMALL, Block, Var
-from impulsive._compile.running import platforms
 from impulsive._compile.sums import without_zeros
 
 # A rule takes the function, an operation and its operands, and returns its results.
@@ -63,16 +62,17 @@ class Unit:
 class Function:
     """What the rules share: the builder, and the memory."""
 
-    def __init__(self, unit: Unit) -> None:
+    def __init__(self, unit: Unit, depth: int = 0) -> None:
         self.unit, lanes = unit, unit.lanes
-        self.b = b = Builder(lanes, unit.declarations, platforms.can_fuse())
+        self.b = b = Builder(lanes, unit.declarations)
         self.first, self.last = (Value(name, INDEX, False, True) for name in ("%first", "%last"))
+        self.depth = depth  # of the loops around the code being written
         self._homes: dict[Buffer, int] = {}  # the line of the entry block that places each buffer
         self._arguments: dict[Buffer, tuple[Value, Value]] = {}
         self._fixed: dict[Hashable, Stored] = {}
         if lanes > 1:
             flags = b.pure(f"trunc i64 %lanes to i{lanes}", INDEX, False, True)
-            b.mask = b.pure(f"bitcast i{lanes} {flags.text} to <{lanes} x i1>", BOOL, True, True)
+            b.mask = b.mask_of(f"bitcast i{lanes} {flags.text} to <{lanes} x i1>", True, True)
 
     def define(self, name: str, linkage: str, parameters: list[str]) -> str:
         """Add the finished function to its module. `parameters` follow those that all take."""

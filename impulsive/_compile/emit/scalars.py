@@ -67,16 +67,28 @@ def _extreme(name: str, b: Builder, x: Value, y: Value) -> Value:
     beats = partial(compare, "gt" if name == "maximum" else "lt", b)
     if x.dtype.kind != "f":
         return b.select(beats(x, y), x, y)
-    if y.known is not None:
+    if y.known is not None or (y.unsigned and not x.known):
         x, y = y, x
+    is_min = name == "minimum"
     if x.known or (x.unsigned and y.unsigned):
         # No zeros of different signs can meet, which saves half of the instructions.
         value = b.select(is_nan(b, x), x, b.select(beats(x, y), x, y))
-    else:
+    elif x.unsigned and not is_min:
+        value = b.select(is_nan(b, y), y, b.select(beats(y, x), y, x))
+    elif not platforms.is_x86():
         value = b.intrinsic(name, x, y)
+    else:
+        value = _least(b, x, y) if is_min else negate(b, _least(b, negate(b, x), negate(b, y)))
     if value.known is None:
         value.unsigned |= (any if name == "maximum" else all)((x.unsigned, y.unsigned))
     return value
+
+
+def _least(b: Builder, x: Value, y: Value) -> Value:
+    """x86's minimum is its second operand at a NaN or a tie. Both ways round give every bit."""
+    whole, ways = np.dtype(f"u{x.dtype.itemsize}"), ((x, y), (y, x))
+    bits = [b.cast("bitcast", b.select(compare("lt", b, *way), *way), whole) for way in ways]
+    return b.cast("bitcast", b.binary("or", *bits), x.dtype)
 
 
 maximum, minimum = partial(_extreme, "maximum"), partial(_extreme, "minimum")

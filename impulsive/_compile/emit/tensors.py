@@ -43,9 +43,9 @@ class Buffer:
         kind = b.type(stored, varies)
         if address.varies:
             name = f"llvm.masked.gather.{b.suffix(stored, True)}.v{b.width}p0"
-            pointers, flags = b.type(POINTER, True), b.type(BOOL, True)
+            pointers, flags = b.type(POINTER, True), f"<{b.width} x i1>"
             b.globals[name] = f"declare {kind} @{name}({pointers}, i32, {flags}, {kind})"
-            text = f"call {kind} @{name}({b.typed(address)}, i32 1, {b.typed(TRUE, True)}, "
+            text = f"call {kind} @{name}({b.typed(address)}, i32 1, {b.flags(TRUE, True)}, "
             text += f"{kind} poison)"
         else:
             text = f"load {kind}, ptr {address.text}, align {stored.itemsize}"
@@ -70,9 +70,9 @@ class Buffer:
         if address.varies:
             name = f"llvm.masked.scatter.{b.suffix(stored, True)}.v{b.width}p0"
             types = ", ".join([b.type(stored, True), b.type(POINTER, True), "i32"])
-            b.globals[name] = f"declare void @{name}({types}, {b.type(BOOL, True)})"
+            b.globals[name] = f"declare void @{name}({types}, <{b.width} x i1>)"
             b.lines.append(
-                f"call void @{name}({given}, {b.typed(address)}, i32 1, {b.typed(mask, True)})"
+                f"call void @{name}({given}, {b.typed(address)}, i32 1, {b.flags(mask, True)})"
             )
         else:
             b.lines.append(f"store {given}, ptr {address.text}, align {stored.itemsize}")

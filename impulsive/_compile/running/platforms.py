@@ -76,11 +76,12 @@ _VECTOR_ABI = {8: ("e", "avx512f"), 4: ("d", "avx2")}
 
 def runtime_text() -> str:
     """The functions that `runtime.ll` leaves out."""
-    flags = _X86_FLAGS if _is_x86() else _OTHER_FLAGS
+    flags = _X86_FLAGS if is_x86() else _OTHER_FLAGS
     return flags + (_WINDOWS_TIME if IS_WINDOWS else _POSIX_TIME)
 
 
-def _is_x86() -> bool:
+@cache
+def is_x86() -> bool:
     return IS_WINDOWS or platform.machine() == "x86_64"
 
 
@@ -96,9 +97,13 @@ def vector_lanes() -> int:
     return 8 if features().get("avx512f") else 4 if features().get("avx2") else 2
 
 
+def has_mask_registers() -> bool:
+    return bool(features().get("avx512f"))
+
+
 def can_fuse() -> bool:
     """Whether a product and a sum are one instruction."""
-    return not _is_x86() or bool(features().get("fma"))
+    return not is_x86() or bool(features().get("fma"))
 
 
 @cache
