@@ -6,6 +6,7 @@ from numbers import Number
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
@@ -156,3 +157,14 @@ def varying_like(arrays: Sequence[Array], sources: Sequence[Array]) -> list[Arra
     axes = frozenset().union(*(axes_of(x) for x in sources if isinstance(x, jax.core.Tracer)))
     mark = lambda x, new: jax.lax.pcast(x, tuple(new), to="varying") if new else x
     return [mark(x, axes - axes_of(x)) for x in arrays] if axes else list(arrays)
+
+
+@jax.jit
+def at_least(x: Array, bound: Array) -> Array:
+    """One instruction, where `maximum` takes five to care for a bound of NaN and for -0."""
+    return jnp.where(bound > x, bound, x)
+
+
+@jax.jit
+def at_most(x: Array, bound: Array) -> Array:
+    return jnp.where(bound < x, bound, x)

@@ -2,8 +2,6 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from threading import RLock
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
@@ -13,6 +11,7 @@ from impulsive._arrays import Array, PyTree
 from impulsive._compile import backends
 from impulsive._compile.expansions import keys
 from impulsive._compile.expansions.rules import lowered
+from impulsive._compile.once import compiling, found_once
 from impulsive._compile.pauses import uncollected
 from impulsive._compile.program import Block, program_of
 from impulsive._compile.running import disk, platforms
@@ -30,7 +29,6 @@ _FEWEST_IN_LANES = 4
 # Lanes gain nothing once a member's arrays are long enough to fill vectors themselves.
 _LARGEST_IN_LANES = 256
 
-_compiling = RLock()
 # A user's jitted function, or JAX's cache on disk, may call these at any later time.
 _offered_to_xla: dict[str, "Code"] = {}
 
@@ -75,7 +73,7 @@ class Instance:
     def jaxpr(self) -> Any:
         raise NotImplementedError
 
-    @cached_property
+    @found_once
     def result_types(self) -> list[Type]:
         return [type_of(var.aval) for var in getattr(self.jaxpr, "jaxpr", self.jaxpr).outvars]
 
@@ -95,19 +93,19 @@ class Instance:
         with jax.core.eval_context(), jax.enable_x64(self._x64), uncollected():
             return lowered(flat, *(jax.ShapeDtypeStruct(*t) for t in self.types)), structures[0]
 
-    @cached_property
+    @found_once
     def program(self) -> Block:
         with jax.core.eval_context(), jax.enable_x64(self._x64), uncollected():
             return program_of(self.jaxpr)
 
-    @cached_property
+    @found_once
     def fallback(self) -> str | None:
         """Why it runs through XLA; None if it does not."""
         if not self._is_wanted:
             return "IMPULSIVE_ONE_KERNEL is 0."
         return backends.obstacle() or self._survey.obstacle
 
-    @cached_property
+    @found_once
     def _survey(self) -> _Survey:
         return _Survey(*remembered(self.digest, "survey", self._surveyed))
 
@@ -127,7 +125,7 @@ class Instance:
 
     def code(self, lanes: int) -> "Code":
         if lanes not in self._codes:
-            with _compiling:
+            with compiling:
                 self._codes[lanes] = self._codes.get(lanes) or self._code(lanes)
         return self._codes[lanes]
 
@@ -173,7 +171,7 @@ class Instance:
             _offered_to_xla[code.name] = code
         return code.name
 
-    @cached_property
+    @found_once
     def xla(self) -> ThroughXla:
         has_loop = any(op.name in ("while", "impulsive_kernel") for op in self.program.walk())
         with jax.enable_x64(self._x64):

@@ -1,7 +1,6 @@
 """A function that is compiled once and then called: plainly, under `jit`, or for a batch."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from impulsive._arrays import Array, PyTree, is_plain, varying_like
 from impulsive._compile.digest import digest_of
 from impulsive._compile.expansions import keys
 from impulsive._compile.instance import Instance, Type, remembered, type_of
+from impulsive._compile.once import found_once
 from impulsive._compile.xla import FALLBACK
 
 
@@ -66,12 +66,12 @@ class _Traced(Instance):
         super().__init__(types, thorough)
         self._function, self._like, self._given = function, like, given
 
-    @cached_property
+    @found_once
     def digest(self) -> str | None:  # type: ignore[override]
         with jax.enable_x64(self._x64):
             return digest_of(self._function, str(self._given), self.types, keys.configuration())
 
-    @cached_property
+    @found_once
     def _results(self) -> tuple[Any, list[Type], bool]:
         """Their structure and types, and whether there are effects."""
         if self._like is None:
@@ -88,7 +88,7 @@ class _Traced(Instance):
     def structure(self) -> Any:
         return self._results[0]
 
-    @cached_property
+    @found_once
     def result_types(self) -> list[Type]:
         return self._results[1]
 
@@ -100,7 +100,7 @@ class _Traced(Instance):
     def jaxpr(self) -> Any:
         return self._traced[0]
 
-    @cached_property
+    @found_once
     def _traced(self) -> tuple[Any, Any]:
         jaxpr, structure = self.trace(lambda *flat: self._function(*self._given.unflatten(flat)))
         if self._like is not None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree
+from impulsive._arrays import Array, PyTree, at_least
 from impulsive._integrate.derivatives.dual import Dual, primal
 from impulsive._integrate.steps.methods import Method
 from impulsive._tracing.model import Model
@@ -147,7 +147,7 @@ class Problem:
 
     def instant(self, t: Array) -> Array:
         """How far from `t` a time may lie and still be the same instant."""
-        return INSTANT * self.eps * jnp.maximum(jnp.abs(t), self.origin)
+        return INSTANT * self.eps * at_least(jnp.abs(t), self.origin)
 
     def rate(self, values: tuple[Array, ...], t: Array, y: Array) -> Array:
         """The rate of change of `y`: the state, followed by the payoff integral if there is one."""

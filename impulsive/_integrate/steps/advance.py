@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from impulsive._arrays import Array, PyTree
+from impulsive._arrays import Array, PyTree, at_least, at_most
 from impulsive._integrate.carry import Carry, blame_guards, fail
 from impulsive._integrate.derivatives.dual import applied, choose, part, primal
 from impulsive._integrate.jumps import crossing, guards
@@ -18,10 +19,10 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     problem, t, watch = problem.at(carry.modes), carry.t, carry.watch
     t_new, cut_short = _aim(problem, carry)
     trial, details = _step_to(problem, carry, t_new)
-    attempt = t, t_new - t, carry.y, carry.slope, trial.step, carry.scale, carry.retrying
-    ratio, floors = accuracy.judge(problem, accuracy.Attempt(*attempt), carry.floors)
+    tried = t, t_new - t, carry.y, carry.slope, trial.step
+    attempt = accuracy.Attempt(*tried, carry.scale, carry.retrying)
+    ratio, floors = accuracy.judge(problem, attempt, carry.floors)
     ratio = jnp.where(details.converged, ratio, jnp.inf)
-    flow_is_finite = accuracy.is_finite(trial.step).all()
     if watch is not None:
         doubts = crossing.doubt(problem, watch, t, details.samples, trial, carry.scale)
         ratio = jnp.maximum(ratio, jnp.where(doubts == doubts, doubts, jnp.inf).max())
@@ -40,7 +41,7 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     )
     h = _next_size(problem, carry, t_new - t, ratio, cut_short)
     smallest = control.smallest_step(problem, t, carry.scale)
-    stuck = rejected & (jnp.minimum(carry.h, t_new - t) <= smallest)
+    stuck = rejected & (at_most(carry.h, t_new - t) <= smallest)
     has_no_slope = accepted & _is_singular(problem, carry, trial)
     carry = carry._replace(
         t=jnp.where(accepted, trial.t, t),
@@ -57,16 +58,24 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         steps=carry.steps + accepted.astype(int),
         rejected=carry.rejected + rejected.astype(int),
     )
-    carry = fail(carry, stuck & ~flow_is_finite, Status.FLOW_NOT_FINITE)
-    if watch is not None:
-        carry = blame_guards(problem, carry, stuck & (doubts != doubts), Status.GUARD_NOT_FINITE)
-    solver = A_STIFF_SOLVER if problem.plan.method.diagonal else -1
-    carry = fail(carry, stuck, Status.STEP_TOO_SMALL, solver)
-    carry = fail(carry, has_no_slope, Status.NO_DERIVATIVE)
-    if not problem.plan.method.diagonal:
-        carry = fail(carry, control.is_hopeless(problem, carry.stiff, t, carry.h), Status.STIFF)
+    is_implicit = bool(problem.plan.method.diagonal)
     spent = carry.steps + carry.rejected > problem.settings.max_steps
-    return fail(carry, spent, Status.MAX_STEPS, solver), accepted
+
+    def verdict(own: Carry = carry) -> tuple[Array, Array]:
+        own = fail(own, stuck & ~accuracy.is_finite(attempt.step).all(), Status.FLOW_NOT_FINITE)
+        if watch is not None:
+            own = blame_guards(problem, own, stuck & (doubts != doubts), Status.GUARD_NOT_FINITE)
+        solver = A_STIFF_SOLVER if is_implicit else -1
+        own = fail(own, stuck, Status.STEP_TOO_SMALL, solver)
+        own = fail(own, has_no_slope, Status.NO_DERIVATIVE)
+        if not is_implicit:
+            own = fail(own, control.is_hopeless(problem, own.stiff, t, own.h), Status.STIFF)
+        own = fail(own, spent, Status.MAX_STEPS, solver)
+        return own.status, own.culprit
+
+    is_suspect = stuck | has_no_slope | spent | control.has_lasted(carry.stiff)
+    status, culprit = lax.cond(is_suspect, verdict, lambda: (carry.status, carry.culprit))
+    return carry._replace(status=status, culprit=culprit), accepted
 
 
 def _is_singular(problem: Problem, carry: Carry, trial: Trial) -> Array:
@@ -92,7 +101,7 @@ def _aim(problem: Problem, carry: Carry) -> tuple[Array, Array]:
     stop = carry.next_times.min(initial=jnp.inf)
     stop = jnp.where(stop < t1 - problem.instant(t1), stop, t1)
     # Stretching a little saves a sliver of a step.
-    reach = jnp.minimum(1.02 * carry.h, problem.settings.max_step)
+    reach = at_most(1.02 * carry.h, problem.settings.max_step)
     lands = carry.t + reach >= stop - problem.instant(stop) / 2
     return jnp.where(lands, stop, carry.t + carry.h), lands
 
@@ -107,8 +116,8 @@ def _step_to(problem: Problem, carry: Carry, t_new: Array) -> tuple[Trial, stepp
 
 def _next_size(problem: Problem, carry: Carry, h: Array, ratio: Array, cut_short: Array) -> Array:
     factor = control.growth(problem, ratio)
-    h = jnp.minimum(h, 1.02 * carry.h) * jnp.where(carry.retrying, jnp.minimum(factor, 1), factor)
+    h = at_most(h, 1.02 * carry.h) * jnp.where(carry.retrying, at_most(factor, 1), factor)
     # A step that was cut short and passed says little against the size it was cut from.
-    h = jnp.where(cut_short & (factor >= 1), jnp.maximum(h, carry.h), h)
-    h = jnp.minimum(h, control.largest_step(problem, carry.t))
-    return jnp.maximum(h, control.smallest_step(problem, carry.t, carry.scale))
+    h = jnp.where(cut_short & (factor >= 1), at_least(h, carry.h), h)
+    h = at_most(h, control.largest_step(problem, carry.t))
+    return at_least(h, control.smallest_step(problem, carry.t, carry.scale))

@@ -1,9 +1,10 @@
 """Choosing the step size."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._arrays import Array, at_least, at_most
 from impulsive._integrate.problem import Problem
 
 # With no cap, a state at rest would stride over a brief pulse in the flow or in a guard.
@@ -21,8 +22,8 @@ def largest_step(problem: Problem, t: Array) -> Array:
     cap = problem.span / fewest
     if model.is_forced:
         # What happens early is seen however long the span is.
-        cap = jnp.minimum(cap, jnp.maximum(t - problem.given.t0, problem.horizon) / _FEWEST_STEPS)
-    return jnp.minimum(problem.settings.max_step, jnp.maximum(cap, 4 * problem.instant(t)))
+        cap = at_most(cap, at_least(t - problem.given.t0, problem.horizon) / _FEWEST_STEPS)
+    return at_most(at_least(cap, 4 * problem.instant(t)), problem.settings.max_step)
 
 
 def smallest_step(problem: Problem, t: Array, scale: Array) -> Array:
@@ -52,11 +53,12 @@ def growth(problem: Problem, ratio: Array) -> Array:
     The root is read off the float's bits, to a few per cent. `pow` would sit on the critical path
     of every step, and make a small solve take 1.4 times as long.
     """
-    order, one = problem.plan.method.order, 0x3F800000
-    ratio = jnp.clip(ratio, (_SAFETY / 10) ** order, (_SAFETY / 0.2) ** order)
-    bits = lax.bitcast_convert_type(ratio.astype(jnp.float32), jnp.int32)
-    root = lax.bitcast_convert_type(one - lax.div(bits - one, jnp.int32(order)), jnp.float32)
-    return _SAFETY * root.astype(ratio.dtype)
+    order, whole = problem.plan.method.order, np.dtype(f"u{ratio.dtype.itemsize}")
+    ratio = at_most(at_least(ratio, (_SAFETY / 10) ** order), (_SAFETY / 0.2) ** order)
+    half = 4 * whole.itemsize
+    divided = lambda bits: (bits >> whole.type(half)) * whole.type(2**half // order)
+    one, bits = np.ones((), ratio.dtype).view(whole), lax.bitcast_convert_type(ratio, whole)
+    return _SAFETY * lax.bitcast_convert_type(one + divided(one) - divided(bits), ratio.dtype)
 
 
 def count_stiff(count: Array, stiff: Array) -> Array:
@@ -64,6 +66,10 @@ def count_stiff(count: Array, stiff: Array) -> Array:
     return jnp.where(stiff, count + 4, jnp.maximum(count - 1, 0))
 
 
+def has_lasted(count: Array) -> Array:
+    return count > 4 * _STIFF_STEPS
+
+
 def is_hopeless(problem: Problem, count: Array, t: Array, h: Array) -> Array:
     """Whether stiffness has lasted, and at this pace the rest would take too many steps."""
-    return (count > 4 * _STIFF_STEPS) & (problem.given.t1 - t > problem.settings.patience * h)
+    return has_lasted(count) & (problem.given.t1 - t > problem.settings.patience * h)
