@@ -205,13 +205,13 @@ def _logs_and_slopes(system: System, values: list[Array], pulse: bool) -> Any:
 def _with_management_quantities(
     found: Fit, records: Records, pulse: bool, level: float
 ) -> StockFit:
-    from scipy.stats import t as student
+    from scipy.special import stdtrit
 
     slopes, logs = _logs_and_slopes(found.system, list(found.params.values()), pulse)
     count = np.count_nonzero(~np.isnan(records.abundance))
     freedom = count - len(found.params) - 1
     # The likelihood's sigma is too small for a short series, and is itself uncertain.
-    reach = student.ppf((1 + level) / 2, freedom) * np.sqrt(count / freedom)
+    reach = stdtrit(freedom, (1 + level) / 2) * np.sqrt(count / freedom)
     values, intervals = {}, {}
     for name, log in logs.items():
         slope = np.stack(slopes[name], axis=-1)

@@ -63,9 +63,9 @@ class Instance:
 
     digest: str | None = None
 
-    def __init__(self, types: Sequence[Type], thorough: bool = False) -> None:
+    def __init__(self, types: Sequence[Type]) -> None:
         self.types, self._codes = types, dict[int, "Code"]()
-        self._thorough, self._has_keys = thorough, _has_keys(types)
+        self._has_keys = _has_keys(types)
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         self._is_wanted = backends.wants_generated_code()
 
@@ -138,7 +138,7 @@ class Instance:
         from impulsive._compile.emit.module import module_of
 
         with uncollected():
-            code = code_of(*module_of(self.program, lanes, self._thorough))
+            code = code_of(*module_of(self.program, lanes))
         if key:
             disk.keep(key, code.name)
         return code

@@ -22,19 +22,15 @@ class Kernel:
 
     A plain call returns NumPy arrays. `like(*args)` may give arrays shaped as the results are: the
     function is then not even traced unless its results are used. It must then have no effects.
-    With `thorough`, optimising also packs like arithmetic into vectors.
 
     Its code is found on disk without tracing if `function` is one of the library's own, or a
     `partial` of one, with arguments that have a digest.
     """
 
     def __init__(
-        self,
-        function: Callable[..., PyTree],
-        like: Callable[..., PyTree] | None = None,
-        thorough: bool = False,
+        self, function: Callable[..., PyTree], like: Callable[..., PyTree] | None = None
     ) -> None:
-        self._function, self._like, self._thorough = function, like, thorough
+        self._function, self._like = function, like
         self._instances: dict[Any, _Traced] = {}
 
     def __call__(self, *args: PyTree) -> PyTree:
@@ -47,9 +43,7 @@ class Kernel:
         leaves = [x if hasattr(x, "dtype") else _as_array(x) for x in leaves]
         key = structure, *[(x.shape, x.dtype) for x in leaves]
         if (instance := self._instances.get(key)) is None:
-            instance = self._instances[key] = _Traced(
-                self._function, self._like, key[0], key[1:], self._thorough
-            )
+            instance = self._instances[key] = _Traced(self._function, self._like, key[0], key[1:])
         return instance, leaves
 
 
@@ -60,10 +54,8 @@ def _as_array(number: Any) -> np.ndarray:
 class _Traced(Instance):
     """A kernel for arguments of one structure and type."""
 
-    def __init__(
-        self, function: Any, like: Any, given: Any, types: Sequence[Type], thorough: bool
-    ) -> None:
-        super().__init__(types, thorough)
+    def __init__(self, function: Any, like: Any, given: Any, types: Sequence[Type]) -> None:
+        super().__init__(types)
         self._function, self._like, self._given = function, like, given
 
     @found_once

@@ -30,6 +30,10 @@ def solved(imp, system, end, y0):
     return lambda: imp.solve(system, (0, end), y0).y_final
 
 
+def orbit(imp, system, y0):
+    return lambda: imp.periodic_orbit(system, y0).y0
+
+
 def gradient(imp, system, end, y0, name):
     total = lambda x: jnp.sum(imp.solve(system.replace(**{name: x}), (0, end), y0).y_final)
     slope, x = jax.jit(jax.grad(total)), system.params[name]
@@ -82,9 +86,7 @@ WORKS = {
         for n in (10, 20, 30, 50)
     },
     "dense-gradient-40": lambda imp: gradient(imp, web(imp, 40), 50, np.full(40, 0.2), "E"),
-    "dense-orbit-30": lambda imp: (
-        lambda system=web(imp, 30): imp.periodic_orbit(system, np.full(30, 0.2)).y0
-    ),
+    "dense-orbit-30": lambda imp: orbit(imp, web(imp, 30), np.full(30, 0.2)),
     "dense-stiff-30": lambda imp: stiff(imp, 30),
 }
 
@@ -100,10 +102,10 @@ def serve():
     for name in map(str.strip, sys.stdin):
         if name not in made:
             warm_up(made.setdefault(name, WORKS[name](impulsive)))
-        print(medians([made[name]], rounds=3, is_warm=True)[0], flush=True)
+        print(medians([made[name]], rounds=1, is_warm=True)[0], flush=True)
 
 
-def main(commits, names, rounds=5):
+def main(commits, names, rounds=11):
     from tests.benchmarks.timing import print_head, print_row, versions
 
     def timed(process, name):
@@ -115,9 +117,8 @@ def main(commits, names, rounds=5):
     with tempfile.TemporaryDirectory() as folder:
         for commit in commits:
             archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-            tarfile.open(fileobj=io.BytesIO(archive)).extractall(
-                Path(folder, commit), filter="data"
-            )
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(Path(folder, commit), filter="data")
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         processes = [
             subprocess.Popen(
@@ -126,10 +127,9 @@ def main(commits, names, rounds=5):
             for tree in [ROOT, *(Path(folder, commit) for commit in commits)]
         ]
         for name in names:
-            ours, *theirs = np.median(
-                [[timed(p, name) for p in processes] for _ in range(rounds)], 0
-            )
-            print_row(name, f"{1e3 * ours:.3g}", *(f"{ours / other:.2f}" for other in theirs))
+            times = np.array([[timed(p, name) for p in processes] for _ in range(rounds)])
+            ratios = np.median(times[:, :1] / times[:, 1:], 0)
+            print_row(name, f"{1e3 * np.median(times[:, 0]):.3g}", *(f"{x:.2f}" for x in ratios))
         for process in processes:
             process.communicate()
 

@@ -1,5 +1,7 @@
 """Functions that are written with simpler operations: against SciPy, NumPy and XLA."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +16,15 @@ from tests.compile.beside_xla import compare
 SHARES = np.array([0, 1e-300, 1e-9, 0.1, 0.49, 0.5, 0.77, 0.999, 1 - 1e-9, 1 - 2**-53, 1, 2])
 SIZES = np.array([1e-8, 0.3, 1, 2.5, 7.9, 19.9, 20, 33, 140])
 SIGNED = np.concatenate([SIZES, -SIZES[1:-1] - 0.25])
+both = lambda function: (partial(function, special), partial(function, scipy.special))
 SPECIAL = {
     "erfinv": (special.erfinv, scipy.special.erfinv, np.append(SHARES, -SHARES), 8),
     "i0": (jnp.i0, np.i0, SIGNED, 16),
     "i1e": (special.i1e, scipy.special.i1e, np.append(SIGNED, 0), 16),
     "trigamma": (jax.grad(special.digamma), lambda x: scipy.special.zeta(2, x), SIGNED, 16),
-    "polygamma": (lambda x: special.polygamma(4, x), lambda x: scipy.special.polygamma(4, x), SIZES, 32),
-    "zeta": (lambda s: special.zeta(1 + s, 3.5), lambda s: scipy.special.zeta(1 + s, 3.5), SIZES, 16),
-    "gammainc": (lambda x: special.gammainc(2.5, x), lambda x: scipy.special.gammainc(2.5, x), SIZES, 256),
+    "polygamma": (*both(lambda m, x: m.polygamma(4, x)), SIZES, 32),
+    "zeta": (*both(lambda m, s: m.zeta(1 + s, 3.5)), SIZES, 16),
+    "gammainc": (*both(lambda m, x: m.gammainc(2.5, x)), SIZES, 256),
     "gamma": (special.gamma, scipy.special.gamma, SIGNED, 2e3),
     "sinc": (jnp.sinc, np.sinc, SIGNED[-7:], 256),
     "cdf": (stats.norm.cdf, scipy.stats.norm.cdf, SIGNED[:-3], 256),

@@ -80,7 +80,7 @@ def test_random_programs(seed):
     widths = 1, [2, 4, 8][seed % 3]
     compare(program, *states, widths=widths, atol=1e-300, reference=one_by_one(program))
     first = [state[0] for state in states]
-    found = jax.jit(Kernel(program, thorough=True))(*first)
+    found = jax.jit(Kernel(program))(*first)
     jax.tree.map(np.testing.assert_array_equal, found, one_by_one(program)(*first))
 
 

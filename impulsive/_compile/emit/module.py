@@ -27,7 +27,7 @@ attributes #0 = {{noinline nounwind "min-legal-vector-width"="{bits}"}}
 !0 = !{{!"branch_weights", i32 1, i32 100000}}"""
 
 
-def module_of(program: Block, lanes: int, thorough: bool = False) -> tuple[Module, list[Any]]:
+def module_of(program: Block, lanes: int) -> tuple[Module, list[Any]]:
     """The module, and the code that it calls."""
     f = Function(unit := Unit(lanes))
     b, members = f.b, f.first
@@ -55,5 +55,4 @@ def module_of(program: Block, lanes: int, thorough: bool = False) -> tuple[Modul
         given=sum(var.size > 0 for var in program.ins),
         sizes=tuple(sizes),
         lines=tuple(text.count("\n") for text in unit.functions),
-        thorough=thorough and lanes == 1,
     ), list(unit.callees)

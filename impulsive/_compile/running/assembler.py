@@ -11,8 +11,9 @@ if __name__ == "__main__":
 
 import llvmlite.binding as llvm
 
-# `THOROUGH` also packs like arithmetic of one member into vectors.
-QUICK, OPTIMISED, THOROUGH = range(3)
+# `COMPACT` only chooses instructions and registers with care. It takes three times as long as
+# `QUICK`, and `OPTIMISED` ten times; quick code runs 1.5 to 4 times as long as either.
+QUICK, COMPACT, OPTIMISED = range(3)
 
 
 @cache
@@ -33,28 +34,28 @@ def assembled(text: str, effort: int) -> bytes:
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
-        if effort != QUICK:
-            _optimise(module, machine, effort)
+        if effort == OPTIMISED:
+            _optimise(module, machine)
         return machine.emit_object(module)
 
 
-def _optimise(module: Any, machine: Any, effort: int) -> None:
+def optimised(compressed: bytes) -> bytes:
+    return assembled(zlib.decompress(compressed).decode(), OPTIMISED)
+
+
+def _optimise(module: Any, machine: Any) -> None:
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_unrolling = options.loop_vectorization = False
     options.slp_vectorization = True
-    with options, llvm.create_pass_builder(machine, options) as builder:
-        if effort == THOROUGH:
-            passes = builder.getModulePassManager()
-        else:
-            passes = llvm.create_new_module_pass_manager()
-            passes.add_sccp_pass()
-            passes.add_aggressive_dce_pass()
-            passes.add_simplify_cfg_pass()
-        with passes:
-            passes.run(module, builder)
+    with (
+        options,
+        llvm.create_pass_builder(machine, options) as builder,
+        builder.getModulePassManager() as passes,
+    ):
+        passes.run(module, builder)
 
 
 if __name__ == "__main__":
-    for packed, effort in pickle.load(sys.stdin.buffer):
-        pickle.dump(assembled(zlib.decompress(packed).decode(), effort), sys.stdout.buffer)
+    for packed in pickle.load(sys.stdin.buffer):
+        pickle.dump(optimised(packed), sys.stdout.buffer)
         sys.stdout.buffer.flush()

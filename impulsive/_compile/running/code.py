@@ -14,10 +14,10 @@ from weakref import WeakValueDictionary
 from impulsive._compile.running import assembler, disk, linker, optimiser
 
 # Optimising takes about this long for each line, and this long to begin.
-_NANOSECONDS_A_LINE, _NANOSECONDS_TO_BEGIN = 60_000, 100_000_000
+_NANOSECONDS_A_LINE, _NANOSECONDS_TO_BEGIN = 120_000, 100_000_000
 # It begins when the quick code has run for this share of that time. It is small, for the work is
 # done on the side, and quick code is several times slower.
-_PATIENCE = 0.05
+_PATIENCE = 0.03
 # Quick code may give each line's value a place of its own on the stack, which has a megabyte.
 _MOST_STACK = 2**20
 
@@ -31,11 +31,6 @@ class Module(NamedTuple):
     given: int  # how many of the arrays are arguments
     sizes: tuple[int, ...]  # of one member's share of each array, in entries and in bytes
     lines: tuple[int, ...]  # in each function
-    thorough: bool
-
-    @property
-    def effort(self) -> int:
-        return assembler.THOROUGH if self.thorough else assembler.OPTIMISED
 
 
 # The fields of a layout that change; see `runtime.ll`.
@@ -80,7 +75,7 @@ class Code:
         """Replace it, and what it calls. Calls that are under way start again on the new code."""
         with _optimising:
             codes = self.quick_ones()
-            images = optimiser.images([(code.module.text, code.module.effort) for code in codes])
+            images = optimiser.images([code.module.text for code in codes])
             for image, code in zip(images, codes, strict=False):
                 code._load(image)
                 code.module = code.module._replace(text=None)
@@ -106,12 +101,9 @@ def code_of(module: Module, callees: Sequence[Code]) -> Code:
     with _lock:
         if code := code_named(name):
             return code
-        if max(module.lines) * 8 * max(module.lanes, 2) > _MOST_STACK:
-            image, text = assembler.assembled(module.text, module.effort), None
-        else:
-            image = assembler.assembled(module.text, assembler.QUICK)
-            text = zlib.compress(module.text.encode(), 1)
-        module = module._replace(text=text)
+        fits = max(module.lines) * 8 * max(module.lanes, 2) <= _MOST_STACK
+        image = assembler.assembled(module.text, assembler.QUICK if fits else assembler.COMPACT)
+        module = module._replace(text=zlib.compress(module.text.encode(), 1))
         disk.keep(name, (tuple(module), image))
         return Code(name, module, image, callees)
 

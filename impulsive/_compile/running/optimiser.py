@@ -7,7 +7,6 @@ kernel. Nor could it be dropped when the script ends.
 import pickle
 import subprocess
 import sys
-import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -18,14 +17,12 @@ import llvmlite
 
 from impulsive._compile.running import assembler
 
-Job = tuple[bytes, int]  # the compressed text, and the effort
-
 _running: set[Any] = set()
 _stopped = Event()
 
 
-def images(jobs: list[Job]) -> Iterator[bytes]:
-    """The object file of each job in turn; fewer, once `stop` has been called."""
+def images(jobs: list[bytes]) -> Iterator[bytes]:
+    """The object file of each compressed text in turn; fewer, once `stop` has been called."""
     done = 0
     # In a frozen or embedded Python, the executable is the user's whole application.
     if jobs and Path(sys.executable or "").name.lower().startswith("python"):
@@ -33,9 +30,9 @@ def images(jobs: list[Job]) -> Iterator[bytes]:
             for image in _from_a_process(jobs):
                 done += 1
                 yield image
-    for text, effort in jobs[done:]:
+    for text in jobs[done:]:
         if not _stopped.is_set():
-            yield assembler.assembled(zlib.decompress(text).decode(), effort)
+            yield assembler.optimised(text)
 
 
 def stop() -> None:
@@ -44,7 +41,7 @@ def stop() -> None:
         process.kill()
 
 
-def _from_a_process(jobs: list[Job]) -> Iterator[bytes]:
+def _from_a_process(jobs: list[bytes]) -> Iterator[bytes]:
     home = str(Path(llvmlite.__file__).parents[1])
     # It has no window, and does not hear the user's Ctrl-C.
     apart = {"creationflags": getattr(subprocess, "CREATE_NO_WINDOW", 0), "start_new_session": True}

@@ -32,7 +32,7 @@ def integrate(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, R
     """A solve's `record.Values`, NaN if it failed, and its report."""
     if depth_of(inputs) > motion.HIGHEST_ORDER:
         raise NotImplementedError(f"Derivatives go up to order {motion.HIGHEST_ORDER}.")
-    return _kernel(plan, depth_of(inputs))(inputs, settings)
+    return _kernel(plan)(inputs, settings)
 
 
 def problem_of(plan: Plan, inputs: PyTree, settings: Settings) -> Problem:
@@ -40,10 +40,9 @@ def problem_of(plan: Plan, inputs: PyTree, settings: Settings) -> Problem:
 
 
 @lru_cache(maxsize=KEPT_PLANS)
-def _kernel(plan: Plan, order: int) -> Kernel:
+def _kernel(plan: Plan) -> Kernel:
     like = None if plan.model.has_effects else partial(_like, plan)
-    # A value and its slopes do like arithmetic, so vectors speed a gradient up by a quarter.
-    return Kernel(partial(_run, plan), like, thorough=order == 1)
+    return Kernel(partial(_run, plan), like)
 
 
 def _run(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
