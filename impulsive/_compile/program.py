@@ -23,6 +23,8 @@ SMALL = 12
 
 PACKED = "impulsive_packed"  # the name of an array that belongs in a vector register
 
+_MOST_OF_IT = 0.8  # of a routine's operations
+
 _CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -174,15 +176,25 @@ class _Flattener:
         return kept[::-1]
 
     def _call(self, op: Op, wanted: tuple[bool, ...]) -> Op:
-        """A call of the part of a routine that computes the results that are wanted."""
-        if (key := (id(op.params["jaxpr"]), wanted)) not in self._made:
-            whole = self.block(op.params["jaxpr"], wanted)
-            read = {var for own in whole.ops for var in own.ins}.union(whole.outs)
-            used = [var in read for var in whole.ins]
-            self._made[key] = Block(list(compress(whole.ins, used)), whole.ops, whole.outs), used
-        block, used = self._made[key]
-        ins, outs = list(compress(op.ins, used)), list(compress(op.outs, wanted))
-        return Op("call", {}, ins, outs, (block,))
+        """A call of the part of a routine that computes the results that are wanted.
+
+        If that is most of it, it is the whole, which other calls can then share.
+        """
+        jaxpr, everything = op.params["jaxpr"], (True,) * len(wanted)
+        part, whole = self._routine(jaxpr, wanted), self._routine(jaxpr, everything)
+        if _length(part[0]) > _MOST_OF_IT * _length(whole[0]):
+            part, wanted = whole, everything
+        ins, outs = list(compress(op.ins, part[1])), list(compress(op.outs, wanted))
+        return Op("call", {}, ins, outs, (part[0],))
+
+    def _routine(self, jaxpr: Any, wanted: tuple[bool, ...]) -> tuple[Block, list[bool]]:
+        """Its block, and which of its arguments that takes."""
+        if (key := (id(jaxpr), wanted)) not in self._made:
+            block = self.block(jaxpr, wanted)
+            read = {var for op in block.ops for var in op.ins}.union(block.outs)
+            used = [var in read for var in block.ins]
+            self._made[key] = Block(list(compress(block.ins, used)), block.ops, block.outs), used
+        return self._made[key]
 
     def _with_blocks(self, op: Op) -> Op:
         params = op.params
@@ -207,6 +219,10 @@ class _Flattener:
             combine = params["update_jaxpr"]
             return op._replace(params=own, blocks=() if combine is None else (self.block(combine),))
         return op
+
+
+def _length(block: Block) -> int:
+    return sum(1 for _ in block.walk())
 
 
 def _cpu_entry(platforms: Sequence[Any]) -> Any:

@@ -1,5 +1,6 @@
 """The one integrator. The layers above use only what is named here."""
 
+from impulsive._integrate.derivatives.deferred import known_as, moving_leaves, of_some
 from impulsive._integrate.derivatives.dual import choose
 from impulsive._integrate.derivatives.rules import differentiable
 from impulsive._integrate.jumps.motion import End
@@ -19,6 +20,9 @@ __all__ = [
     "choose",
     "differentiable",
     "evaluate_traced",
+    "known_as",
+    "moving_leaves",
+    "of_some",
     "prepare",
     "solve",
     "stiff_if_need_be",

@@ -14,7 +14,7 @@ from impulsive._compile.spectrum import spectrum
 from impulsive._failures import conclude
 from impulsive._integrate import KEPT_PLANS, Inputs, Plan, Settings, choose, stiff_if_need_be
 from impulsive._longrun import laps
-from impulsive._longrun.implicit import Found, eigenvalues, tied_to
+from impulsive._longrun.implicit import Found, deferring, eigenvalues, tied_to
 from impulsive._longrun.laps import Lap, Point, Verdict
 from impulsive._longrun.maps import FlowMap
 from impulsive._longrun.newton import newton
@@ -99,7 +99,7 @@ def _compiled(plan: Plan, settle: bool) -> Any:
 def _with_derivatives(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> Equilibrium:
     search = _kernel(plan, settle)(*lax.stop_gradient((inputs, settings)))
     found = tied_to(partial(rates, plan), 0.0, inputs.values, search.slide, search.found)
-    return _equilibrium(jnp, plan, search, found, eigenvalues(found[2][:-2]))
+    return _equilibrium(jnp, plan, search, found, deferring(eigenvalues, found[2][:-2]))
 
 
 def _equilibrium(xp: Any, plan: Plan, search: _Search, found: Found, values: Array) -> Equilibrium:

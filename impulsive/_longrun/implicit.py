@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
 from impulsive._arrays import Array, PyTree
 from impulsive._compile.spectrum import spectrum
+from impulsive._integrate import known_as, moving_leaves, of_some
 from impulsive._longrun.laps import Lap, linearise, outputs, solved, times
 
 # Takes what is differentiated, what is not, and the state.
@@ -18,31 +18,31 @@ LapFunction = Callable[[PyTree, PyTree, Array], Lap]
 Found = tuple[Array, Array, Array]  # the state, the lap's `outputs`, and their Jacobian
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def tied_to(
     lap: LapFunction, identity: float, inputs: PyTree, fixed: PyTree, found: Found
 ) -> Found:
     """`found`, which solves `lap(inputs, fixed, y).y = identity * y`, as a function of `inputs`."""
-    return found
+    y, results = _point(lap, identity, inputs, fixed, found)
+    return y, results, known_as(partial(_jacobian, lap), (inputs, fixed, y), found[2])
 
 
-@partial(tied_to.defjvp, symbolic_zeros=True)
-def _tied_jvp(lap: LapFunction, identity: float, primals: Any, tangents: Any) -> Any:
-    inputs, fixed, _ = primals
-    y, _, jacobian = found = tied_to(lap, identity, *primals)
-    leaves, structure = jax.tree.flatten(inputs)
-    numbered = enumerate(jax.tree.leaves(tangents[0]))
-    changes = {i: change for i, change in numbered if not isinstance(change, SymbolicZero)}
-    moving = {i: leaves[i] for i in changes}
+def _jacobian(lap: LapFunction, args: tuple[PyTree, PyTree, Array]) -> Array:
+    return linearise(partial(lap, args[0], lax.stop_gradient(args[1])), args[2]).jacobian
 
-    def lap_with(moved: dict[int, Array]) -> Callable[[Array], Lap]:
-        return partial(
-            lap,
-            jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(leaves)]),
-            fixed,
-        )
 
-    direct = jax.jvp(lambda moved: outputs(lap_with(moved)(y)), (moving,), (changes,))[1]
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _point(
+    lap: LapFunction, identity: float, inputs: PyTree, fixed: PyTree, found: Found
+) -> tuple[Array, Array]:
+    return found[:2]
+
+
+@partial(_point.defjvp, symbolic_zeros=True)
+def _point_jvp(lap: LapFunction, identity: float, primals: Any, tangents: Any) -> Any:
+    (inputs, fixed, _), changes = primals, moving_leaves(tangents[0])
+    y, results, jacobian = tied_to(lap, identity, *primals)
+    at_y, moving = of_some(lambda own: outputs(lap(own, fixed, y)), list(changes), inputs)
+    direct = jax.jvp(at_y, (moving,), (list(changes.values()),))[1]
     # The slopes in an absent species may have overflowed, but it does not move.
     overflowed = (y == 0) & ~jnp.isfinite(jacobian).all(0)
     jacobian = jnp.where(overflowed[None], 0, jacobian)
@@ -51,9 +51,13 @@ def _tied_jvp(lap: LapFunction, identity: float, primals: Any, tangents: Any) ->
     sizes = jnp.hypot(*spectrum(matrix))
     neutral = sizes.min() <= 1e3 * jnp.finfo(y.dtype).eps * (identity or sizes.max())
     dy = solved(jnp.where(neutral, jnp.nan, matrix), direct[: len(y)])
-    jacobian_at = lambda moved, y: linearise(lap_with(moved), y).jacobian
-    d_jacobian = jax.jvp(jacobian_at, (moving, y), (changes, dy))[1]
-    return found, (dy, direct + times(jacobian, dy), d_jacobian)
+    return (y, results), (dy, direct + times(jacobian, dy))
+
+
+def deferring(function: Callable[[PyTree], Array], args: PyTree) -> Array:
+    """`function(args)`, which is complex. Its derivatives are traced only if they are used."""
+    parts = lambda args: (lambda values: (values.real, values.imag))(function(args))
+    return lax.complex(*known_as(parts, args, parts(lax.stop_gradient(args))))
 
 
 def eigenvalues(matrix: Array) -> Array:

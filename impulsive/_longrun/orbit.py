@@ -25,7 +25,7 @@ from impulsive._integrate import (
 from impulsive._longrun import laps, leaps
 from impulsive._longrun.cycles import Kind, cycle_of, prepare_cycles, unless_irregular
 from impulsive._longrun.exponents import log_multipliers
-from impulsive._longrun.implicit import Found, multipliers_of, tied_to
+from impulsive._longrun.implicit import Found, deferring, multipliers_of, tied_to
 from impulsive._longrun.laps import Lap, Point, Verdict
 from impulsive._longrun.maps import CycleMap, ReturnMap, head_start
 from impulsive._longrun.newton import newton
@@ -130,10 +130,15 @@ def _with_derivatives(plan: Plan, settle: bool, kind: Kind, *given: Any) -> Orbi
     inputs = cycle.inputs._replace(y0=lax.stop_gradient(cycle.inputs.y0))
     fixed = cycle.settings, search.pace
     y, results, jacobian = tied_to(partial(_lap, plan, kind), 1.0, inputs, fixed, search.found)
-    multipliers = multipliers_of(_matrix(cycle, y, jacobian, search.modes))
+    given = cycle.inputs, cycle.settings, y, jacobian, search.modes
+    multipliers = deferring(partial(_multipliers, plan, kind), given)
     multipliers = jnp.where(search.verdict.status < 0, jnp.nan, multipliers)
     whole = _Cycle(plan, kind, inputs._replace(y0=y, t1=inputs.t0 + results[-2]), cycle.settings)
     return _orbit(whole, search, results, multipliers)
+
+
+def _multipliers(plan: Plan, kind: Kind, given: Any) -> Array:
+    return multipliers_of(_matrix(kind.map(plan, *given[:2], kind.cycles), *given[2:]))
 
 
 def _orbit(cycle: "_Cycle", search: _Search, results: Array, multipliers: Array) -> Orbit:

@@ -27,6 +27,11 @@ from impulsive._compile.program import SMALL, Op
 def elementwise(f: Function, op: Op, *xs: Tensor) -> Tensor:
     (out,), compute = op.outs, scalars.RULES[op.name]
     extra = [op.params[scalars.PARAMS[op.name]]] if op.name in scalars.PARAMS else []
+    if all(isinstance(x, Unrolled) and x.size in (1, out.size) for x in xs) and out.size <= SMALL:
+        # The usual case, in half the time that the general way takes to write it.
+        columns = [x.items * (out.size // x.size) for x in xs]  # type: ignore[attr-defined]
+        items = [compute(f.b, *values, *extra) for values in zip(*columns, strict=True)]
+        return Unrolled(f.b, out.shape, out.dtype, items)
     xs = tuple(x if x.size == out.size else f.cheap(x) for x in xs)
 
     def at(index: Index) -> Value:

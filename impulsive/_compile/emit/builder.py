@@ -13,6 +13,7 @@ import struct
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +47,10 @@ class Value:
 
 
 def constant(number: Any, dtype: np.dtype) -> Value:
+    return _whole(number, dtype) if type(number) is int else _constant(number, dtype)
+
+
+def _constant(number: Any, dtype: np.dtype) -> Value:
     if dtype.kind == "f":
         number = float(dtype.type(number))
         text = "0x" + struct.pack(">d", number).hex()
@@ -61,6 +66,7 @@ def constant(number: Any, dtype: np.dtype) -> Value:
     return value
 
 
+_whole = lru_cache(maxsize=1024)(_constant)
 TRUE, FALSE = constant(True, BOOL), constant(False, BOOL)
 
 

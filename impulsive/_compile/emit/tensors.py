@@ -115,10 +115,12 @@ class Tensor:
         sources: Iterable["Tensor"] = (),
         work: int = 0,
     ) -> None:
-        sources = list(sources)
         self.shape, self.dtype, self.at, self.size = shape, dtype, at, math.prod(shape)
-        self.reads: frozenset[Buffer] = frozenset().union(*(source.reads for source in sources))
-        self.work: int = work + sum(source.work for source in sources)  # for each entry
+        self.reads: frozenset[Buffer] = frozenset()
+        self.work = work  # for each entry
+        for source in sources:
+            self.reads |= source.reads
+            self.work += source.work
 
 
 class Stored(Tensor):
@@ -150,9 +152,15 @@ class Unrolled(Tensor):
             self.items[offset] = self.b.select(test, value, self.items[offset])
 
     def _at(self, index: Index) -> Value:
+        offset = 0
+        for position, length in zip(index, self.shape, strict=True):
+            if type(position) is not int:
+                return self._looked_up(index)
+            offset = offset * length + position
+        return self.items[offset]
+
+    def _looked_up(self, index: Index) -> Value:
         b = self.b
-        if all(type(position) is int for position in index):
-            return self.items[flat_offset(b, index, self.shape)]  # type: ignore[index]
         if self.home is None and self.size > 2 and all(v.known is not None for v in self.items):
             numbers = np.array([item.known for item in self.items], self.dtype)
             self.home = table(b, numbers.reshape(self.shape))

@@ -76,6 +76,8 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, operator: _Map) -
 
 
 def _transpose(cotangents: Sequence[Any], *args: Any, operator: _Map) -> list[Any]:
+    if all(type(cotangent) is ad.Zero for cotangent in cotangents):
+        return [None] * len(args)
     count = operator.fixed_count
     unknown = [ad.is_undefined_primal(arg) for arg in args[count:]]
     types = _types([arg.aval if u else arg for arg, u in zip(args[count:], unknown, strict=True)])

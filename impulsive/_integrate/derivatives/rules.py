@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from impulsive._arrays import Array, PyTree
 from impulsive._integrate.derivatives import reverse
+from impulsive._integrate.derivatives.deferred import moving_leaves
 from impulsive._integrate.derivatives.dual import Dual, along, unit_of
 from impulsive._integrate.derivatives.linear import linear
 from impulsive._integrate.problem import Plan, Settings
@@ -36,7 +37,7 @@ def differentiable(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTr
 @partial(differentiable.defjvp, symbolic_zeros=True)
 def _jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
     inputs, settings = primals
-    moving = _moving(tangents[0])
+    moving = moving_leaves(tangents[0])
     count = sum(tangent.size for tangent in moving.values())
     if count == 0:
         values, report = differentiable(plan, inputs, settings)
@@ -51,11 +52,6 @@ def _jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
             structure, linear(*halves, primals, list(moving.values()), like)
         )
     return (values, report), (change, jax.tree.map(_no_change, report))
-
-
-def _moving(tangents: PyTree) -> dict[int, Array]:
-    leaves = enumerate(jax.tree.leaves(tangents))
-    return {i: leaf for i, leaf in leaves if not isinstance(leaf, SymbolicZero)}
 
 
 def _no_change(leaf: Array) -> Array:
@@ -114,7 +110,7 @@ def _pull(plan: Plan, positions: Positions, fixed: Any, cotangents: Sequence[Arr
 
 @partial(_pull.defjvp, symbolic_zeros=True)
 def _pull_jvp(plan: Plan, positions: Positions, primals: Any, tangents: Any) -> Any:
-    gradient, moving = _pull(plan, positions, *primals), _moving(tangents[0][0])
+    gradient, moving = _pull(plan, positions, *primals), moving_leaves(tangents[0][0])
     if not moving:
         return gradient, [jnp.zeros_like(leaf) for leaf in gradient]
     # A Hessian is symmetric, so its transpose only swaps the two sets of inputs.

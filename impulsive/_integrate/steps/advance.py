@@ -1,5 +1,8 @@
 """Trying one step: take it, look for a crossing, locate it, and choose the next size."""
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -18,7 +21,10 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     """The carry after one attempt, and whether it moved. Nothing changes unless `wanted`."""
     problem, t, watch = problem.at(carry.modes), carry.t, carry.watch
     t_new, cut_short = _aim(problem, carry)
-    trial, details = _step_to(problem, carry, t_new)
+    step_to: Any = partial(_step_to, problem, carry)
+    if watch is not None:  # locating takes the same step, which is then traced only once
+        step_to = jax.jit(step_to)
+    trial, details = step_to(t_new)
     tried = t, t_new - t, carry.y, carry.slope, trial.step
     attempt = accuracy.Attempt(*tried, carry.scale, carry.retrying)
     ratio, floors = accuracy.judge(problem, attempt, carry.floors)
@@ -29,8 +35,7 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     accepted, rejected = wanted & (ratio <= 1), wanted & (ratio > 1)
 
     if watch is not None:
-        step_to = lambda time: _step_to(problem, carry, time)[0]
-        trial = crossing.locate(problem, watch, t, trial, accepted, step_to)
+        trial = crossing.locate(problem, watch, t, trial, accepted, lambda time: step_to(time)[0])
         assert trial.reading is not None
         watch = choose(accepted, guards.after_step(problem, watch, trial.t, trial.reading), watch)
 
