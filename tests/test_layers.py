@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -37,6 +38,13 @@ def test_each_layer_imports_only_from_those_below():
             assert height(name[1]) <= own, (path, name)
             if name[1] == "_integrate" and height(name[1]) < own:
                 assert len(name) == 3, f"{path} reaches into {name}"
+
+
+def test_the_emitters_import_in_no_circle():
+    paths = {path.stem: path for path in (ROOT / "impulsive/_compile/emit").glob("*.py")}
+    needs = lambda path: {name[3] for name in imports(path) if name[2:3] == ["emit"]}
+    order = graphlib.TopologicalSorter({stem: needs(path) for stem, path in paths.items()})
+    assert set(order.static_order()) == set(paths)
 
 
 def test_the_models_and_examples_use_only_the_public_api():

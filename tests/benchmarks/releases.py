@@ -62,6 +62,24 @@ def swept(imp, system, y0, name):
     return lambda: imp.sweep(final, system, {name: np.linspace(0.1, 0.5, 2048)}).values
 
 
+def best_effort(imp):
+    system, profit = fishery(imp), lambda s: s.params["E"] * imp.periodic_orbit(s, 0.5).y0
+    return lambda: imp.maximize(profit, system, {"E": (0, 0.6)})
+
+
+def orbits(imp):
+    system, period = pest(imp), lambda system: imp.periodic_orbit(system, HALVES).period
+    return lambda: imp.sweep(period, system, {"kept": np.linspace(0.3, 0.5, 64)})
+
+
+def stock_fit(imp):
+    import continuous
+
+    catches = np.append(np.linspace(20, 150, 18), np.linspace(90, 40, 12))
+    index = np.interp(np.arange(30), [0, 18, 29], [10, 4, 7])
+    return lambda: continuous.fit_schaefer(np.arange(30), catches, index)
+
+
 knots = np.linspace(0, 1, 11)
 tabled = lambda t, x, p: jnp.interp(x, knots, knots * (1 - knots))
 seasonal = lambda t, x, p: x * (1 + jnp.sin(t) / 2 - x) * jnp.exp(-x / 9)
@@ -80,6 +98,9 @@ WORKS = {
     "table": lambda imp: solved(imp, fishery(imp, tabled), 1000, 0.55),
     "sweep": lambda imp: swept(imp, fishery(imp), 0.5, "E"),
     "threshold-sweep": lambda imp: swept(imp, pest(imp), HALVES, "kept"),
+    "maximize": best_effort,
+    "orbit-sweep": orbits,
+    "stock-fit": stock_fit,
     "ring-300": lambda imp: solved(imp, fishery(imp, ring), 100, np.linspace(0.1, 0.9, 300)),
     **{
         f"dense-{n}": lambda imp, n=n: solved(imp, web(imp, n), 200, np.full(n, 0.2))

@@ -18,7 +18,7 @@ SIZES = np.array([1e-8, 0.3, 1, 2.5, 7.9, 19.9, 20, 33, 140])
 SIGNED = np.concatenate([SIZES, -SIZES[1:-1] - 0.25])
 both = lambda function: (partial(function, special), partial(function, scipy.special))
 SPECIAL = {
-    "erfinv": (special.erfinv, scipy.special.erfinv, np.append(SHARES, -SHARES), 8),
+    "erfinv": (special.erfinv, scipy.special.erfinv, np.append(SHARES, -SHARES[1:]), 8),
     "i0": (jnp.i0, np.i0, SIGNED, 16),
     "i1e": (special.i1e, scipy.special.i1e, np.append(SIGNED, 0), 16),
     "trigamma": (jax.grad(special.digamma), lambda x: scipy.special.zeta(2, x), SIGNED, 16),
