@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from continuous._records import Records, checked_records
-from impulsive import Every, Fit, Jump, System, fit, solve
+from impulsive import Every, Fit, Jump, System, fit, solve, sweep
 
 _VAGUE = 100  # an interval whose ends are this many times apart says nothing
 
@@ -180,10 +180,10 @@ def _predicted_index(system: System) -> Array:
     return jnp.where((stock > 0).all(), jnp.exp(_log_q(system, stock)) * stock, jnp.nan)
 
 
-@partial(jax.jit, static_argnums=2)
-def _logs_and_slopes(system: System, values: list[Array], pulse: bool) -> Any:
+@partial(jax.jit, static_argnums=(0, 1))
+def _logs_and_slopes(names: tuple[str, ...], pulse: bool, system: System) -> Any:
     def logs(values: list[Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-        params = dict(zip(("r", "K", "B0"), values, strict=False))
+        params = dict(zip(names, values, strict=True))
         r, K, trial = params["r"], params["K"], system.replace(**params)
         stock = _stock(trial)
         msy, msy_stock = (
@@ -199,7 +199,7 @@ def _logs_and_slopes(system: System, values: list[Array], pulse: bool) -> Any:
         found = jax.tree.map(jnp.log, params | derived) | {"q": _log_q(trial, stock)}
         return found, found
 
-    return jax.jacfwd(logs, has_aux=True)(values)
+    return jax.jacfwd(logs, has_aux=True)([system.params[name] for name in names])
 
 
 def _with_management_quantities(
@@ -207,7 +207,10 @@ def _with_management_quantities(
 ) -> StockFit:
     from scipy.special import stdtrit
 
-    slopes, logs = _logs_and_slopes(found.system, list(found.params.values()), pulse)
+    # A sweep of one point calls the code that the fit has made, where `jit` would compile its own.
+    function = partial(_logs_and_slopes, tuple(found.params), pulse)
+    swept = sweep(function, found.system, {"r": [found.params["r"]]}, progress=False)
+    slopes, logs = jax.tree.map(lambda leaf: leaf[0], swept.values)
     count = np.count_nonzero(~np.isnan(records.abundance))
     freedom = count - len(found.params) - 1
     # The likelihood's sigma is too small for a short series, and is itself uncertain.
