@@ -1,6 +1,7 @@
 """Fitting a Schaefer stock to catch records and an index of abundance."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
@@ -166,40 +167,48 @@ def _stock(system: System) -> Array:
     return solve(system, (0, count - 1), p.get("B0", p["K"]), **options).ys
 
 
-def _log_q(system: System, stock: Array) -> Array:
+def _log_q(xp: Any, index: Array, stock: Array) -> Array:
     """The best catchability has a closed form, so the search need not carry it."""
-    seen = ~jnp.isnan(system.params["index"])
-    return (
-        jnp.where(seen, jnp.log(jnp.where(seen, system.params["index"], 1) / stock), 0).sum()
-        / seen.sum()
-    )
+    seen = ~xp.isnan(index)
+    return xp.where(seen, xp.log(xp.where(seen, index, 1) / stock), 0).sum() / seen.sum()
 
 
 def _predicted_index(system: System) -> Array:
     stock = _stock(system)
-    return jnp.where((stock > 0).all(), jnp.exp(_log_q(system, stock)) * stock, jnp.nan)
+    q = jnp.exp(_log_q(jnp, system.params["index"], stock))
+    return jnp.where((stock > 0).all(), q * stock, jnp.nan)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _logs_and_slopes(names: tuple[str, ...], pulse: bool, system: System) -> Any:
-    def logs(values: list[Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-        params = dict(zip(names, values, strict=True))
-        r, K, trial = params["r"], params["K"], system.replace(**params)
-        stock = _stock(trial)
-        msy, msy_stock = (
-            (K * jnp.tanh(r / 4), K / (1 + jnp.exp(r / 2))) if pulse else (r * K / 4, K / 2)
-        )
-        per_catch = msy_stock / (stock * msy)
-        derived = {
-            "msy": msy,
-            "stock": stock,
-            "relative_stock": stock / msy_stock,
-            "per_catch": per_catch,
-        }
-        found = jax.tree.map(jnp.log, params | derived) | {"q": _log_q(trial, stock)}
-        return found, found
+def _slopes_and_stock(names: list[str], system: System) -> Any:
+    twice = lambda params: (_stock(system.replace(**params)),) * 2
+    return jax.jacfwd(twice, has_aux=True)({name: system.params[name] for name in names})
 
-    return jax.jacfwd(logs, has_aux=True)([system.params[name] for name in names])
+
+def _logs(params: dict[str, Any], stock: Any, index: Any, pulse: bool) -> dict[str, Any]:
+    r, K = params["r"], params["K"]
+    msy, msy_stock = (K * np.tanh(r / 4), K / (1 + np.exp(r / 2))) if pulse else (r * K / 4, K / 2)
+    derived = {
+        "msy": msy,
+        "stock": stock,
+        "relative_stock": stock / msy_stock,
+        "per_catch": msy_stock / (stock * msy),
+    }
+    logs = {name: np.log(value) for name, value in (params | derived).items()}
+    return dict(sorted((logs | {"q": _log_q(np, index, stock)}).items()))
+
+
+def _logs_and_slopes(found: Fit, pulse: bool) -> Iterator[tuple[str, Any, Any]]:
+    # A sweep of one point calls the code that the fit has made, where `jit` would compile its own.
+    function, params = partial(_slopes_and_stock, list(found.params)), found.params
+    slopes, (stock,) = sweep(function, found.system, {"r": [params["r"]]}, progress=False).values
+    steps, index = [], found.system.params["index"]
+    with np.errstate(invalid="ignore"):
+        for name, value in params.items():  # the complex step is exact to rounding
+            moved = params | {name: value + 1e-30j * value}
+            logs = _logs(moved, stock + 1e-30j * value * slopes[name][0], index, pulse)
+            steps.append({own: log.imag / (1e-30 * value) for own, log in logs.items()})
+        logs = _logs(params, stock, index, pulse)
+    return ((name, logs[name], np.stack([step[name] for step in steps], -1)) for name in logs)
 
 
 def _with_management_quantities(
@@ -207,17 +216,12 @@ def _with_management_quantities(
 ) -> StockFit:
     from scipy.special import stdtrit
 
-    # A sweep of one point calls the code that the fit has made, where `jit` would compile its own.
-    function = partial(_logs_and_slopes, tuple(found.params), pulse)
-    swept = sweep(function, found.system, {"r": [found.params["r"]]}, progress=False)
-    slopes, logs = jax.tree.map(lambda leaf: leaf[0], swept.values)
     count = np.count_nonzero(~np.isnan(records.abundance))
     freedom = count - len(found.params) - 1
     # The likelihood's sigma is too small for a short series, and is itself uncertain.
     reach = stdtrit(freedom, (1 + level) / 2) * np.sqrt(count / freedom)
     values, intervals = {}, {}
-    for name, log in logs.items():
-        slope = np.stack(slopes[name], axis=-1)
+    for name, log, slope in _logs_and_slopes(found, pulse):
         variance = np.einsum("...i,ij,...j", slope, found.covariance, slope)
         variance += found.sigma**2 / count * (name == "q")
         with np.errstate(over="ignore", invalid="ignore"):
