@@ -20,11 +20,13 @@ QUICK, COMPACT, OPTIMISED = range(3)
 def target(is_optimised: bool) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    # On Windows too the objects are ELF, whose linker in LLVM is the best tried.
-    triple = "x86_64-pc-windows-elf" if sys.platform == "win32" else llvm.get_process_triple()
+    triple, model = llvm.get_process_triple(), ("pic", "small")
+    if sys.platform == "win32":
+        # Only the older linker is there. It knows ELF best, and may put the sections far apart.
+        triple, model = "x86_64-pc-windows-elf", ("static", "large")
     processor, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     return llvm.Target.from_triple(triple).create_target_machine(
-        processor, features, 2 * is_optimised, "pic", "small", jit=True
+        processor, features, 2 * is_optimised, *model, jit=True
     )
 
 

@@ -60,7 +60,7 @@ def _runtime() -> Any:
 def _linker() -> Any:
     assembler.target(False)
     # The older linker maps code and constants separately, and aborts if they land 2 GB apart.
-    return llvm.create_lljit_compiler(use_jit_link=True)
+    return llvm.create_lljit_compiler(use_jit_link=not platforms.IS_WINDOWS)
 
 
 def _linked(image: bytes, imports: dict[str, int], exports: tuple[str, ...]) -> Any:
