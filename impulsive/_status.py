@@ -132,8 +132,9 @@ _MESSAGES = {
         "delay, or look at the long run with solve."
     ),
     Status.TWO_SLIDES: (
-        "At t = {t} the state would slide along two switches of the flow at once, where the motion "
-        "is not determined. Smooth one of them, as with a steep jnp.tanh."
+        "At t = {t} the state would slide along two switches of the flow at once, and they do not "
+        "each change a term of their own, so the motion is not determined. Smooth one of them, as "
+        "with a steep jnp.tanh."
     ),
     Status.NO_DERIVATIVE: (
         "There is no derivative: at t = {t} the flow takes a root, such as sqrt(x) or x**0.8, of "

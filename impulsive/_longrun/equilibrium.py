@@ -187,13 +187,9 @@ def rates(plan: Plan, values: tuple[Array, ...], slide: Slide | None, y: Array) 
     if slide is not None and (switches := model.switches):
         modes = switches.unpacked(slide.modes)
 
-        def drawn_to_the_edge() -> Array:
-            sides, pushes = switches.pushes(values, zero, y, modes)
-            height = switches.piece(values, zero, y, modes.other)[1][modes.edge]
-            back = slide.pull * height * (sides[0] - sides[1]) / pushes.sum()
-            return switches.rate(values, zero, y, modes) + back
-
-        rate = lax.cond(slide.modes[-1] >= 0, drawn_to_the_edge, lambda: rate)
+        assert modes.edges is not None
+        drawn = lambda: switches.mix(values, zero, y, modes, slide.pull)[0]
+        rate = lax.cond(modes.edges.max() >= 0, drawn, lambda: rate)
     verdict = Verdict(fine, zero, fine).unless(
         ~jnp.isfinite(rate[:size]).all(), Status.FLOW_NOT_FINITE
     )

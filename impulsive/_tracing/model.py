@@ -114,6 +114,13 @@ class Model:
         )
 
     @cached_property
+    def as_in_version_1(self) -> "Model":
+        """With the modes that a solution holds if it was stored in that form."""
+        old = dataclasses.replace(self)
+        vars(old)["switches"] = switches_of(self.rates, kinks_alone=False, as_in_version_1=True)
+        return old
+
+    @cached_property
     def until_first_jump(self) -> "Model":
         stopping = dataclasses.replace(self, terminal=(1, *self.terminal[1:]))
         vars(stopping).update(rates=self.rates, switches=self.switches)

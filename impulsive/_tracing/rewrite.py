@@ -1,5 +1,6 @@
 """Evaluating a traced function with some of its operations replaced."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from impulsive._arrays import Array
 from impulsive._compile.jaxprs import alone
+
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 # What a value moves with, continuously, while a solve runs.
 FIXED, TIME, STATE = 0, 1, 2
@@ -24,6 +27,13 @@ class Operation(NamedTuple):
     @property
     def moves(self) -> int:
         return max((arg.moves for arg in self.args), default=FIXED)
+
+    @property
+    def is_jaxs(self) -> bool:
+        """Whether it is one of JAX's own functions, which has a jaxpr."""
+        if self.params.get("name") != self.name or "jaxpr" not in self.params:
+            return False
+        return (self.params["jaxpr"].jaxpr.debug_info.func_filename or "").startswith(_JAX)
 
     @property
     def arrays(self) -> list[Array]:

@@ -7,6 +7,7 @@ its *margins* are not negative, and when one runs out the mode takes that margin
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -32,6 +33,7 @@ _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 # A mode m holds while its argument is between m + low and m + high.
 _ROUNDINGS = {"floor": (0, 1), "ceil": (-1, 0), "round": (-0.5, 0.5)}
 STEPS = frozenset([*_COMPARISONS, *_ROUNDINGS, "sign", "rem", "searchsorted", "argmax", "argmin"])
+EQUALITIES = frozenset(["eq", "ne"])
 CASTS = "convert_element_type"
 KINKS = frozenset(["abs", "max", "min", "clamp", "reduce_max", "reduce_min"])
 # A piece is followed a little past its switch, where it may leave the domain of one of these.
@@ -54,7 +56,17 @@ class Sites:
     `is_past`, functions are held within their domains.
     """
 
-    def __init__(self, given: Array = None, slack: Array = None, is_past: Array = None) -> None:
+    def __init__(
+        self,
+        given: Array = None,
+        slack: Array = None,
+        is_past: Array = None,
+        equalities: bool = True,
+    ) -> None:
+        self.alike = partial(Sites, equalities=equalities)
+        self._equalities = equalities
+        self._within = ""  # the outermost of JAX's own functions that is being gone through
+        self.state_steps = 0  # the modes that move with the state, apart from those of tables
         self._given, self._slack, self._is_past, self._count = given, slack, is_past, 0
         self.modes: list[Array] = []
         self.margins: list[Array] = []
@@ -68,6 +80,10 @@ class Sites:
             return None
         if name in ("cond", "scan", "custom_jvp_call"):
             return self._inside(operation)
+        if not self._within and name not in STEPS | KINKS | DOMAINS.keys() and operation.is_jaxs:
+            self._within = name
+            results, self._within = rewritten(operation.params["jaxpr"], operation.args, self), ""
+            return results
         if name == "while":
             self.has_hidden |= any(map(_may_switch, jaxprs_in_params(operation.params)))
         if name in KINKS and is_real(args[0]):
@@ -75,11 +91,17 @@ class Sites:
             return None if kink is None else [Value(kink, operation.moves)]
         if name in DOMAINS and self._is_past is not None and operation.args[0].moves != FIXED:
             return self._within_domain(operation)
-        step = self._step(operation) if name in STEPS or name == CASTS else None
+        before, step = self._count, None
+        if name in STEPS or name == CASTS:
+            step = self._step(operation)
+        elif name in EQUALITIES and self._equalities and not self._within:
+            step = self._equality(name, *args)
         if step is None:
             return finite_roots(operation)
         self.has_steps = True
         self.can_slide |= operation.moves == STATE
+        if operation.moves == STATE and self._within != "_interp":
+            self.state_steps += self._count - before
         return [Value(step, operation.moves if name == "rem" else FIXED)]
 
     def _step(self, operation: Operation) -> Array | None:
@@ -107,6 +129,18 @@ class Sites:
         if len(rows) > _LONGEST_UNROLLED:
             return None
         return self._greatest(rows).astype(params["index_dtype"])
+
+    def _equality(self, name: str, x: Array, y: Array) -> Array | None:
+        """The mode is the sign of the difference. It is 0 for as long as the flow keeps it so."""
+        if not is_real(x) or x is y:  # which is a test for NaN
+            return None
+        gap = x - y
+        edges = lambda m: [
+            (jnp.where(m < 0, jnp.inf, gap), m - 1),
+            (jnp.where(m > 0, jnp.inf, -gap), m + 1),
+        ]
+        mode = self._mode(gap.shape, lambda: jnp.where(x == y, 0, jnp.where(x > y, 1, -1)), edges)
+        return mode == 0 if name == "eq" else mode != 0
 
     def _within_domain(self, operation: Operation) -> list[Value]:
         (x, *others), (low, high) = operation.args, DOMAINS[operation.name]

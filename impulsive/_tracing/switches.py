@@ -1,6 +1,7 @@
 """A flow that switches, as smooth pieces: one for each set of modes, and mixes that slide."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,62 +10,78 @@ from jax import lax
 
 from impulsive._arrays import Array
 from impulsive._tracing.rates import Rates, Values
-from impulsive._tracing.sites import CASTS, DOMAINS, KINKS, STEPS, Sites, warn_of_hidden
+from impulsive._tracing.sites import CASTS, DOMAINS, EQUALITIES, KINKS, STEPS, Sites, warn_of_hidden
+
+
+# With room for more slides than this, a single one has a formula of its own.
+_FEW_SLIDES = 4
 
 
 class Modes(NamedTuple):
-    """Which piece of the flow holds. The last three are None if it cannot slide."""
+    """Which piece of the flow holds. The last four are None if it cannot slide."""
 
     now: Array
-    other: Array | None  # in a slide, the side that the state came from; else the same as `now`
+    other: Array | None  # for a mode that slides, the side that it came from; else as `now`
     spent: Array | None  # the margins of `other` that have run out
-    edge: Array | None  # the margin that the state slides along, or -1
+    edges: Array | None  # for each slide that there is room for: its margin, or -1
+    slides: Array | None  # for each mode that slides, in which; None if there is room for one
 
     def packed(self) -> Array:
         return jnp.concatenate([jnp.ravel(x).astype(float) for x in self if x is not None])
 
+    def members(self, slide: Array) -> Array:
+        """The modes that take part in a slide."""
+        differs = self.now != self.other
+        return differs if self.slides is None else differs & (self.slides == slide)
+
 
 class Switches:
-    def __init__(self, rates: Rates, sites: Sites) -> None:
-        self._rates, self.owners = rates, np.array(sites.owners)
-        self.has_steps, self.can_slide = sites.has_steps, sites.can_slide
+    def __init__(self, rates: Rates, sites: Sites, room: int) -> None:
+        self._rates, self._sites, self.owners = rates, sites.alike, np.array(sites.owners)
+        self.has_steps, self.can_slide, self.room = sites.has_steps, sites.can_slide, room
+        self.may_hold = sites.state_steps > 0  # the state at rest; a table is all but never a step
         self.count, self._size = len(self.owners), sum(mode.size for mode in sites.modes)
         self.piece, self.resolved = jax.jit(self._piece), jax.jit(self._resolved)
         self.rate, self.margins = jax.jit(self._rate), jax.jit(self._margins)
-        self.pushes = jax.jit(self._pushes)
+        self.mix = jax.jit(self._mix)
 
     @property
     def guard_count(self) -> int:
-        """The margins, and then the two ways to leave a slide."""
-        return self.count + 2 * self.can_slide
+        """The margins, and then the two ways to leave each slide."""
+        return self.count + 2 * self.room
 
     @property
     def packed_size(self) -> int:
-        return self._size + (self._size + self.count + 1) * self.can_slide
+        sliding = self._size * (1 + (self.room > 1)) + self.count + self.room
+        return self._size + sliding * self.can_slide
 
     def unpacked(self, packed: Array) -> Modes:
         if not self.can_slide:
-            return Modes(packed, None, None, None)
-        now, other, spent = jnp.split(packed[:-1], [self._size, 2 * self._size])
-        return Modes(now, other, spent > 0, packed[-1].astype(int))
+            return Modes(packed, None, None, None, None)
+        ends = np.cumsum([self._size, self._size, self.count, self.room])
+        now, other, spent, edges, slides = jnp.split(packed, ends)
+        slides = slides.astype(int) if self.room > 1 else None
+        return Modes(now, other, spent > 0, edges.astype(int), slides)
 
     def on_one_side(self, now: Array) -> Modes:
         if not self.can_slide:
-            return Modes(now, None, None, None)
-        return Modes(now, now, jnp.zeros(self.count, bool), jnp.full((), -1, int))
+            return Modes(now, None, None, None, None)
+        slides = jnp.zeros(self._size, int) if self.room > 1 else None
+        return Modes(now, now, jnp.zeros(self.count, bool), jnp.full(self.room, -1, int), slides)
 
     def _resolved(
         self, values: Values, t: Array, y: Array, modes: Array = None, slack: Array = None
     ) -> Array:
-        self._rates.under(sites := Sites(modes, slack), values, t, y)
+        self._rates.under(sites := self._sites(modes, slack), values, t, y)
         return jnp.concatenate(sites.modes)
 
     def _piece(self, values: Values, t: Array, y: Array, modes: Array) -> tuple[Array, ...]:
         """The rate with these modes, their margins, and the successors."""
-        rate = self._rates.under(sites := Sites(modes), values, t, y)
+        rate = self._rates.under(sites := self._sites(modes), values, t, y)
         margins = jnp.concatenate(sites.margins)
         if self._rates.names & DOMAINS.keys():
-            rate = self._rates.under(Sites(modes, is_past=(margins < 0).any()), values, t, y)
+            held = self._sites(modes, is_past=(margins < 0).any())
+            rate = self._rates.under(held, values, t, y)
         return rate, margins, jnp.concatenate(sites.successors)
 
     def along(
@@ -74,27 +91,55 @@ class Switches:
         margins = lambda t, y: self.piece(values, t, y, modes)[1]
         return jax.jvp(margins, (t, y), (jnp.full_like(t, dt), dy[: len(y)]))[1]
 
-    def _pushes(self, values: Values, t: Array, y: Array, modes: Modes) -> tuple[Array, Array]:
-        """The rates on the two sides, and how hard each pushes toward the edge."""
-        rates = [self.piece(values, t, y, side)[0] for side in (modes.other, modes.now)]
-        gains = [self.along(values, t, y, modes.other, 1, rate)[modes.edge] for rate in rates]
-        return jnp.stack(rates), jnp.stack([-gains[0], gains[1]])
+    def _mix(
+        self, values: Values, t: Array, y: Array, modes: Modes, pull: Array = None
+    ) -> tuple[Array, Array]:
+        """Filippov's rule: the mix of the sides that stays on every edge. Also how hard the side
+        that it came from, and then the other, pushes toward each edge.
+
+        With `pull`, a state that is off an edge is drawn to it at that rate.
+        """
+        args = values, t, y, modes, pull
+        if self.room <= _FEW_SLIDES:
+            return (self._mix_of_one if self.room == 1 else self._mix_of_several)(*args)
+        assert modes.edges is not None
+        return lax.cond((modes.edges >= 0).sum() > 1, self._mix_of_several, self._mix_of_one, *args)
+
+    def _mix_of_one(self, values: Values, t: Array, y: Array, modes: Any, pull: Array) -> Any:
+        edge = modes.edges.max()
+        (old, heights, _), new = (self.piece(values, t, y, side) for side in modes[1::-1])
+        back, on = (self.along(values, t, y, modes.other, 1, own)[edge] for own in (old, new[0]))
+        drawn = 0 if pull is None else pull * heights[edge]
+        rate = ((on + drawn) * old - (back + drawn) * new[0]) / (on - back)
+        return rate, jnp.where(modes.edges[:, None] >= 0, jnp.stack([-back, on])[None], 1)
+
+    def _mix_of_several(self, values: Values, t: Array, y: Array, modes: Any, pull: Array) -> Any:
+        used, (rate, changes) = modes.edges >= 0, self.changes(values, t, y, modes)
+        gain = lambda dt, dy: self.along(values, t, y, modes.other, dt, dy)[modes.edges]
+        heights = self.piece(values, t, y, modes.other)[1][modes.edges]
+        gains = gain(1, rate) + (0 if pull is None else pull * heights)
+        matrix = -jax.vmap(partial(gain, 0), out_axes=1)(changes)
+        matrix = jnp.where(used[:, None] & used[None], matrix, jnp.eye(self.room))
+        shares = jnp.linalg.solve(matrix, jnp.where(used, gains, 0))
+        pushes = jnp.diagonal(matrix)[:, None] * jnp.stack([1 - shares, shares], 1)
+        return rate + shares @ changes, jnp.where(used[:, None], pushes, 1)
+
+    def changes(self, values: Values, t: Array, y: Array, modes: Modes) -> tuple[Array, Array]:
+        """The rate with the present modes, and what each slide's other side adds to it."""
+        rate = lambda side: self.piece(values, t, y, side)[0]
+        beyond = lambda slide: rate(jnp.where(modes.members(slide), modes.other, modes.now))
+        rates = jax.vmap(beyond)(jnp.arange(-1, self.room))
+        return rates[0], rates[1:] - rates[:1]
 
     def _rate(self, values: Values, t: Array, y: Array, modes: Modes) -> Array:
         plain = lambda: self.piece(values, t, y, modes.now)[0]
-        if modes.edge is None:
+        if modes.edges is None:
             return plain()
-
-        def mixed() -> Array:
-            """Filippov's rule: in the shares that stay on the edge."""
-            rates, pushes = self.pushes(values, t, y, modes)
-            return (pushes[1] * rates[0] + pushes[0] * rates[1]) / pushes.sum()
-
-        return lax.cond(modes.edge >= 0, mixed, plain)
+        return lax.cond(modes.edges.max() >= 0, lambda: self.mix(values, t, y, modes)[0], plain)
 
     def _margins(self, values: Values, t: Array, y: Array, modes: Modes) -> Array:
         margins = self.piece(values, t, y, modes.now)[1]
-        if modes.edge is None:
+        if modes.edges is None:
             return margins
 
         def sliding() -> Array:
@@ -102,17 +147,24 @@ class Switches:
             shared = (modes.now == modes.other)[self.owners]
             both = jnp.where(shared & (margins < others), margins, others)
             assert modes.spent is not None
-            return jnp.append(jnp.where(modes.spent, 1, both), self.pushes(values, t, y, modes)[1])
+            return jnp.append(jnp.where(modes.spent, 1, both), self.mix(values, t, y, modes)[1])
 
-        return lax.cond(modes.edge >= 0, sliding, lambda: jnp.append(margins, jnp.ones(2)))
+        free = lambda: jnp.append(margins, jnp.ones(2 * self.room))
+        return lax.cond(modes.edges.max() >= 0, sliding, free)
 
 
-def switches_of(rates: Rates, kinks_alone: bool) -> Switches | None:
-    """The switches in `rates`. Kinks, as of `abs`, matter alone only to second derivatives."""
-    if not rates.names & (STEPS | {CASTS} | (KINKS if kinks_alone else set())):
+def switches_of(rates: Rates, kinks_alone: bool, as_in_version_1: bool = False) -> Switches | None:
+    """The switches in `rates`. Kinks, as of `abs`, matter alone only to second derivatives.
+
+    Version 1 of the stored form has no modes for equalities, and room for one slide.
+    """
+    if not rates.names & (STEPS | EQUALITIES | {CASTS} | (KINKS if kinks_alone else set())):
         return None
-    sites = Sites()
+    sites = Sites(equalities=not as_in_version_1)
     jax.eval_shape(lambda *args: rates.under(sites, *args), *rates.types)
     if sites.has_hidden and not kinks_alone:
         warn_of_hidden()
-    return Switches(rates, sites) if sites.owners and (sites.has_steps or kinks_alone) else None
+    if not (sites.owners and (sites.has_steps or kinks_alone)):
+        return None
+    room = 1 if as_in_version_1 else max(min(sites.state_steps, rates.types[-1].size), 1)
+    return Switches(rates, sites, room * sites.can_slide)

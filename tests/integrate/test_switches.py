@@ -134,10 +134,60 @@ def test_a_flag_in_the_state_switches_the_flow():
     assert solve(system, (0, 4), [0, 0]).y_final[0] == pytest.approx(8)
 
 
-def test_sliding_along_two_switches_is_a_failure_that_says_so():
-    for start in [1, 2], [1, 1]:
-        with pytest.raises(SolveError, match="two switches"):
-            solve(System(lambda t, y, p: jnp.where(y > 0, -1, 2)), (0, 5), start)
+def fisheries(levels):
+    catch = lambda t, x, p: jnp.where(x > p["H"], 0.6 * x, 0)
+    flow = lambda t, x, p: 0.5 * x * (1 - x) - catch(t, x, p)
+    return System(flow, params={"H": levels}, payoff_rate=lambda *args: catch(*args).sum())
+
+
+@pytest.mark.parametrize("levels", [[0.2, 0.2], [0.3, 0.1], np.linspace(0.1, 0.7, 30)], ids=len)
+def test_stocks_that_do_not_meet_slide_at_once(levels):
+    levels = np.array(levels)
+    run = lambda levels: solve(fisheries(levels), (0, 20), np.full(len(levels), 0.8))
+    assert_allclose(run(levels).y_final, levels, rtol=1e-11)
+    assert run(levels).payoff == pytest.approx(float(exact_catch(levels).sum()), rel=1e-7)
+    slopes = jax.grad(lambda levels: run(levels).payoff)(levels)
+    assert_allclose(slopes, jax.vmap(jax.grad(exact_catch))(levels), rtol=1e-6)
+
+
+def test_slides_that_feed_each_other_and_end_in_turn():
+    """At 0 the shares solve M s = (t/4, t/8). The first reaches 1 at t = 4."""
+    M = np.array([[1, 0.25], [0.5, 1]])
+    flow = lambda t, y, p: jnp.array([t / 4, t / 8]) - M @ jnp.sign(y)
+    sol = solve(System(flow), (0, 6), [0.3, -0.2], t_eval=[3, 4, 6])
+    assert_allclose(sol.ys, [[0, 0], [0, 0], [(1 / 4 - 1 / 32) * 2**2 / 2, 0]], atol=1e-9)
+
+
+def test_a_mix_that_is_not_determined_is_a_failure_that_says_so():
+    flow = lambda t, y, p: [*-jnp.sign(y[:2]), y[2] * jnp.sign(y[0]) * jnp.sign(y[1])]
+    for start in [1, 2, 1], [1, 1, 0]:
+        with pytest.raises(SolveError, match="not determined"):
+            solve(System(flow), (0, 5), start)
+
+
+@pytest.mark.parametrize("is_stuck", [lambda v: v == 0, lambda v: ~(v != 0)])
+def test_a_block_sticks_and_slips(is_stuck):
+    def flow(t, y, p):
+        force = t / 4 - y[0]
+        return [y[1], force - jnp.where(is_stuck(y[1]), force.clip(-1, 1), p * jnp.sign(y[1]))]
+
+    def exact(kinetic):
+        """It slips from t = 4 for half a swing and a little more, and is stuck again at t = 11."""
+        time = 2 * jnp.pi - 2 * jnp.arctan(4 * (1 - kinetic))
+        return time / 4 + (1 - kinetic) * (1 - jnp.cos(time)) - jnp.sin(time) / 4
+
+    end = lambda kinetic: solve(System(flow, params=kinetic), (0, 11), [0, 0]).y_final[0]
+    assert end(0.6) == pytest.approx(1.864698, abs=1e-6)
+    assert_allclose(jax.value_and_grad(end)(0.6), jax.value_and_grad(exact)(0.6), rtol=1e-6)
+
+
+@pytest.mark.parametrize("speed", [1, -1])
+def test_an_angle_wraps_round_both_ways(speed):
+    up = Jump(When(lambda t, x, p: x - 1, direction=1), lambda t, x, p: x - 1)
+    down = Jump(When(lambda t, x, p: x, direction=-1), lambda t, x, p: x + 1)
+    sol = solve(System(lambda t, x, p: p["v"], [up, down], {"v": speed}), (0, 2.5), 0.25)
+    assert sol.y_final == pytest.approx(0.75)
+    assert list(sol.counts) == ([2, 0] if speed > 0 else [0, 3])
 
 
 def test_a_kink_counts_in_a_second_derivative():

@@ -68,7 +68,7 @@ def apply_next(problem: Problem, carry: Carry) -> tuple[Carry, Applied]:
     firing, own = _next_firing(problem, carry)
     carry, firing = _decided(problem, carry, firing, own)
     if carry.modes is not None:
-        carry, firing = _with_modes(problem, carry, firing)
+        carry, firing, own = _with_modes(problem, carry, firing, own)
     index, problem = firing.index, problem.at(carry.modes)
     both = applied(partial(motion.jump, problem, firing), problem.inputs, carry.state)
     state, event = part(lambda pair: pair[0], both), part(lambda pair: pair[1], both)
@@ -168,7 +168,9 @@ def _decided(problem: Problem, carry: Carry, firing: Firing, own: _Sources) -> t
     return carry, firing._replace(happens=goes_ahead & ~adding.any(), slots=slots)
 
 
-def _with_modes(problem: Problem, carry: Carry, firing: Firing) -> tuple[Carry, Firing]:
+def _with_modes(
+    problem: Problem, carry: Carry, firing: Firing, own: _Sources
+) -> tuple[Carry, Firing, _Sources]:
     assert carry.watch is not None
     assert carry.modes is not None
     model = problem.model
@@ -176,9 +178,11 @@ def _with_modes(problem: Problem, carry: Carry, firing: Firing) -> tuple[Carry, 
     before = problem.state(y)
     after = motion.effect_of(problem, firing, problem.given.values, t, before)[0]
     guard = firing.source - (len(carry.next_times) + len(model.owners))
-    modes, is_double = switching.next_modes(problem, carry.watch, guard, firing.t, before, after)
-    firing = firing._replace(modes=(carry.modes, modes))
-    return fail(carry._replace(modes=modes), is_double, Status.TWO_SLIDES), firing
+    found = switching.next_modes(problem, carry.watch, guard, firing.t, before, after)
+    firing, first = firing._replace(modes=(carry.modes, found.modes)), len(model.owners)
+    settled = jnp.pad(found.settled, (first, problem.guard_count - first - len(found.settled)))
+    carry = fail(carry._replace(modes=found.modes), found.is_undetermined, Status.TWO_SLIDES)
+    return carry, firing, own._replace(guards=own.guards | settled)
 
 
 def _update_guards(
@@ -193,9 +197,9 @@ def _update_guards(
         check_guards(problem, carry._replace(watch=watch)),
         guards.is_piling_up(watch),
     )
-    if carry.modes is not None and carry.modes.edge is not None:
+    if carry.modes is not None and carry.modes.edges is not None:
         margins = piling_up[len(problem.model.owners) :]
-        carry = fail(carry, (carry.modes.edge >= 0) & margins.any(), Status.TWO_SLIDES)
+        carry = fail(carry, (carry.modes.edges.max() >= 0) & margins.any(), Status.TWO_SLIDES)
     carry = blame_guards(problem, carry, piling_up, Status.ZENO)
     endless = (own.any() | bool(problem.model.delayed)) & (carry.burst > _LONGEST_BURST)
     culprit = jnp.where(index < len(problem.model.names), index, A_SWITCH)

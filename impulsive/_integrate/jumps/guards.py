@@ -161,12 +161,16 @@ def after_jump(
     stayed = was_on_zero & (jnp.abs(value - watch.reading.value) <= band)
     on_zero = stayed | (jnp.abs(value) <= band)
     moved_over = ~was_on_zero & ~own & (watch.side * value <= band)
-    carried = _for_margins(problem, False, moved_over & would_fire(problem, watch) & ~watch.pending)
+    # One guard's effect may put the state on another's zero, from which the flow carries it back,
+    # as where an angle wraps round both ways. That is no crossing.
+    wraps = own.any() & _moves_the_state(problem) & on_zero & (watch.side * reading.rate > 0)
+    carried = moved_over & would_fire(problem, watch) & ~watch.pending
+    carried, wraps = _for_margins(problem, False, carried & ~wraps), carried & wraps
     arrived = jnp.where(on_zero, jnp.where(moved_over, watch.side, watch.arrived), 0)
     # Turned back on zero: a guard that fired has bounced, and is on its old side again. One that
     # did not fire has been across and is about to return, which is how chatter shows.
     turned_back = arrived * reading.rate > 0
-    has_fired = (watch.fired_at == t) | watch.pending | carried
+    has_fired = (watch.fired_at == t) | watch.pending | carried | wraps
     turned_side = jnp.where(turned_back, jnp.where(has_fired, arrived, -arrived), 0)
     untouched = stayed & (watch.arrived == 0)
     side = jnp.where(on_zero, jnp.where(untouched, watch.side, turned_side), jnp.sign(value))
@@ -194,6 +198,12 @@ def shortfall(watch: Watch, own: Array) -> Array:
 
 def _directions(problem: Problem) -> Array:
     return _padded(problem, problem.model.directions, -1).astype(problem.origin.dtype)
+
+
+def _moves_the_state(problem: Problem) -> np.ndarray:
+    model = problem.model
+    own = (model.effects[i] is not None and not model.terminal[i] for i in model.owners)
+    return _padded(problem, tuple(own), False)
 
 
 def _padded(problem: Problem, own: tuple[int, ...], for_margins: int) -> np.ndarray:

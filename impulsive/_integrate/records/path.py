@@ -71,6 +71,9 @@ def _stepper(plan: Plan) -> Kernel:
 
 def _step_rows(plan: Plan, inputs: Inputs, settings: Settings, block: Array, count: Array) -> Array:
     """Each row is a node's time, the time wanted and the node, whose state is stepped there."""
+    switches = plan.model.switches
+    if switches and switches.packed_size != block.shape[1] - 2 - plan.model.layout.size:
+        plan = plan._replace(model=plan.model.as_in_version_1)
     problem = Problem.of(plan, inputs, settings, order=0)
 
     def step_row(i: Array, block: Array) -> Array:
