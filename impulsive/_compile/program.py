@@ -149,6 +149,9 @@ class _Flattener:
                 first = counts.matvec + counts.vecmat
                 own = operands[first : first + counts.solve] + operands[sum(counts) :]
                 outs = self._inline(params["jaxprs"].solve, own, ops)
+            elif name == "platform_index":
+                place = params["platforms"].index(_cpu_entry(params["platforms"]))
+                outs = [Var(equation.outvars[0].aval, np.int32(place))]
             elif name == "cond" and (platforms := params.get("branches_platforms")):
                 branch = platforms.index(_cpu_entry(platforms))
                 outs = self._inline(params["branches"][branch], operands[1:], ops)

@@ -1,7 +1,7 @@
 """A flow that switches, as smooth pieces: one for each set of modes, and mixes that slide."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array
+from impulsive._tracing import slides
 from impulsive._tracing.rates import Rates, Values
 from impulsive._tracing.sites import CASTS, DOMAINS, EQUALITIES, KINKS, STEPS, Sites, warn_of_hidden
 
 
-# With room for more slides than this, a single one has a formula of its own.
-_FEW_SLIDES = 4
+_MOST_SLIDES = 1024
 
 
 class Modes(NamedTuple):
@@ -43,7 +43,7 @@ class Switches:
         self.count, self._size = len(self.owners), sum(mode.size for mode in sites.modes)
         self.piece, self.resolved = jax.jit(self._piece), jax.jit(self._resolved)
         self.rate, self.margins = jax.jit(self._rate), jax.jit(self._margins)
-        self.mix = jax.jit(self._mix)
+        self.mix = jax.jit(partial(slides.mix, self))
 
     @property
     def guard_count(self) -> int:
@@ -59,15 +59,15 @@ class Switches:
         if not self.can_slide:
             return Modes(packed, None, None, None, None)
         ends = np.cumsum([self._size, self._size, self.count, self.room])
-        now, other, spent, edges, slides = jnp.split(packed, ends)
-        slides = slides.astype(int) if self.room > 1 else None
-        return Modes(now, other, spent > 0, edges.astype(int), slides)
+        now, other, spent, edges, which = jnp.split(packed, ends)
+        which = which.astype(int) if self.room > 1 else None
+        return Modes(now, other, spent > 0, edges.astype(int), which)
 
     def on_one_side(self, now: Array) -> Modes:
         if not self.can_slide:
             return Modes(now, None, None, None, None)
-        slides = jnp.zeros(self._size, int) if self.room > 1 else None
-        return Modes(now, now, jnp.zeros(self.count, bool), jnp.full(self.room, -1, int), slides)
+        which = jnp.zeros(self._size, int) if self.room > 1 else None
+        return Modes(now, now, jnp.zeros(self.count, bool), jnp.full(self.room, -1, int), which)
 
     def _resolved(
         self, values: Values, t: Array, y: Array, modes: Array = None, slack: Array = None
@@ -90,46 +90,6 @@ class Switches:
         """How fast each margin changes."""
         margins = lambda t, y: self.piece(values, t, y, modes)[1]
         return jax.jvp(margins, (t, y), (jnp.full_like(t, dt), dy[: len(y)]))[1]
-
-    def _mix(
-        self, values: Values, t: Array, y: Array, modes: Modes, pull: Array = None
-    ) -> tuple[Array, Array]:
-        """Filippov's rule: the mix of the sides that stays on every edge. Also how hard the side
-        that it came from, and then the other, pushes toward each edge.
-
-        With `pull`, a state that is off an edge is drawn to it at that rate.
-        """
-        args = values, t, y, modes, pull
-        if self.room <= _FEW_SLIDES:
-            return (self._mix_of_one if self.room == 1 else self._mix_of_several)(*args)
-        assert modes.edges is not None
-        return lax.cond((modes.edges >= 0).sum() > 1, self._mix_of_several, self._mix_of_one, *args)
-
-    def _mix_of_one(self, values: Values, t: Array, y: Array, modes: Any, pull: Array) -> Any:
-        edge = modes.edges.max()
-        (old, heights, _), new = (self.piece(values, t, y, side) for side in modes[1::-1])
-        back, on = (self.along(values, t, y, modes.other, 1, own)[edge] for own in (old, new[0]))
-        drawn = 0 if pull is None else pull * heights[edge]
-        rate = ((on + drawn) * old - (back + drawn) * new[0]) / (on - back)
-        return rate, jnp.where(modes.edges[:, None] >= 0, jnp.stack([-back, on])[None], 1)
-
-    def _mix_of_several(self, values: Values, t: Array, y: Array, modes: Any, pull: Array) -> Any:
-        used, (rate, changes) = modes.edges >= 0, self.changes(values, t, y, modes)
-        gain = lambda dt, dy: self.along(values, t, y, modes.other, dt, dy)[modes.edges]
-        heights = self.piece(values, t, y, modes.other)[1][modes.edges]
-        gains = gain(1, rate) + (0 if pull is None else pull * heights)
-        matrix = -jax.vmap(partial(gain, 0), out_axes=1)(changes)
-        matrix = jnp.where(used[:, None] & used[None], matrix, jnp.eye(self.room))
-        shares = jnp.linalg.solve(matrix, jnp.where(used, gains, 0))
-        pushes = jnp.diagonal(matrix)[:, None] * jnp.stack([1 - shares, shares], 1)
-        return rate + shares @ changes, jnp.where(used[:, None], pushes, 1)
-
-    def changes(self, values: Values, t: Array, y: Array, modes: Modes) -> tuple[Array, Array]:
-        """The rate with the present modes, and what each slide's other side adds to it."""
-        rate = lambda side: self.piece(values, t, y, side)[0]
-        beyond = lambda slide: rate(jnp.where(modes.members(slide), modes.other, modes.now))
-        rates = jax.vmap(beyond)(jnp.arange(-1, self.room))
-        return rates[0], rates[1:] - rates[:1]
 
     def _rate(self, values: Values, t: Array, y: Array, modes: Modes) -> Array:
         plain = lambda: self.piece(values, t, y, modes.now)[0]
@@ -166,5 +126,5 @@ def switches_of(rates: Rates, kinks_alone: bool, as_in_version_1: bool = False) 
         warn_of_hidden()
     if not (sites.owners and (sites.has_steps or kinks_alone)):
         return None
-    room = 1 if as_in_version_1 else max(min(sites.state_steps, rates.types[-1].size), 1)
+    room = max(min(sites.state_steps, rates.types[-1].size, 1 if as_in_version_1 else _MOST_SLIDES), 1)
     return Switches(rates, sites, room * sites.can_slide)

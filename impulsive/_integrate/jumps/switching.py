@@ -10,6 +10,7 @@ from impulsive._arrays import Array
 from impulsive._integrate.derivatives.dual import choose
 from impulsive._integrate.jumps.guards import Watch, jitter_of
 from impulsive._integrate.problem import Problem
+from impulsive._tracing.slides import are_undetermined
 from impulsive._tracing.switches import Modes, Switches
 
 # A margin this many bands from zero may be on either side: several switches on one surface are
@@ -17,7 +18,6 @@ from impulsive._tracing.switches import Modes, Switches
 _NEAR = 256
 # Margins whose gradients agree to this share belong to one surface.
 _PARALLEL = 1e-6
-_ADDITIVE = 1e6  # rounding errors, by which slides may differ from the sum of their terms
 
 
 class Switched(NamedTuple):
@@ -135,9 +135,6 @@ def _is_undetermined(problem: Problem, t: Array, y: Array, modes: Any) -> Array:
     def share_a_term() -> Array:
         later = t + 1e-3 * problem.horizon
         near = y + 1e-3 * jnp.abs(jitter_of(jnp.where(y == 0, jnp.abs(y).max() + 1e-3, y)))
-        rate, changes = switches.changes(values, later, near, modes)
-        excess = switches.piece(values, later, near, modes.other)[0] - rate - changes.sum(0)
-        size = jnp.abs(rate) + jnp.abs(changes).sum(0)
-        return (jnp.abs(excess) > min(_ADDITIVE * problem.eps, 1e-3) * size).any()
+        return are_undetermined(switches, values, later, near, modes)
 
     return lax.cond((modes.edges >= 0).sum() > 1, share_a_term, lambda: jnp.array(False))
