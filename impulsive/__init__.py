@@ -10,6 +10,7 @@ from impulsive import _formats
 from impulsive._failures import SolveError
 from impulsive._integrate import solve
 from impulsive._longrun.attractor import attractor
+from impulsive._longrun.branches.boundary import Boundary
 from impulsive._longrun.branches.continuation import Branch, continuation
 from impulsive._longrun.equilibrium import equilibrium
 from impulsive._longrun.orbit import periodic_orbit
@@ -27,6 +28,7 @@ from impulsive._triggers import At, Every, When, WhenEach
 __all__ = [
     "At",
     "Attractor",
+    "Boundary",
     "Branch",
     "Equilibrium",
     "Events",

@@ -113,9 +113,8 @@ _MESSAGES = {
         "or remove terminal=True."
     ),
     Status.NOT_PERIODIC: (
-        "The system does not repeat itself: its schedules share no period, or its flow or jumps "
-        "depend on t or k in another rhythm. Call periodic_orbit with period= a whole multiple of "
-        "every period in it."
+        "The system does not repeat itself: {rhythm}. Call periodic_orbit with period= a whole "
+        "multiple of every period in it, or look at it with solve."
     ),
     Status.NO_END: (
         "t1 is infinite, and no terminal jump has ended the solve by t = {t}. Check its guard and "
@@ -175,9 +174,12 @@ def describe(
     index = int(detail)
     unnamed = "a switch in the flow" if index == A_SWITCH else "a jump"
     advice = " If the flow is stiff, pass solver=diffrax.Kvaerno5()."
+    jump = jump_label(names, index) if 0 <= index < len(names) else unnamed
+    reader = "the flow depends on t" if index == A_FLOW else f"{jump} depends on t or k"
     return _MESSAGES[Status(int(status))].format(
         t=f"{float(time):.10g}",
-        jump=jump_label(names, index) if 0 <= index < len(names) else unnamed,
+        jump=jump,
+        rhythm="its schedules share no period" if index == -1 else f"{reader} in another rhythm",
         count=index,
         component=layout.labels[index] if layout and 0 <= index < layout.size else "y",
         unsettled=(

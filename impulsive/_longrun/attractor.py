@@ -25,6 +25,7 @@ from impulsive._longrun.maps import CycleMap
 from impulsive._longrun.options import may_turn_stiff
 from impulsive._longrun.results import Attractor, plain_values
 from impulsive._longrun.settle import unless_huge, wider
+from impulsive._status import Status
 from impulsive._system import System, check_system
 
 _LONGEST_CYCLE, _COMPARED = 128, 16  # a block holds that many cycles, and this many to compare
@@ -39,6 +40,7 @@ _SAME = 1e3  # tolerances; two points of a cycle are one if they are closer
 # The exponent's standard error must be under this, per unit of time; and within the first blocks,
 # under a share of the exponent itself, so that its sign is known.
 _ERROR, _SHARE, _BLOCKS_FOR_SIGN = 0.005, 0.2, 32
+_STEADY, _STEADY_BLOCKS = 1e-4, 8  # a range that grows so evenly, for so long, grows for ever
 _MOST_SAMPLES = 10_000_000
 
 
@@ -126,6 +128,26 @@ class _Tally(NamedTuple):
         return (blocks >= _FEWEST_BLOCKS) & (((error <= _ERROR) & has_sign) | ~jnp.isfinite(rate))
 
 
+class _Reach(NamedTuple):
+    """The range of each component at the starts of the cycles that count."""
+
+    low: Array
+    high: Array
+    gain: Array  # in the last block
+    widenings: Array  # the blocks that widened it about as a steady drift would
+    steady: Array  # and how many in a row did so by the same amount
+
+    def after(self, ys: Array, blocks: Array, allowed: Array) -> "_Reach":
+        """With a block's states, of which `blocks` have counted before."""
+        low, high = jnp.minimum(self.low, ys.min(0)), jnp.maximum(self.high, ys.max(0))
+        low, high = choose(blocks > 0, (low, high), (ys.min(0), ys.max(0)))
+        gain = jnp.where(blocks > 0, (high - low) - (self.high - self.low), 0)
+        widened = (2 * (blocks + 1) * gain > high - low) & (gain > allowed)
+        is_steady = widened & (jnp.abs(gain - self.gain) <= _STEADY * gain)
+        steady = jnp.where(is_steady, self.steady + 1, 0)
+        return _Reach(low, high, gain, self.widenings + widened.astype(int), steady)
+
+
 class _Run(NamedTuple):
     lap: Lap
     widest: Lap
@@ -134,20 +156,35 @@ class _Run(NamedTuple):
     tally: _Tally
     blocks: Array
     cycles: Array  # once a cycle is found
+    reach: _Reach
+
+    @property
+    def is_spreading(self) -> Array:
+        """Whether most blocks have widened a component's range, and it is no chaos."""
+        counted = self.blocks - _TRANSIENT_BLOCKS
+        return (2 * self.reach.widenings.max() > counted) & ~(self.tally.growth > _GROWN * counted)
+
+    @property
+    def is_drifting(self) -> Array:
+        is_steady = self.reach.steady.max() >= _STEADY_BLOCKS
+        return self.is_spreading & (is_steady | (self.blocks >= _MOST_BLOCKS))
 
 
 def _find(plan: Plan, samples: int, kind: Kind, *given: Any) -> dict[str, Array]:
     """The fields of the `Attractor`, with flat states."""
-    cycle, repeats = cycle_of(plan, kind, *given)
-    y0, zero, none = jnp.where(repeats, cycle.inputs.y0, jnp.nan), jnp.zeros(()), jnp.zeros((), int)
-    first = cycle.lap(y0, cycle.first_pace(y0), -1)
+    cycle, rhythm = cycle_of(plan, kind, *given)
+    y0 = jnp.where(rhythm.repeats, cycle.inputs.y0, jnp.nan)
+    zero, none = jnp.zeros(()), jnp.zeros((), int)
+    first = cycle.lap(y0, cycle.first_pace(y0), jnp.array(True))
     first = choose(first.is_fine, first, cycle.blank(y0, zero)._replace(verdict=first.verdict))
     tangent = jnp.cos(1.0 + jnp.arange(len(y0)))
-    run = _Run(first, first, first.duration, tangent, _empty_tally(), none, none)
+    reach = _Reach(*[jnp.zeros_like(y0)] * 3, *[jnp.zeros(len(y0), int)] * 2)
+    run = _Run(first, first, first.duration, tangent, _empty_tally(), none, none, reach)
 
     def going(run: _Run) -> Array:
         fine = run.lap.is_fine & ~leaps.is_huge(run.lap.y) & (run.cycles == 0)
-        return fine & (run.blocks < _MOST_BLOCKS) & ~run.tally.is_enough(run.blocks)
+        is_known = jnp.where(run.is_spreading, run.is_drifting, run.tally.is_enough(run.blocks))
+        return fine & (run.blocks < _MOST_BLOCKS) & ~is_known
 
     run = lax.while_loop(going, partial(_block, cycle), run)
     fine, y = run.lap.is_fine & ~leaps.is_huge(run.lap.y), run.lap.y
@@ -157,8 +194,10 @@ def _find(plan: Plan, samples: int, kind: Kind, *given: Any) -> dict[str, Array]
     verdict = leaps.unless_died_away(
         cycle, laps.placeholder(y, run.lap), unless_huge(y, verdict), run.widest
     )
-    once = cycle.visit(y, run.lap.pace) if not plan.model.is_timeless else point
-    verdict = unless_irregular(cycle, repeats, once, verdict)
+    verdict = verdict.unless(
+        (cycles == 0) & run.is_drifting, Status.DRIFTING, jnp.argmax(run.reach.widenings)
+    )
+    verdict = unless_irregular(cycle, rhythm, point.lap, verdict)
     largest = jnp.hypot(*spectrum(point.matrix)).max()
     growth = jnp.where(jnp.isfinite(point.matrix).all(), jnp.log(largest) + scale, jnp.inf)
     exact = growth, point.lap.duration, point.lap.payoff
@@ -221,7 +260,10 @@ def _block(cycle: CycleMap, run: _Run) -> _Run:
 
     before = run.tally.growth
     run, ys = lax.scan(one_run, run, None, _BLOCK // _COMPARED)
-    length, gap = _likeliest_length(rough, run.lap, ys.reshape(_BLOCK, -1))
+    ys = ys.reshape(_BLOCK, -1)
+    length, gap = _likeliest_length(rough, run.lap, ys)
+    allowed = _BLOCK * laps.tolerance(rough.settings, run.lap, run.lap.y)
+    run = run._replace(reach=run.reach.after(ys, run.blocks - _TRANSIENT_BLOCKS, allowed))
     # Chaos in thin bands nearly repeats, so leaps are tried ever more rarely, and not on growth.
     is_due = ((run.blocks & (run.blocks - 1)) == 0) | (gap == 0)
     worth_it = run.lap.is_fine & is_due & (gap <= _NEARLY_REPEATS)
@@ -253,7 +295,7 @@ def _likeliest_length(cycle: CycleMap, lap: Lap, ys: Array) -> tuple[Array, Arra
 
 def _leap(cycle: CycleMap, length: Array, run: _Run) -> _Run:
     visit = lambda y: _repeated(cycle, length, run.lap.pace, y)[0]
-    point, settled = leaps.leap_on(
+    point, settled, _ = leaps.leap_on(
         cycle, visit, run.lap, jnp.maximum(_LEAPS // length, 1) + _LEAPS // 4
     )
     verdict = choose(

@@ -4,20 +4,20 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from impulsive._arrays import Array, PyTree, as_real
-from impulsive._integrate import Inputs, Plan, Settings
-from impulsive._longrun import laps
-from impulsive._longrun.laps import Point, Verdict
+from impulsive._integrate import Inputs, Plan, Settings, choose
+from impulsive._longrun.clock import clock_of
+from impulsive._longrun.laps import Lap, Verdict
 from impulsive._longrun.maps import CycleMap, ReturnMap
 from impulsive._longrun.options import prepare_search
-from impulsive._longrun.rhythm import check_rhythm, cycle_span
+from impulsive._longrun.rhythm import check_rhythm, cycle_span, without_fixed_delays
 from impulsive._status import Status
 from impulsive._system import System
 from impulsive._triggers import check_time
 
-# Two cycles differ if their results are this many tolerances apart, or their slopes so many rtols.
-_DIFFERENT, _DIFFERENT_SLOPES = 1e3, 1e6
+_SECOND_STRIDE = 4  # the second look at the clock takes every fourth sample
 
 
 class Kind(NamedTuple):
@@ -41,38 +41,54 @@ def prepare_cycles(
     return plan, Kind(CycleMap if driven else ReturnMap, int(cycles)), inputs, settings, period
 
 
+class Rhythm(NamedTuple):
+    """Whether a system repeats over a cycle."""
+
+    wait: Array  # the time from which it does; infinite if it never does
+    culprit: Array  # what keeps it waiting, in the terms of `describe`
+
+    @property
+    def repeats(self) -> Array:
+        return self.wait < jnp.inf
+
+
 def cycle_of(
-    plan: Plan, kind: Kind, inputs: Inputs, settings: Settings, period: Array | None
-) -> tuple[CycleMap, Array]:
-    """The map, and whether the schedules repeat over it."""
-    repeats = jnp.array(True)
-    if kind.map is CycleMap:
-        t0, t1, repeats = cycle_span(plan.model, inputs, period, kind.cycles)
+    plan: Plan,
+    kind: Kind,
+    inputs: Inputs,
+    settings: Settings,
+    period: Array | None,
+    rhythm: Rhythm | None = None,
+) -> tuple[CycleMap, Rhythm]:
+    """The map of the first cycle that is like all later ones. `rhythm` may be known already."""
+    model, is_driven, fits = plan.model, kind.map is CycleMap, jnp.array(True)
+    if is_driven:
+        inputs = without_fixed_delays(jnp, model, inputs)
+        t0, t1, fits = cycle_span(model, inputs, period, kind.cycles)
         inputs = inputs._replace(t0=t0, t1=t1)
-    return kind.map(plan, inputs, settings, kind.cycles), repeats
+    if rhythm is None:
+        rhythm = Rhythm(jnp.zeros(()), jnp.full((), -1, int))
+        if not model.is_timeless:
+            rhythm = Rhythm(*clock_of(model, inputs, is_driven, inputs.y0, inputs.y0))
+        valid = jnp.array([schedule[-1] > 0 for schedule in inputs.schedules], bool).all()
+        rhythm = choose(fits | ~valid, rhythm, Rhythm(jnp.inf, -1))
+    if not model.is_timeless:
+        start = jnp.where(rhythm.repeats, rhythm.wait, 0)
+        if is_driven:
+            cycles = jnp.maximum(jnp.ceil((start - inputs.t0) / (inputs.t1 - inputs.t0)), 0)
+            start = lax.stop_gradient(jnp.where(start > 0, cycles, 0)) * (inputs.t1 - inputs.t0)
+        inputs = inputs._replace(t0=inputs.t0 + start, t1=inputs.t1 + start)
+    return kind.map(plan, inputs, settings, kind.cycles), rhythm
 
 
-def unless_irregular(cycle: CycleMap, repeats: Array, point: Point, verdict: Verdict) -> Verdict:
-    """Fail if the second cycle is not like the first: along the orbit, or in what is near it."""
-    valid = jnp.array([schedule[-1] > 0 for schedule in cycle.inputs.schedules], bool).all()
-    status = jnp.where(~repeats & valid, int(Status.NOT_PERIODIC), verdict.status)
-    if cycle.plan.model.is_timeless:
-        return verdict._replace(status=status)
-    lap, rtol = point.lap, cycle.settings.rtol
-    again = laps.linearise(lambda y: cycle.lap(y, lap.pace, phase=1), point.y)
-    allowed = laps.tolerance_at(
-        cycle.settings, point._replace(y=jnp.fmax(jnp.abs(point.y), jnp.abs(lap.y)))
-    )
-    same = (jnp.abs(again.lap.y - lap.y) <= _DIFFERENT * allowed).all()
-    same &= jnp.abs(again.lap.duration / lap.duration - 1) <= _DIFFERENT_SLOPES * rtol
-    # Slopes are compared in the components' own sizes. An absent one has none, but its diagonal.
-    size = laps.size_of(lap, point.y) + allowed / rtol
-    absent = (point.y == 0) & (lap.swing == 0)
-    unit = jnp.where(absent[:, None] & absent[None], 0, size[:, None] / size[None])
-    unit = jnp.where(absent[:, None] != absent[None], jnp.inf, unit)
-    largest = jnp.where(absent[:, None] & absent[None], jnp.abs(point.matrix), 0).max()
-    unit += jnp.abs(point.matrix) + jnp.where(absent[:, None] & absent[None], largest, 0)
-    same &= ~(
-        jnp.abs(again.matrix - point.matrix) > jnp.minimum(_DIFFERENT_SLOPES * rtol, 1e-2) * unit
-    ).any()
-    return verdict._replace(status=status).unless(~same, Status.NOT_PERIODIC)
+def unless_irregular(cycle: CycleMap, rhythm: Rhythm, lap: Lap, verdict: Verdict) -> Verdict:
+    """Fail if the system does not repeat: as was seen at the start, or at the states of `lap`."""
+    refused = Verdict(jnp.array(int(Status.NOT_PERIODIC)), verdict.t, rhythm.culprit)
+    verdict, model = choose(rhythm.repeats, verdict, refused), cycle.plan.model
+    if model.is_timeless:
+        return verdict
+    is_driven, t0 = type(cycle) is CycleMap, cycle.inputs.t0
+    again = clock_of(model, cycle.inputs, is_driven, lap.low, lap.high, _SECOND_STRIDE)
+    # With no period its samples start at 0, and may end a little later than before.
+    latest = 0 if is_driven else 1.1 * t0
+    return verdict.unless(again.wait > latest, Status.NOT_PERIODIC, again.culprit)

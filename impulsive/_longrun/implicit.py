@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array, PyTree
-from impulsive._compile.spectrum import spectrum
 from impulsive._integrate import known_as, moving_leaves, of_some
 from impulsive._longrun.laps import Lap, linearise, outputs, solved, times
 
@@ -21,9 +20,22 @@ Found = tuple[Array, Array, Array]  # the state, the lap's `outputs`, and their 
 def tied_to(
     lap: LapFunction, identity: float, inputs: PyTree, fixed: PyTree, found: Found
 ) -> Found:
-    """`found`, which solves `lap(inputs, fixed, y).y = identity * y`, as a function of `inputs`."""
+    """`found`, which solves `lap(inputs, fixed, y).y = identity * y`, as a function of `inputs`.
+
+    `fixed.is_isolated` says whether it has derivatives.
+    """
     y, results = _point(lap, identity, inputs, fixed, found)
-    return y, results, known_as(partial(_jacobian, lap), (inputs, fixed, y), found[2])
+    return y, results, jacobian_at(lap, inputs, fixed, y, found[2])
+
+
+def jacobian_at(lap: LapFunction, inputs: PyTree, fixed: PyTree, y: Array, value: Array) -> Array:
+    return known_as(partial(_jacobian, lap), (inputs, fixed, y), value)
+
+
+def is_isolated(values: tuple[Array, Array], identity: float) -> Array:
+    """By its multipliers or eigenvalues. With a neutral one, a solution is one of many."""
+    sizes = jnp.hypot(values[0] - identity, values[1])
+    return (sizes > 1e3 * jnp.finfo(sizes.dtype).eps * (identity or sizes.max())).all()
 
 
 def _jacobian(lap: LapFunction, args: tuple[PyTree, PyTree, Array]) -> Array:
@@ -47,17 +59,25 @@ def _point_jvp(lap: LapFunction, identity: float, primals: Any, tangents: Any) -
     overflowed = (y == 0) & ~jnp.isfinite(jacobian).all(0)
     jacobian = jnp.where(overflowed[None], 0, jacobian)
     matrix = jnp.diag(jnp.where(overflowed, 1, identity)) - jacobian[: len(y)]
-    # With a neutral direction the point is one of many, and no derivative follows from it.
-    sizes = jnp.hypot(*spectrum(matrix))
-    neutral = sizes.min() <= 1e3 * jnp.finfo(y.dtype).eps * (identity or sizes.max())
-    dy = solved(jnp.where(neutral, jnp.nan, matrix), direct[: len(y)])
+    dy = solved(jnp.where(fixed.is_isolated, matrix, jnp.nan), direct[: len(y)])
     return (y, results), (dy, direct + times(jacobian, dy))
 
 
-def deferring(function: Callable[[PyTree], Array], args: PyTree) -> Array:
-    """`function(args)`, which is complex. Its derivatives are traced only if they are used."""
-    parts = lambda args: (lambda values: (values.real, values.imag))(function(args))
-    return lax.complex(*known_as(parts, args, parts(lax.stop_gradient(args))))
+def deferring(function: Callable[[PyTree], Array], args: PyTree, known: Array | None) -> Array:
+    """`function(args)`, which are eigenvalues. Their derivatives are traced only if they are used.
+
+    They may be `known`, and then keep that order.
+    """
+
+    def parts(both: Any) -> tuple[Array, Array]:
+        values = function(both[0])
+        if both[1] is not None and len(values):
+            gaps = jnp.abs(lax.stop_gradient(values)[None] - both[1][:, None])
+            values = values[jnp.argmin(gaps * (1 - 0.5 * jnp.eye(len(values))), 1)]
+        return values.real, values.imag
+
+    value = parts((lax.stop_gradient(args), None)) if known is None else (known.real, known.imag)
+    return lax.complex(*known_as(parts, (args, known), value))
 
 
 def eigenvalues(matrix: Array) -> Array:

@@ -5,7 +5,7 @@ path, away from unstable points too, and near a stable one they become Newton's 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -37,6 +37,7 @@ class _Leaping(NamedTuple):
     count: Array
     done: Array
     finished: Array
+    totals: Any
 
 
 def is_huge(y: Array) -> Array:
@@ -44,9 +45,12 @@ def is_huge(y: Array) -> Array:
 
 
 def leap_on(
-    cycle: CycleMap, visit: Callable[[Array], Point], start: Lap, most: Array
-) -> tuple[Point, Array]:
-    """Leap from `start.y` until it no longer moves; return the last point, and whether it did."""
+    cycle: CycleMap, visit: Callable[[Array], Point], start: Lap, most: Array, totals: Any = None
+) -> tuple[Point, Array, Any]:
+    """Leap from `start.y` until it no longer moves; return the last point, and whether it did.
+
+    Those of `totals` that the first lap keeps are held, and are returned too.
+    """
     is_free = isinstance(cycle, ReturnMap)
 
     def step(now: _Leaping) -> _Leaping:
@@ -74,7 +78,10 @@ def leap_on(
         onward = jnp.where(dying, 0, _short_of_zero(base.y, base.y + leap))
         aim = jnp.where(done, jnp.where(vanished, 0, last), onward)
         aim = jnp.where((now.level == 0) & ~done, base.lap.y, cycle.admit(aim, base.lap))
-        point = visit(aim)
+        point, totals = visit(aim), now.totals
+        if totals is not None:
+            kept = jnp.where(first, totals.kept_by(point, 1.0).weights, totals.weights)
+            point = (totals := totals._replace(weights=kept)).held(point)
 
         excess = jnp.abs(point.lap.y - aim) - jnp.where(vanished, 0, jnp.abs(residual))
         bend = _bend(base, point, total, allowed)
@@ -87,17 +94,17 @@ def leap_on(
         stop = done | ~base.lap.is_fine | is_huge(base.y)
         if is_free:
             stop |= (base.lap.swing <= _COLLAPSED * start.swing).all()
-        return _Leaping(base, level, now.count + 1, done, stop)
+        return _Leaping(base, level, now.count + 1, done, stop, totals)
 
     none, no = jnp.zeros((), int), jnp.array(False)
-    first = _Leaping(
-        laps.placeholder(start.y, start), none, none, no, ~start.is_fine | is_huge(start.y)
-    )
+    is_over = ~start.is_fine | is_huge(start.y)
+    first = _Leaping(laps.placeholder(start.y, start), none, none, no, is_over, totals)
     end = lax.while_loop(lambda now: ~now.finished & (now.count < most), step, first)
     allowed = laps.tolerance(cycle.settings, start, start.y)
     travelled = (jnp.abs(end.base.y - start.y) > _TRAVELLED * allowed).any()
     spiralled = travelled & _has_neutral(cycle, end.base.matrix)[1]
-    return end.base._replace(y=jnp.where(spiralled, start.y, end.base.y)), end.done & ~spiralled
+    point = end.base._replace(y=jnp.where(spiralled, start.y, end.base.y))
+    return point, end.done & ~spiralled, end.totals
 
 
 def unless_drifting(cycle: CycleMap, point: Point, verdict: Verdict) -> Verdict:

@@ -11,6 +11,7 @@ from jax import lax
 from impulsive._arrays import Array
 from impulsive._compile.spectrum import spectrum
 from impulsive._integrate import Inputs, Plan, Report, Settings, differentiable
+from impulsive._longrun.clock import counted_jumps
 from impulsive._longrun.laps import Lap, Point, Verdict, linearise, rounding, solved
 from impulsive._status import Status
 
@@ -20,6 +21,7 @@ _RETURN_STEPS, _RETURN_PATIENCE = 1_000_000, 1e9
 # A lap of a plain flow is doubled below this many steps, and halved above ten times as many.
 _FEW_STEPS, _FEW_GUARDED_STEPS = 20, 100
 _LONGEST_LAP = 1e60
+_COUNTED_LAPS = 1000  # in one, at first, where a jump depends on how often it has fired
 _CLEAR_OF_NOISE = 64  # rounding errors
 _BARELY_BEGUN = 1e-3  # of the slowest time scale: a lap this short cannot tell rest from a crawl
 
@@ -47,12 +49,11 @@ class CycleMap:
     def first_pace(self, y: Array) -> Array:
         return self.inputs.t1 - self.inputs.t0
 
-    def lap(self, y: Array, pace: Array, phase: Array = 0) -> Lap:
-        """A cycle from `y`. Phase -1 leads up to the first cycle from time 0; +1 is the second."""
+    def lap(self, y: Array, pace: Array, leads: Array = False) -> Lap:
+        """A cycle from `y`; or with `leads`, the way from time 0 up to the first cycle."""
         t0, t1 = self.inputs.t0, self.inputs.t1
-        start = jnp.where(phase < 0, 0, jnp.where(phase > 0, t1, t0))
-        stop = jnp.where(phase < 0, jnp.maximum(t0, 0), jnp.where(phase > 0, t1 + (t1 - t0), t1))
-        return self.solve(y, start, stop, phase < 0)[0]._replace(duration=stop - start, pace=pace)
+        start, stop = jnp.where(leads, 0, t0), jnp.where(leads, jnp.maximum(t0, 0), t1)
+        return self.solve(y, start, stop, leads)[0]._replace(duration=stop - start, pace=pace)
 
     def visit(self, y: Array, pace: Array) -> Point:
         return linearise(lambda y: self.lap(y, pace), y)
@@ -93,9 +94,9 @@ class CycleMap:
         noise = rounding(self.plan.model.rates.rounding(fixed.inputs.values, t, y)[: len(y)])
         return lax.stop_gradient(jnp.nan_to_num(noise * memory, posinf=0))
 
-    def rate(self, y: Array, t: Array = 0.0, modes: Array | None = None) -> Array:
+    def rate(self, y: Array, t: Array = None, modes: Array | None = None) -> Array:
         """The flow. With the `modes` of a lap that ended at `y`, it may be sliding."""
-        model, t = self.plan.model, jnp.asarray(t, float)
+        model, t = self.plan.model, jnp.asarray(self.inputs.t0 if t is None else t, float)
         if modes is None or model.switches is None:
             return model.rates.live(self.inputs.values, t, y)[: len(y)]
         return model.switches.rate(self.inputs.values, t, y, model.switches.unpacked(modes))[
@@ -116,14 +117,30 @@ class FlowMap(CycleMap):
         fastest = jnp.hypot(*spectrum(jax.jacfwd(self.rate)(y))).max()
         return jnp.minimum(1 / fastest, self.time_scale(y))
 
-    def lap(self, y: Array, pace: Array, phase: Array = 0) -> Lap:
-        lap, report = self.solve(y, 0.0, pace, phase < 0)
-        model, steps = self.plan.model, report.outcome.steps
+    def lap(self, y: Array, pace: Array, leads: Array = False) -> Lap:
+        model, t0, counted = self.plan.model, self.inputs.t0, counted_jumps(self.plan.model)
+        length = jnp.where(leads, _COUNTED_LAPS * pace, pace) if counted else pace
+        lap, report = self.solve(y, jnp.where(leads, 0, t0), t0 + length, leads)
+        for i in counted:  # a later lap would count from 0 again
+            fired = (lap.counts[i] > 0) & ~jnp.asarray(leads)
+            lap = lap._replace(verdict=lap.verdict.unless(fired, Status.NOT_PERIODIC, i))
+        if model.switches and model.switches.may_hold:
+            lap = self._exactly_stuck(lap)
+        steps = report.outcome.steps
         few = _FEW_GUARDED_STEPS if model.guards or model.switches else _FEW_STEPS
         few += _FEW_GUARDED_STEPS * model.is_forced
         factor = jnp.where(steps < few, 2, jnp.where(steps > 10 * few, 0.5, 1))
         longest = min(_LONGEST_LAP, float(jnp.finfo(y.dtype).max) ** 0.8)
         return lap._replace(duration=pace, pace=jnp.minimum(factor * pace, longest))
+
+    def _exactly_stuck(self, lap: Lap) -> Lap:
+        """A speed that a switch holds at 0 is so only to rounding, and would move the rest."""
+        y, eps = lax.stop_gradient(lap.y), jnp.finfo(lap.y.dtype).eps
+        rate = lax.stop_gradient(self.rate(y, modes=lap.modes))
+        noise = lax.stop_gradient(self.plan.model.rates.rounding(self.inputs.values, self.inputs.t0, y))
+        is_held = jnp.abs(rate) <= _CLEAR_OF_NOISE * eps * jnp.abs(noise[: len(y)])
+        is_lost = jnp.abs(y) <= jnp.minimum(_CLEAR_OF_NOISE * lap.noise, eps**0.7 * jnp.abs(y).max())
+        return lap._replace(y=lap.y - jnp.where(is_held & is_lost, y, 0))
 
     def is_hasty(self, lap: Lap) -> Array:
         # In a stiff flow, all looks calm once the fast part has settled.
@@ -136,7 +153,7 @@ class FlowMap(CycleMap):
     def is_moving(self, y: Array, modes: Array | None) -> Array:
         """Whether the rate at `y` is well above what rounding could cause."""
         eps, rate = jnp.finfo(y.dtype).eps, partial(self.rate, modes=modes)
-        own = jnp.abs(self.plan.model.rates.rounding(self.inputs.values, jnp.zeros(()), y))
+        own = jnp.abs(self.plan.model.rates.rounding(self.inputs.values, self.inputs.t0, y))
         noise = eps * (own[: len(y)] + (jnp.abs(jax.jacfwd(rate)(y) * y[None])).sum(1))
         seen = jnp.abs(y) > (0 if self.settings.atol is None else self.settings.atol)
         return ((jnp.abs(rate(y)) > _CLEAR_OF_NOISE * noise) & seen).any()
@@ -148,13 +165,18 @@ class ReturnMap(CycleMap):
     def first_pace(self, y: Array) -> Array:
         return jnp.zeros(())
 
-    def lap(self, y: Array, pace: Array, phase: Array = 0) -> Lap:
+    def lap(self, y: Array, pace: Array, leads: Array = False) -> Lap:
         def once(_: int, lap: Lap) -> Lap:
-            return lap.then(self.until_firing(lap.y, lap.pace, later + lap.duration, phase < 0)[0])
+            return lap.then(self.until_firing(lap.y, lap.pace, t0 + lap.duration, at_start)[0])
 
-        # Any other start will do to see whether the system depends on the time.
-        later, first = jnp.where(phase > 0, 0.618 * pace, 0), self.blank(y, pace)
+        t0, first = self.inputs.t0, self.blank(y, pace)
         first = first._replace(low=lax.stop_gradient(y), high=lax.stop_gradient(y))
+        at_start = leads
+        if leads is not False and not self.plan.model.is_timeless:
+            waited = lambda: self.solve(y, 0.0, t0, True)[0]._replace(pace=pace)
+            waited_for = lax.cond(leads & (t0 > 0), waited, lambda: first)
+            first = first._replace(y=waited_for.y, verdict=waited_for.verdict)
+            at_start = leads & (t0 == 0)
         return once(0, first) if self.cycles == 1 else lax.fori_loop(0, self.cycles, once, first)
 
     def admit(self, y: Array, near: Lap) -> Array:
@@ -162,7 +184,7 @@ class ReturnMap(CycleMap):
 
         A hair short of zero it would fire at once, and pass for a cycle of no length.
         """
-        guards = lambda y: self.plan.model.guards[0](self.inputs.values, jnp.zeros(()), y)
+        guards = lambda y: self.plan.model.guards[0](self.inputs.values, self.inputs.t0, y)
         levels, rates = jax.jvp(guards, (near.y,), (self.rate(near.y),))
         on_zero = jnp.abs(levels) <= jnp.abs(rates) * head_start(near.pace)
 

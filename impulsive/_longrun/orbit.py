@@ -23,15 +23,26 @@ from impulsive._integrate import (
     stiff_if_need_be,
 )
 from impulsive._longrun import laps, leaps
-from impulsive._longrun.cycles import Kind, cycle_of, prepare_cycles, unless_irregular
+from impulsive._longrun.cycles import Kind, Rhythm, cycle_of, prepare_cycles, unless_irregular
 from impulsive._longrun.exponents import log_multipliers
-from impulsive._longrun.implicit import Found, deferring, multipliers_of, tied_to
-from impulsive._longrun.laps import Lap, Point, Verdict
+from impulsive._longrun.implicit import (
+    Found,
+    deferring,
+    is_isolated,
+    jacobian_at,
+    multipliers_of,
+    tied_to,
+)
+from impulsive._longrun.laps import Lap, Verdict
+from impulsive._longrun.levels import Fixed, at_level, searched
 from impulsive._longrun.maps import CycleMap, ReturnMap, head_start
 from impulsive._longrun.newton import newton
 from impulsive._longrun.options import may_turn_stiff
 from impulsive._longrun.results import Orbit, plain_values
+from impulsive._longrun.rhythm import without_fixed_delays
+from impulsive._longrun.settle import Settled
 from impulsive._longrun.settle import settle as settled
+from impulsive._longrun.totals import totals_at
 from impulsive._solution import static
 from impulsive._system import System, check_system
 
@@ -40,10 +51,11 @@ _FAINT = 1e-4
 
 
 class _Search(NamedTuple):
-    found: Found
+    found: Found  # with the totals held
     verdict: Verdict
     t0: Array
-    pace: Array
+    rhythm: Rhythm
+    fixed: Fixed
     modes: Array | None
     matrix: Array  # whose eigenvalues are the multipliers
     stable: Array
@@ -100,12 +112,10 @@ def _plain_orbit(plan: Plan, settle: bool, kind: Kind, *given: Any) -> Orbit:
     (y, results, _), (inputs, settings, _) = search.found, given
     inputs = inputs._replace(y0=y.copy(), t0=search.t0, t1=search.t0 + results[-2])
     inputs = inputs._replace(values=tuple(x.copy() for x in inputs.values))
-    if search.verdict.status < 0:
-        multipliers = np.full(len(search.matrix), np.nan)
-    elif np.isfinite(search.matrix).all():
-        multipliers = np.linalg.eigvals(search.matrix)
-        multipliers = multipliers[np.argsort(-np.abs(multipliers), kind="stable")]
-    else:
+    if kind.map is CycleMap:
+        inputs = without_fixed_delays(np, plan.model, inputs)
+    multipliers = _plain_multipliers(search)
+    if multipliers is None:
         logs = np.asarray(log_multipliers(plan, kind, inputs, settings))
         turns = np.exp(1j * logs.imag)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -115,8 +125,21 @@ def _plain_orbit(plan: Plan, settle: bool, kind: Kind, *given: Any) -> Orbit:
     return plain_values(_orbit(cycle, search, results, multipliers))
 
 
+def _plain_multipliers(search: _Search) -> Array | None:
+    """None if they overflow."""
+    if search.verdict.status < 0:
+        return np.full(len(search.matrix), np.nan)
+    if not np.isfinite(search.matrix).all():
+        return None
+    multipliers = np.linalg.eigvals(search.matrix)
+    return multipliers[np.argsort(-np.abs(multipliers), kind="stable")]
+
+
 def _traced_orbit(plan: Plan, settle: bool, kind: Kind, *given: Any) -> Orbit:
-    return _compiled(plan, settle, kind)(*given)
+    search = searched(_kernel(plan, settle, kind), *given)
+    known = _plain_multipliers(search) if is_plain(search) else None
+    search = search._replace(fixed=search.fixed.for_derivatives(given[1]))
+    return _compiled(plan, settle, kind)(search, None if known is None else known + 0j, *given)
 
 
 @lru_cache(maxsize=KEPT_PLANS)
@@ -124,15 +147,21 @@ def _compiled(plan: Plan, settle: bool, kind: Kind) -> Any:
     return jax.jit(partial(_with_derivatives, plan, settle, kind))
 
 
-def _with_derivatives(plan: Plan, settle: bool, kind: Kind, *given: Any) -> Orbit:
-    search = _kernel(plan, settle, kind)(*lax.stop_gradient(given))
-    cycle = cycle_of(plan, kind, *given)[0]
-    inputs = cycle.inputs._replace(y0=lax.stop_gradient(cycle.inputs.y0))
-    fixed = cycle.settings, search.pace
-    y, results, jacobian = tied_to(partial(_lap, plan, kind), 1.0, inputs, fixed, search.found)
-    given = cycle.inputs, cycle.settings, y, jacobian, search.modes
-    multipliers = deferring(partial(_multipliers, plan, kind), given)
-    multipliers = jnp.where(search.verdict.status < 0, jnp.nan, multipliers)
+def _with_derivatives(
+    plan: Plan, settle: bool, kind: Kind, search: _Search, known: Array | None, *given: Any
+) -> Orbit:
+    cycle, fixed = cycle_of(plan, kind, *given, search.rhythm)[0], search.fixed
+    inputs, lap = cycle.inputs, partial(_lap, plan, settle, kind)
+    if fixed.totals is None:
+        inputs = inputs._replace(y0=lax.stop_gradient(inputs.y0))
+    y, results, jacobian = tied_to(lap, 1.0, inputs, fixed, search.found)
+    if fixed.totals is not None:
+        free = fixed.totals.released(search.found[2])
+        jacobian = jacobian_at(lap, inputs, fixed._replace(totals=None), y, free)
+    given = inputs, cycle.settings, y, jacobian, search.modes
+    multipliers = deferring(partial(_multipliers, plan, kind), given, known)
+    if known is None:
+        multipliers = jnp.where(search.verdict.status < 0, jnp.nan, multipliers)
     whole = _Cycle(plan, kind, inputs._replace(y0=y, t1=inputs.t0 + results[-2]), cycle.settings)
     return _orbit(whole, search, results, multipliers)
 
@@ -165,31 +194,34 @@ def _kernel(plan: Plan, settle: bool, kind: Kind) -> Kernel:
 
 
 def _search(plan: Plan, settle: bool, kind: Kind, *given: Any) -> _Search:
-    cycle, repeats = cycle_of(plan, kind, *given)
-    start = jnp.where(repeats, cycle.inputs.y0, jnp.nan)
-    point, verdict = (settled if settle else _from_guess)(cycle, start)
-    verdict = unless_irregular(cycle, repeats, point, verdict)
+    cycle, rhythm = cycle_of(plan, kind, *given)
+    start = jnp.where(rhythm.repeats, cycle.inputs.y0, jnp.nan)
+    point, verdict, totals, origin = (settled if settle else _from_guess)(cycle, start)
+    verdict, modes = unless_irregular(cycle, rhythm, point.lap, verdict), point.lap.modes
     found = point.y, laps.outputs(point.lap), point.jacobian
     found = choose(verdict.status < 0, (jnp.nan,) * 3, found)
-    matrix = _matrix(cycle, point.y, point.jacobian, point.lap.modes)
-    real, imaginary = spectrum(matrix)
+    matrix = _matrix(cycle, point.y, point.jacobian, modes)
+    real, imaginary = values = spectrum(matrix)
     inside = real**2 + imaginary**2 < 1 - 2e3 * jnp.finfo(real.dtype).eps
     stable = inside.all() & jnp.isfinite(matrix).all() & (verdict.status >= 0)
-    return _Search(found, verdict, cycle.inputs.t0, point.lap.pace, point.lap.modes, matrix, stable)
+    fixed = Fixed(point.lap.pace, is_isolated(values, 1.0) & totals.has_level_of(origin), totals)
+    matrix = _matrix(cycle, point.y, totals.released(point.jacobian), modes)
+    return _Search(found, verdict, cycle.inputs.t0, rhythm, fixed, modes, matrix, stable)
 
 
-def _lap(plan: Plan, kind: Kind, inputs: Inputs, fixed: tuple[Settings, Array], y: Array) -> Lap:
-    return kind.map(plan, inputs, fixed[0], kind.cycles).lap(y, fixed[1])
+def _lap(plan: Plan, settle: bool, kind: Kind, inputs: Inputs, fixed: Fixed, y: Array) -> Lap:
+    cycle = kind.map(plan, inputs, fixed.settings, kind.cycles)
+    return at_level(cycle, settle, fixed.totals, cycle.lap(y, fixed.pace), y)
 
 
-def _from_guess(cycle: CycleMap, y: Array) -> tuple[Point, Verdict]:
+def _from_guess(cycle: CycleMap, y: Array) -> Settled:
     lap = cycle.lap(y, cycle.first_pace(y))
-    visit = lambda y, near: cycle.visit(cycle.admit(y, near.lap), lap.pace)
+    totals = totals_at(cycle, y, lap.pace).kept_by(cycle.visit(y, lap.pace), 1.0)
+    visit = lambda y, near: totals.held(cycle.visit(cycle.admit(y, near.lap), lap.pace))
     tolerance = partial(laps.tolerance_at, cycle.settings)
     point, verdict = newton(visit, laps.placeholder(y, lap), 1.0, tolerance)
-    return point, leaps.unless_died_away(
-        cycle, point, leaps.unless_drifting(cycle, point, verdict), lap
-    )
+    verdict = leaps.unless_drifting(cycle, point, verdict)
+    return Settled(point, leaps.unless_died_away(cycle, point, verdict, lap), totals, y)
 
 
 def _matrix(cycle: CycleMap, y: Array, jacobian: Array, modes: Array | None) -> Array:

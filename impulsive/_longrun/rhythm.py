@@ -1,5 +1,7 @@
 """The span of one cycle of a system that is driven by schedules or by a forced flow."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -32,6 +34,19 @@ def check_rhythm(system: System, has_period: bool) -> None:
                 f"A cycle does not repeat if {label} depends on how often it has fired. Keep what "
                 "it needs to remember in the state, and drop indexed=True."
             )
+
+
+def without_fixed_delays(xp: Any, model: Model, inputs: Inputs) -> Inputs:
+    """With no `only_if` to read on the way, a delay only shifts a schedule, and nothing is pending."""
+    schedules, delays = list(inputs.schedules), list(inputs.delays)
+    for place, i in enumerate(model.delayed):
+        if i in model.scheduled and model.conditions[i] is None:
+            own: Any = schedules[number := model.scheduled.index(i)]
+            # What would have been set off before time 0 never happens.
+            shift = xp.where((delays[place] >= 0) & (own.start >= 0), delays[place], 0)
+            schedules[number] = Periodic(own.start + shift, own.period)
+            delays[place] = delays[place] - shift
+    return inputs._replace(schedules=tuple(schedules), delays=tuple(delays))
 
 
 def cycle_span(

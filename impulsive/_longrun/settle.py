@@ -1,7 +1,7 @@
 """Following a map to the attractor that a start really reaches: by iterating it, then in leaps."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,6 +11,7 @@ from impulsive._integrate import choose
 from impulsive._longrun import laps, leaps
 from impulsive._longrun.laps import Lap, Point, Verdict, rounding
 from impulsive._longrun.maps import CycleMap, FlowMap
+from impulsive._longrun.totals import Totals, no_totals, totals_at
 from impulsive._status import A_FLOW, Status
 
 _LAPS = (1000, 20_000)  # in the first round, and in the second if that did not settle
@@ -34,17 +35,26 @@ class _Walk(NamedTuple):
     anchor: Array
     first_gap: Array
     repeats_after: Array
+    origin: Array
 
 
-def settle(cycle: CycleMap, y0: Array) -> tuple[Point, Verdict]:
+class Settled(NamedTuple):
+    point: Point  # with the totals held
+    verdict: Verdict
+    totals: Totals
+    origin: Array  # the state at the start of the first cycle
+
+
+def settle(cycle: CycleMap, y0: Array) -> Settled:
     rough = cycle.no_tighter_than(_TRANSIENT_RTOL)
 
-    def one_round(search: Any) -> Any:
-        point, verdict, number = search
+    def one_round(search: tuple[Settled, Array]) -> tuple[Settled, Array]:
+        (point, verdict, _, origin), number = search
         start = point.lap._replace(y=point.y)
         walk = _walk(rough, start, jnp.array(_LAPS)[number], lead_in=number == 0)
         visit = partial(cycle.visit, pace=walk.lap.pace)
-        point, settled = leaps.leap_on(cycle, visit, walk.lap, _LEAPS)
+        totals = totals_at(cycle, walk.lap.y, walk.lap.pace)
+        point, settled, totals = leaps.leap_on(cycle, visit, walk.lap, _LEAPS, totals)
         elapsed = verdict.t + walk.elapsed
         verdict = choose(walk.lap.is_fine, point.lap.verdict, walk.lap.verdict)
         verdict = verdict._replace(t=elapsed + jnp.where(verdict.status < 0, verdict.t, 0))
@@ -52,16 +62,20 @@ def settle(cycle: CycleMap, y0: Array) -> tuple[Point, Verdict]:
         verdict = leaps.unless_died_away(cycle, point, verdict, walk.widest)
         repeats = cycle.cycles * walk.repeats_after
         verdict = verdict.unless(~settled & (repeats > 0), Status.LONGER_CYCLE, repeats)
-        detail = A_FLOW if isinstance(cycle, FlowMap) else -1
-        return point, verdict.unless(~settled, Status.NOT_SETTLED, detail), number + 1
+        verdict = verdict.unless(
+            ~settled, Status.NOT_SETTLED, A_FLOW if isinstance(cycle, FlowMap) else -1
+        )
+        origin = jnp.where(number == 0, walk.origin, origin)
+        return Settled(point, verdict, totals, origin), number + 1
 
-    def going(search: Any) -> Array:
-        return (search[1].status == int(Status.NOT_SETTLED)) & (search[2] < len(_LAPS))
+    def going(search: tuple[Settled, Array]) -> Array:
+        return (search[0].verdict.status == int(Status.NOT_SETTLED)) & (search[1] < len(_LAPS))
 
     first, none = laps.placeholder(y0, cycle.blank(y0, cycle.first_pace(y0))), jnp.zeros((), int)
     unsettled = Verdict(none + int(Status.NOT_SETTLED), jnp.zeros(()), none)
-    point, verdict, _ = lax.while_loop(going, one_round, (first, unsettled, none))
-    return point, leaps.unless_drifting(cycle, point, verdict)
+    start = Settled(first, unsettled, no_totals(y0), y0)
+    end = lax.while_loop(going, one_round, (start, none))[0]
+    return end._replace(verdict=leaps.unless_drifting(cycle, end.point, end.verdict))
 
 
 def unless_huge(y: Array, verdict: Verdict) -> Verdict:
@@ -81,7 +95,7 @@ def _walk(cycle: CycleMap, start: Lap, most: Array, lead_in: Array) -> _Walk:
 
     def step(walk: _Walk) -> _Walk:
         y, leading = walk.lap.y, lead_in & (walk.count == 0)
-        lap = cycle.lap(y, walk.lap.pace, -leading.astype(int))
+        lap = cycle.lap(y, walk.lap.pace, leading)
         allowed = laps.tolerance(cycle.settings, lap, y)
         move = jnp.where(leading, 0, jnp.abs(lap.y - y))
         largest = jnp.maximum(walk.largest_move, move)
@@ -104,6 +118,7 @@ def _walk(cycle: CycleMap, start: Lap, most: Array, lead_in: Array) -> _Walk:
             anchor=anchor,
             first_gap=first_gap,
             repeats_after=jnp.where(repeats, lag, walk.repeats_after),
+            origin=jnp.where(leading, lap.y, walk.origin),
         )
 
     def going(walk: _Walk) -> Array:
@@ -111,5 +126,5 @@ def _walk(cycle: CycleMap, start: Lap, most: Array, lead_in: Array) -> _Walk:
         return (walk.count < most) & (walk.calm < _CALM_LAPS) & fine
 
     zero, none, still = jnp.zeros(()), jnp.zeros((), int), jnp.zeros_like(start.y)
-    first = _Walk(start, start, none, zero, still, still, none, start.y, zero, none)
+    first = _Walk(start, start, none, zero, still, still, none, start.y, zero, none, start.y)
     return lax.while_loop(going, step, first)

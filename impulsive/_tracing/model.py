@@ -39,6 +39,7 @@ class Model:
     has_effects: bool  # such as printing
     is_timeless: bool  # whether no flow, guard, condition or effect reads t or k
     is_forced: bool  # whether the flow, the payoff rate or a guard reads t
+    arguments: dict[Traced, frozenset[str]]  # which of t, y and k each function depends on
     operations: frozenset[str]  # in the flow and the payoff rate
     finds_switches: bool
     types: tuple[Any, ...]  # of the values
@@ -60,7 +61,8 @@ class Model:
     def digest(self) -> str | None:
         """Of all that compiled code depends on: what was traced, and the other plain fields."""
         _ = self.switches  # whose warnings must not wait for a trace that the cache may save
-        unseen = "layout names origin operations flow payoff_rate guards effects payoffs conditions"
+        unseen = "layout names origin operations arguments"
+        unseen += " flow payoff_rate guards effects payoffs conditions"
         own = [field.name for field in dataclasses.fields(self) if field.name not in unseen.split()]
         return digest_of(self.layout.size, [getattr(self, name) for name in own])
 

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ class _Found(NamedTuple):
     jaxpr: Any
     size: int  # of the result
     reads_time: bool  # or k
+    arguments: frozenset[str]  # which of t, y and k its result depends on
 
 
 class Tracer:
@@ -91,6 +93,7 @@ class Tracer:
             has_effects=self.has_effects,
             is_timeless=not reads_time(flow, *guards.values(), *effects, *conditions),
             is_forced=reads_time(flow, payoff_rate, *guards.values()),
+            arguments={function: found.arguments for function, found in self.found.items()},
             operations=frozenset(name for jaxpr in rates for name in names_in(jaxpr)),
             finds_switches=system.switches,
             types=tuple(
@@ -134,7 +137,9 @@ class Tracer:
         self.has_effects |= bool(jaxpr.effects)
         replay = replaying(jaxpr, slots, indexed)
         reads_time = bool(read & {id(jaxpr.invars[-3]), id(jaxpr.invars[-1])})
-        self.found[replay] = _Found(jaxpr, found.shapes.size, reads_time)
+        live = {var for op in found.program.ops for var in op.ins}.union(found.program.outs)
+        arguments = frozenset(compress("tyk", [var in live for var in found.program.ins[-3:]]))
+        self.found[replay] = _Found(jaxpr, found.shapes.size, reads_time, arguments)
         return replay
 
     def _keep(self, array: Any) -> int:

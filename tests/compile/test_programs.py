@@ -2,6 +2,7 @@
 
 import ctypes
 import mmap
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -113,6 +114,7 @@ def fenced(values, at_end):
     return copy
 
 
+@pytest.mark.skipif(os.name != "posix", reason="it fences memory with mprotect")
 @pytest.mark.parametrize("lanes", [1, 8])
 @pytest.mark.parametrize("at_end", [False, True])
 def test_nothing_is_touched_outside_the_buffers(lanes, at_end):

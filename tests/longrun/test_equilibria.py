@@ -62,7 +62,7 @@ def test_derivatives():
         (lambda t, y, p: [y[1], (1 - y[0] ** 2) * y[1] - y[0]], "did not settle"),
         (lambda t, y, p: [y[1], -y[0]], "did not settle"),
         (lambda t, y, p: y, "without bound"),
-        (lambda t, y, p: jnp.cos(t) - y, "depend on t|did not settle"),
+        (lambda t, y, p: jnp.cos(t) - y, "depends on t|did not settle"),
     ],
     ids=["limit cycle", "centre", "growth", "forced"],
 )

@@ -209,8 +209,9 @@ def test_an_orbit_may_hold_a_delay():
     )
     orbit = periodic_orbit(dosed, 0)
     assert_allclose([orbit.t0, orbit.y0], [0.3, 1 / (1 - np.exp(-1))])
+    if_low = Jump(Every(1), lambda t, x, p: x + 1, delay=1.3, only_if=lambda t, x, p: x < 9)
     with pytest.raises(SolveError, match="still pending"):
-        periodic_orbit(dosed.replace(d=1.3), 0)
+        periodic_orbit(System(dosed.flow, if_low), 0)
 
 
 def test_an_orbit_of_a_when_each():

@@ -1,19 +1,21 @@
 """One solution, stable or not, followed through a parameter."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from impulsive._arrays import PyTree, as_real, brief, is_numeric, is_plain, summary
 from impulsive._failures import SolveError
+from impulsive._longrun.branches.boundary import Boundary, boundary_of
 from impulsive._longrun.branches.curve import Curve, Place
-from impulsive._longrun.branches.family import Family, Node
+from impulsive._longrun.branches.family import Family, Node, Setting
+from impulsive._longrun.branches.hopf import newborn_cycles
 from impulsive._longrun.branches.points import Located, way_out
 from impulsive._longrun.branches.walk import Walk, walk_on
+from impulsive._longrun.clock import is_a_date
 from impulsive._longrun.equilibrium import equilibrium
+from impulsive._longrun.options import prepare_search
 from impulsive._longrun.orbit import periodic_orbit
 from impulsive._progress import progress_bar
 from impulsive._state import flatten_state
@@ -21,6 +23,9 @@ from impulsive._system import System, check_names, check_system
 from impulsive._tables import state_columns, table
 
 _FIRST_STEPS = 1e-3, 1e-4, 1e-2, 1e-5, 1e-6  # tried in turn, to get onto a branch that splits off
+_NEUTRAL = 1e-7  # a multiplier this near 1 may be a total's
+_GONE = 1e-6  # of the scale
+_ORIGINS = {"flip": "leaves the branch of half its period", "hopf": "is born of an equilibrium"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,17 +47,44 @@ class Bifurcation:
     y: PyTree
     system: System
     _position: int  # of the point after it on the branch
-    _follow: Callable[[bool | None], "Branch"]
+    _curve: Curve
+    _located: Located
 
     def follow(self, *, progress: bool | None = None) -> "Branch":
-        """The branch that splits off: at a flip, the orbit of twice the period."""
-        if self.kind not in ("flip", "branch"):
-            hint = " For the cycle, mark it with a When and call periodic_orbit."
+        """The branch that splits off: at a flip, the orbit of twice the period, and at a Hopf
+        point, the cycles. From the end of a branch of cycles it is the equilibria.
+        """
+        if self.kind in ("fold", "torus"):
             raise ValueError(
-                f"Only a flip or a branch point has a branch to follow, and this is a {self.kind}."
-                + hint * (self.kind == "hopf")
+                "Only a flip, a Hopf point or a branch point has a branch to follow, and this is a "
+                f"{self.kind}. To follow the point itself in a second parameter, call boundary."
             )
-        return self._follow(progress)
+        return _split_off(self._curve, self._located, progress)
+
+    def boundary(
+        self, name: str, bounds: tuple[float, float], *, progress: bool | None = None
+    ) -> Boundary:
+        """Follow this point through a second parameter, both ways and round cusps.
+
+        Parameters
+        ----------
+        name : str
+            A parameter that is one number, other than the branch's own.
+        bounds : (low, high)
+            The branch's parameter stays within the branch's bounds.
+        progress : bool, optional
+            Show a progress bar. By default one appears after a few seconds.
+
+        Returns
+        -------
+        Boundary
+            If it is lost on the way, Ctrl-C included, it holds what was found, and its `message`
+            says where and why.
+        """
+        if name == self._curve.family.name:
+            raise ValueError(f"The branch already varies {name!r}. Name a second parameter.")
+        bounds = _checked(self.system, name, bounds, "boundary")
+        return boundary_of(self._curve, self._located, name, bounds, progress)
 
     def __repr__(self) -> str:
         return f"Bifurcation({self.kind} at {self.value:.8g}, y={brief(self.y)})"
@@ -88,6 +120,7 @@ class Branch:
     message: str
     _spectra: np.ndarray = field(repr=False)
     _periods: np.ndarray | None
+    _starts: PyTree = None  # for each point, the state at the start of each lap of its cycle
 
     @property
     def periods(self) -> np.ndarray:
@@ -139,7 +172,8 @@ def continuation(
     """Follow an equilibrium or an orbit through a parameter, and locate its bifurcations.
 
     It starts at the system's own value of the parameter, and goes both ways and round folds. It
-    follows an equilibrium if there are no jumps and no `period`, and otherwise an orbit.
+    follows an orbit if there is a `period`, or a jump that is not set off by the time alone, and
+    otherwise an equilibrium. Conserved totals keep the level that `y0` gives them.
 
     Parameters
     ----------
@@ -159,14 +193,26 @@ def continuation(
     """
     check_system(system, 'continuation(system, "name", (low, high), y0)')
     bounds = _checked(system, name, bounds)
-    if system.jumps or period is not None:
+    model = prepare_search(system, y0, options)[0].model
+    is_orbit = period is not None or not all(is_a_date(model, i) for i in range(len(model.names)))
+    if is_orbit:
         orbit = periodic_orbit(system, y0, period=period, cycles=cycles, settle=settle, **options)
         start, pace = orbit.y0, float(orbit.period) / cycles
+        is_neutral = (np.abs(orbit.multipliers - 1) < _NEUTRAL).any()
     else:
-        start, pace = equilibrium(system, y0, settle=settle, **options).y, 0.0
+        rest = equilibrium(system, y0, settle=settle, **options)
+        rates = np.abs(rest.eigenvalues[np.isfinite(rest.eigenvalues)])
+        start, pace = rest.y, float(rates.max(initial=0)) or 1.0
+        is_neutral = (rates < _NEUTRAL * pace).any()
     y, layout = flatten_state(start)
-    family = Family.of(system, name, layout, period, cycles, options)
-    node = family.at(np.append(y, system.params[name]), pace)
+    origin = (flatten_state(y0)[0], bool(settle)) if is_neutral else None
+    family = Family.of(Setting(system, layout, is_orbit, period, cycles, options, origin), name)
+    return _through(family, bounds, family.at(np.append(y, system.params[name]), pace), progress)
+
+
+def _through(
+    family: Family, bounds: tuple[float, float], node: Node, progress: bool | None
+) -> Branch:
     curve = Curve(family, bounds, node)
     tangent = curve.tangent(node, np.eye(len(node.u))[-1])
     if (
@@ -174,14 +220,14 @@ def continuation(
         or not curve.corrected(node.u, tangent / curve.scale(node) ** 2, node).converged
     ):
         raise SolveError(
-            f"No single branch passes through the solution at {name} = {node.u[-1]:g}: it is on a "
-            "bifurcation or a switch, or is one of a family, as with a conserved total. Start from "
-            "another value, or take the conserved component out of the state."
+            f"No single branch passes through the solution at {family.name} = {node.u[-1]:g}: it "
+            "is on a bifurcation, or is one of a family in which the path decides where it ends. "
+            "Start from another value."
         )
     return _branch(curve, [Place(node, -tangent), Place(node, tangent)], None, progress)
 
 
-def _checked(system: System, name: str, bounds: Any) -> tuple[float, float]:
+def _checked(system: System, name: str, bounds: Any, what: str = "branch") -> tuple[float, float]:
     check_names(system, [name])
     if not is_plain((system, bounds)):
         raise TypeError("continuation cannot run under jit, vmap or grad. There, use threshold.")
@@ -192,7 +238,7 @@ def _checked(system: System, name: str, bounds: Any) -> tuple[float, float]:
         raise ValueError(f"bounds must be two finite numbers, with low < high, not {bounds!r}.")
     if not ends[0] <= value <= ends[1]:
         raise ValueError(
-            f"The branch starts at the system's own {name} = {value:g}, which is outside the "
+            f"The {what} starts at the system's own {name} = {value:g}, which is outside the "
             f"bounds {bounds!r}. Widen them, or start from system.replace({name}=...)."
         )
     for inside in ends + 1e-9 * (ends[::-1] - ends):
@@ -227,58 +273,68 @@ def _branch(
         items = [*back[:-1], *items] if origin is None else [*back, origin, *items]
     last = lambda walk: next(item for item in walk.items[::-1] if isinstance(item, Place))
     ends = [f"At {name} = {last(walk).node.u[-1]:.8g} {walk.end}." for walk in walks]
-    if origin is not None and origin.kind == "flip":
-        ends.insert(0, f"At {name} = {origin.u[-1]:.8g} it leaves the branch of half its period.")
+    if origin is not None and origin.kind in _ORIGINS:
+        ends.insert(0, f"At {name} = {origin.u[-1]:.8g} it {_ORIGINS[origin.kind]}.")
     return _result(curve, items, " ".join(ends))
 
 
 def _result(curve: Curve, items: list[Place | Located], message: str) -> Branch:
-    family, points = curve.family, []
+    family, layout, points = curve.family, curve.family.setting.layout, []
     nodes: list[Node] = []
     for item in items:
         if isinstance(item, Place):
             nodes.append(item.node)
             continue
-        value, y = float(item.u[-1]), family.layout.unflatten(item.u[:-1])
-        system, follow = (
-            family.system.replace(**{family.name: value}),
-            partial(_split_off, curve, item),
-        )
-        points.append(Bifurcation(item.kind, value, y, system, len(nodes), follow))
-    us, spectra = np.array([node.u for node in nodes]), np.array([node.spectrum for node in nodes])
+        y, system = layout.unflatten(item.u[:-1]), family.system_at(item.u)
+        points.append(Bifurcation(item.kind, float(item.u[-1]), y, system, len(nodes), curve, item))
+    us, spectra = np.array([node.u for node in nodes]), np.array([node.shown for node in nodes])
     payoffs, periods = np.array([(node.lap.payoff, node.lap.duration) for node in nodes]).T
     return Branch(
         name=family.name,
         values=us[:, -1],
-        ys=family.layout.unflatten(us[:, :-1]),
+        ys=layout.unflatten(us[:, :-1]),
         stable=np.array([(node.margins < 0).all() for node in nodes]),
         mean_payoff=payoffs / periods if family.is_orbit else payoffs,
         points=tuple(points),
         message=message,
         _spectra=spectra if spectra.imag.any() else spectra.real,
         _periods=periods if family.is_orbit else None,
+        _starts=layout.unflatten(np.array([node.starts for node in nodes])),
     )
 
 
 def _split_off(came: Curve, point: Located, progress: bool | None) -> Branch:
-    family = came.family.doubled() if point.kind == "flip" else came.family
-    near, direction = point.before.node, way_out(came, point)
-    curve, scale = Curve(family, came.bounds, near), came.scale(near)
+    near, family, u = point.before.node, came.family, point.u
+    scale = came.scale(near)
+    if point.kind == "hopf" and family.is_orbit:
+        rest = Curve(came.at_rest, came.bounds, near)
+        inward = 1e-4 * scale[-1] * np.sign(np.mean(came.bounds) - u[-1]) * np.eye(len(u))[-1]
+        node = rest.corrected(u + inward, np.eye(len(u))[-1], near).node
+        return _through(came.at_rest, came.bounds, node, progress)
+    if point.kind == "hopf":
+        family, near, direction = newborn_cycles(came, point)
+    else:
+        family, direction = family.doubled() if point.kind == "flip" else family, way_out(came, point)
+        # A species that dies out at the point is exactly absent from the other branch.
+        is_gone = (np.abs(u) <= _GONE * scale) & (np.abs(direction) <= _GONE**0.5 * scale)
+        is_gone[-1] = False
+        trial = family.at(np.where(is_gone, 0, u + 1e-3 * direction), float(near.lap.pace))
+        if not trial.residual[is_gone[:-1]].any():
+            u, direction = np.where(is_gone, 0, u), np.where(is_gone, 0, direction)
+    curve = Curve(family, came.bounds, near)
 
     def first_place(direction: np.ndarray) -> Place:
         for length in _FIRST_STEPS:
-            node, converged = curve.corrected(
-                point.u + length * direction, direction / scale**2, near
-            )
-            away = node.u - point.u
+            node, converged = curve.corrected(u + length * direction, direction / scale**2, near)
+            away = node.u - u
             tangent = curve.tangent(node, away) if converged else None
             if tangent is not None and np.linalg.norm(away / scale) < 0.02:
                 curve.note(node)
                 return Place(node, tangent)
         raise SolveError(
-            f"No branch was found to leave the {point.kind} at {point.u[-1]:.8g}. It may be "
+            f"No branch was found to leave the {point.kind} at {u[-1]:.8g}. It may be "
             "degenerate there. Start continuation on the other branch, with settle=False."
         )
 
-    sides = [1] if point.kind == "flip" else [-1, 1]
+    sides = [-1, 1] if point.kind == "branch" else [1]
     return _branch(curve, [first_place(side * direction) for side in sides], point, progress)

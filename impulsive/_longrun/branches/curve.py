@@ -1,6 +1,7 @@
 """The geometry of a branch: its tangent, and Newton's method across it."""
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,11 @@ class Curve:
         self._sizes: np.ndarray = np.zeros(len(start.u) - 1)
         self.note(start)
 
+    @cached_property
+    def at_rest(self) -> Family:
+        """The equilibria of the same flow."""
+        return Family.of(self.family.setting._replace(is_orbit=False, cycles=1), self.family.name)
+
     def note(self, node: Node) -> None:
         self._sizes = np.max([self._sizes, np.abs(node.lap.low), np.abs(node.lap.high)], axis=0)
 
@@ -39,10 +45,7 @@ class Curve:
         return int((node.margins > self.margin_noise(node)).sum())
 
     def scale(self, node: Node, tangent: np.ndarray | None = None) -> np.ndarray:
-        low, high = self.bounds
-        width = high - low
-        if low >= 0 and high >= _WIDE * low:
-            width = min(width, 5 * node.u[-1] + 1e-3 * width * (low == 0))
+        width = width_at(self.bounds, node.u[-1])
         sizes = np.where(self._sizes > 0, self._sizes, self._sizes.max() or 1)
         # A component that has only begun to grow goes by how fast it does so with the parameter.
         if tangent is not None and tangent[-1]:
@@ -77,6 +80,14 @@ class Curve:
             u, last = u + step, length
             u[-1] = np.clip(u[-1], *self.bounds)
         return Corrected(node, False)
+
+
+def width_at(bounds: Any, value: float) -> float:
+    """What a parameter's steps are measured in."""
+    low, high = bounds
+    if low >= 0 and high >= _WIDE * low:
+        return min(high - low, 5 * value + 1e-3 * (high - low) * (low == 0))
+    return high - low
 
 
 class Corrected(NamedTuple):

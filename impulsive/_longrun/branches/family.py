@@ -1,19 +1,23 @@
-"""The equations of an equilibrium or an orbit, for every value of one parameter."""
+"""The equations of an equilibrium or an orbit, for every value of one or two parameters."""
 
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from impulsive._arrays import Array
 from impulsive._failures import stiff_by_default, taking_notes
 from impulsive._longrun.cycles import cycle_of, prepare_cycles
-from impulsive._longrun.equilibrium import rates
-from impulsive._longrun.laps import Lap
+from impulsive._longrun.equilibrium import across_slides, flow_of, rates, slide_count, slide_near
+from impulsive._longrun.laps import Lap, linearise
+from impulsive._longrun.levels import at_level
 from impulsive._longrun.maps import ReturnMap
 from impulsive._longrun.options import may_turn_stiff, prepare_search
+from impulsive._longrun.totals import totals_at
 from impulsive._state import Layout
 from impulsive._status import Status, describe
 from impulsive._system import System
@@ -21,7 +25,7 @@ from impulsive._tracing.compiled import Compiled
 
 
 class Node(NamedTuple):
-    """A trial solution. `u` is the state followed by the parameter."""
+    """A trial solution. `u` is the state followed by the parameters."""
 
     u: np.ndarray
     lap: Lap
@@ -30,11 +34,35 @@ class Node(NamedTuple):
     tolerance: np.ndarray
     spectrum: np.ndarray  # the multipliers or the eigenvalues, the least stable first
     margins: np.ndarray  # of each of those: above 0 if it is unstable
-    halfway: np.ndarray | None  # the state after half the cycle, if that is whole cycles too
+    shown: np.ndarray  # the spectrum with no total held, and no pull to a switch
+    starts: np.ndarray  # of each of the laps that make the cycle
 
     @property
     def is_fine(self) -> bool:
         return bool(self.lap.verdict.status >= 0 and np.isfinite(self.residual).all())
+
+    @property
+    def halfway(self) -> np.ndarray | None:
+        """The state after half the cycle, if that is whole laps too."""
+        return None if len(self.starts) % 2 else self.starts[len(self.starts) // 2]
+
+
+class Setting(NamedTuple):
+    """What a family's equations are made from."""
+
+    system: System
+    layout: Layout
+    is_orbit: bool
+    period: Any
+    cycles: int
+    options: dict[str, Any]
+    start: tuple[np.ndarray, bool] | None = None  # if there are totals: the user's y0 and `settle`
+
+
+class _Notes(NamedTuple):
+    heading: Array | None  # of a free cycle
+    totals: Array  # how many
+    slides: Array
 
 
 class _Laps:
@@ -55,53 +83,81 @@ class _Laps:
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    system: System
-    name: str
-    layout: Layout
-    is_orbit: bool
+    setting: Setting
+    names: tuple[str, ...]
     rtol: float
     repeats: int  # of the compiled lap in one cycle, so that a doubled orbit needs no new code
+    is_free: bool  # whether it is of cycles that nothing drives
     _lap: _Laps
 
     @classmethod
-    def of(
-        cls, system: System, name: str, layout: Layout, period: Any, cycles: int, options: Any
-    ) -> "Family":
-        is_orbit, example = bool(system.jumps) or period is not None, np.zeros(layout.size)
-        plan, _, settings = prepare_search(system, layout.unflatten(example), options)
+    def of(cls, setting: Setting, *names: str) -> "Family":
+        system, layout, is_orbit, period, cycles, options, _ = setting
+        example = np.zeros(layout.size + len(names))
+        plan, inputs, settings = prepare_search(system, layout.unflatten(example[: layout.size]), options)
         own, repeats = (1, cycles) if plan.model.is_timeless else (cycles, 1)
-        lap = partial(_cycle, period, own) if is_orbit else _rest
-        function = partial(_linearised, partial(lap, options), name, layout)
-        compiled = _Laps(
-            function, system, (np.append(example, 0), 0.0), may_turn_stiff(system, options)
-        )
-        return cls(system, name, layout, is_orbit, float(settings.rtol), repeats, compiled)
+        function = partial(_linearised, setting._replace(cycles=own), names)
+        compiled = _Laps(function, system, (example, 0.0), may_turn_stiff(system, options))
+        is_free = is_orbit and period is None and not inputs.schedules
+        return cls(setting, names, float(settings.rtol), repeats, is_free, compiled)
+
+    @property
+    def name(self) -> str:
+        return self.names[0]
+
+    @property
+    def is_orbit(self) -> bool:
+        return self.setting.is_orbit
 
     def doubled(self) -> "Family":
         return replace(self, repeats=2 * self.repeats)
 
-    def at(self, u: np.ndarray, pace: float) -> Node:
-        size, halfway = len(u) - 1, None
-        slopes, lap, heading = self._lap(u, pace)
-        for done in range(1, self.repeats):
-            halfway = lap.y if 2 * done == self.repeats else halfway
-            more, later, heading = self._lap(np.append(lap.y, u[-1]), pace)
-            slopes = _product(more, np.vstack([slopes, np.eye(size + 1)[-1]]))
+    def with_also(self, name: str) -> "Family":
+        return replace(Family.of(self.setting, *self.names, name), repeats=self.repeats)
+
+    def linearised(self, u: np.ndarray, pace: float) -> tuple[np.ndarray, Lap, _Notes, list[Any]]:
+        """The slopes of the whole cycle, the cycle, and the start of each lap.
+
+        For an equilibrium, `pace` is the rate at which totals and switches pull.
+        """
+        size = self.setting.layout.size
+        (slopes, lap, notes), starts = self._lap(u, pace), [u[:size]]
+        for _ in range(1, self.repeats):
+            starts.append(lap.y)
+            more, later, notes = self._lap(np.append(lap.y, u[size:]), pace)
+            slopes = _product(more, np.vstack([slopes, np.eye(len(u))[size:]]))
             lap = lap.then(later)
-        identity = float(self.is_orbit)
+        return slopes, lap if self.is_orbit else lap._replace(pace=pace), notes, starts
+
+    def at(self, u: np.ndarray, pace: float) -> Node:
+        slopes, lap, notes, starts = self.linearised(u, pace)
+        y, identity = starts[0], float(self.is_orbit)
         signed = (lap.low <= 0) & (lap.high >= 0)
-        tolerance = 10 * self.rtol * (np.abs(u[:-1]) + signed * lap.swing) + lap.noise * identity
-        spectrum = _spectrum(slopes[:, :-1], heading)
+        tolerance = 10 * self.rtol * (np.abs(y) + signed * lap.swing) + lap.noise * identity
+        spectrum = _spectrum(slopes[:, : len(y)], notes.heading)
         with np.errstate(invalid="ignore"):
             margins = 1 - 2 / (1 + np.abs(spectrum)) if self.is_orbit else spectrum.real
         order = np.argsort(-margins, kind="stable")
-        residual, jacobian = lap.y - identity * u[:-1], slopes - identity * np.eye(size, size + 1)
-        return Node(u, lap, residual, jacobian, tolerance, spectrum[order], margins[order], halfway)
+        residual, jacobian = lap.y - identity * y, slopes - identity * np.eye(*slopes.shape)
+        shown = self._shown(spectrum := spectrum[order], notes, pace)
+        fields = tolerance, spectrum, margins[order], shown, np.array(starts)
+        return Node(u, lap, residual, jacobian, *fields)
 
-    def why_it_failed(self, node: Node) -> str:
-        return describe(
-            *node.lap.verdict, tuple(jump.name for jump in self.system.jumps), self.layout
-        )
+    def _shown(self, spectrum: np.ndarray, notes: _Notes, pace: float) -> np.ndarray:
+        if not (count := int(notes.totals + notes.slides)):
+            return spectrum
+        rest = spectrum[~across_slides(np, spectrum, count, 0 if self.is_orbit else pace)]
+        neutral, across = np.full(notes.totals, self.is_orbit), np.full(notes.slides, -np.inf)
+        shown = np.concatenate([neutral, rest, across])
+        return shown[np.argsort(-(np.abs(shown) if self.is_orbit else shown.real), kind="stable")]
+
+    def system_at(self, u: np.ndarray) -> System:
+        values = map(float, u[self.setting.layout.size :])
+        return self.setting.system.replace(**dict(zip(self.names, values, strict=True)))
+
+    def why_it_failed(self, lap: Lap) -> str:
+        system, layout = self.setting[:2]
+        return describe(*lap.verdict, tuple(jump.name for jump in system.jumps), layout)
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -125,25 +181,36 @@ def _spectrum(matrix: np.ndarray, heading: np.ndarray | None) -> np.ndarray:
 
 
 def _linearised(
-    lap_of: Any, name: str, layout: Layout, system: System, u: Array, pace: Array
+    setting: Setting, names: tuple[str, ...], system: System, u: Array, pace: Array
 ) -> Any:
     def moved(u: Array) -> Any:
+        y, values = u[: -len(names)], u[-len(names) :]
+        trial = system.replace(**{name: values[i] for i, name in enumerate(names)})
         with taking_notes():  # a stiff flow then stops early
-            lap, heading = lap_of(system.replace(**{name: u[-1]}), layout.unflatten(u[:-1]), pace)
-        return lap.y, (lap, heading)
+            lap, notes = _lap_of(setting._replace(system=trial), y, pace)
+        return lap.y, (lap, notes)
 
-    slopes, (lap, heading) = jax.jacfwd(moved, has_aux=True)(u)
-    return slopes, lap, heading
-
-
-def _rest(options: Any, system: System, y: Any, _: Array) -> tuple[Lap, None]:
-    plan, inputs, _ = prepare_search(system, y, options)
-    return rates(plan, inputs.values, None, inputs.y0), None
+    slopes, (lap, notes) = jax.jacfwd(moved, has_aux=True)(u)
+    return slopes, lap, notes
 
 
-def _cycle(period: Any, cycles: int, options: Any, system: System, y: Any, pace: Array) -> Any:
-    cycle, repeats = cycle_of(*prepare_cycles(system, y, period, cycles, options))
-    lap = cycle.lap(cycle.inputs.y0, pace)
-    verdict = lap.verdict.unless(~repeats, Status.NOT_PERIODIC)
+def _lap_of(setting: Setting, y: Array, pace: Array) -> tuple[Lap, _Notes]:
+    system, layout, is_orbit, period, cycles, options, start = setting
+    state, none = layout.unflatten(y if start is None else start[0]), jnp.zeros((), int)
+    slide = None
+    if is_orbit:
+        cycle, rhythm = cycle_of(*prepare_cycles(system, state, period, cycles, options))
+    else:
+        cycle, rhythm = flow_of(*prepare_search(system, state, options))
+        slide = slide_near(cycle, y, pace)
+    lap_on = lambda cycle, y: cycle.lap(y, pace) if is_orbit else rates(cycle, slide, y)
+    lap, count = lap_on(cycle, y), none
     heading = cycle.rate(lap.y, modes=lap.modes) if isinstance(cycle, ReturnMap) else None
-    return lap._replace(verdict=verdict), heading
+    if start is not None:
+        fixed, at = replace(cycle, inputs=lax.stop_gradient(cycle.inputs)), lax.stop_gradient(y)
+        totals = totals_at(fixed, at, pace if is_orbit else 1.0)
+        totals = totals.kept_by(linearise(partial(lap_on, fixed), at), float(is_orbit))
+        lap = at_level(cycle, start[1], totals, lap, y, None if is_orbit else pace)
+        count = totals.weights.any(1).sum()
+    verdict = lap.verdict.unless(~rhythm.repeats, Status.NOT_PERIODIC, rhythm.culprit)
+    return lap._replace(verdict=verdict), _Notes(heading, count, slide_count(cycle.plan, slide))

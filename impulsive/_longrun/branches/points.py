@@ -29,6 +29,8 @@ def between(curve: Curve, before: Place, after: Place) -> tuple[list[Place | Loc
     """
     found: list[Place | Located] = []
     is_unbroken = True
+    if curve.unstable_count(before.node) == curve.unstable_count(after.node):
+        return _tip(curve, before, after), True
     while curve.unstable_count(before.node) != curve.unstable_count(after.node):
         low, high, u = _first_change(curve, before, after)
         size = np.abs(u) + _OF_SCALE * curve.scale(low.node, low.tangent)
@@ -39,6 +41,29 @@ def between(curve: Curve, before: Place, after: Place) -> tuple[list[Place | Loc
         found += [high] * (high is not after)
         before = high
     return found, is_unbroken
+
+
+def _tip(curve: Curve, before: Place, after: Place) -> list[Place | Located]:
+    """A branch that turns back and stays as stable is the two arms of a pitchfork."""
+    scale, neutral = curve.scale(before.node, before.tangent), float(curve.family.is_orbit)
+    slope = lambda place: place.tangent[-1] / scale[-1] / np.linalg.norm(place.tangent / scale)
+    if slope(before) * slope(after) >= 0 or not len(before.node.spectrum):
+        return []
+    low, high = before, after
+    for _ in range(_HALVINGS):
+        share, chord = slope(low) / (slope(low) - slope(high)), high.node.u - low.node.u
+        u = low.node.u + share * chord
+        if np.abs(chord / scale).max() <= _NEAR or not (middle := _middle(curve, low, high, scale, u)):
+            break
+        low, high = (middle, high) if slope(middle) * slope(low) > 0 else (low, middle)
+    # Through the two places runs a parabola, and at a corner they would not have come to agree.
+    u[-1] = low.node.u[-1] + share / 2 * slope(low) * np.linalg.norm(chord / scale) * scale[-1]
+    if max(abs(slope(low)), abs(slope(high))) > _OF_SCALE:
+        return []
+    size = neutral or max(np.abs(node.spectrum).max() for node in (before.node, after.node))
+    if np.abs(low.node.spectrum - neutral).min() > size * (_CRITICAL if neutral else 1):
+        return []
+    return [*[low] * (low is not before), Located("branch", u, low, high), *[high] * (high is not after)]
 
 
 def _first_change(curve: Curve, low: Place, high: Place) -> tuple[Place, Place, np.ndarray]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from impulsive._longrun.branches.curve import Curve, Place
 from impulsive._longrun.branches.family import Node
+from impulsive._longrun.branches.hopf import amplitude, hopf_ahead
 from impulsive._longrun.branches.points import Located, between
 from impulsive._status import Status
 
@@ -41,6 +42,12 @@ def walk_on(curve: Curve, walk: Walk) -> None:
         if (bound := _bound_reached(curve, here)) is not None:
             walk.end = f"it reaches the {bound} bound"
             return
+        if curve.family.is_free:
+            if hopf := hopf_ahead(curve, here):
+                walk.items += hopf
+                walk.end = "the cycle shrinks to a point"
+                return
+            length = min(length, max(amplitude(curve, here.node) / 4, 2 * _SHORTEST))
         found, trouble = _step(curve, here, length)
         if trouble and length > _SHORTEST:
             length /= 2
@@ -110,7 +117,7 @@ def _half_step(
     grazing = "a jump is gained or lost there (grazing)"
     if not node.is_fine:
         is_lost = node.lap.verdict.status == Status.NO_RETURN
-        return None, grazing if is_lost else f"it fails: {curve.family.why_it_failed(node)[:-1]}"
+        return None, grazing if is_lost else f"it fails: {curve.family.why_it_failed(node.lap)[:-1]}"
     is_longer = abs(node.lap.duration - start.lap.duration) > 0.2 * start.lap.duration
     if (node.lap.counts != start.lap.counts).any() or (is_longer and length < 1e-6):
         return None, grazing
