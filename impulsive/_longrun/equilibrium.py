@@ -244,7 +244,7 @@ def _polished(
     return choose(polished, point, start), verdict
 
 
-def rates(flow: FlowMap, slide: Slide | None, y: Array) -> Lap:
+def rates(flow: FlowMap, slide: Slide | None, y: Array, is_on_its_piece: bool = False) -> Lap:
     """The flow and the payoff rate, in the shape of a lap."""
     model, values, t = flow.plan.model, flow.inputs.values, flow.inputs.t0
     zero, fine, size = jnp.zeros(()), jnp.zeros((), int), len(y)
@@ -253,6 +253,7 @@ def rates(flow: FlowMap, slide: Slide | None, y: Array) -> Lap:
         modes = switches.unpacked(slide.modes)
 
         assert modes.edges is not None
+        rate = switches.piece(values, t, y, modes.now)[0] if is_on_its_piece else rate
         drawn = lambda: switches.mix(values, t, y, modes, slide.pull)[0]
         rate = lax.cond(modes.edges.max() >= 0, drawn, lambda: rate)
     verdict = Verdict(fine, zero, fine).unless(

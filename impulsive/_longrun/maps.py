@@ -194,6 +194,20 @@ class ReturnMap(CycleMap):
 
         return jnp.where(on_zero.any(), lax.fori_loop(0, 5, project, y), y)
 
+    def at_its_mark(self, y: Array) -> Array:
+        """`y`, carried along the flow to the guard's zero if the first jump only marks the cycle."""
+        model, fixed = self.plan.model, replace(self, inputs=lax.stop_gradient(self.inputs))
+        if model.effects[0] or model.components[0] >= 0 or 0 in model.delayed:
+            return y
+
+        def nearer(_: int, y: Array) -> Array:
+            guard, rate = partial(model.guards[0], fixed.inputs.values, fixed.inputs.t0), fixed.rate(y)
+            level, slope = jax.jvp(guard, (y,), (rate,))
+            return y - jnp.nan_to_num(level / slope, posinf=0, neginf=0) * rate
+
+        start = lax.stop_gradient(y)
+        return y + (lax.fori_loop(0, 3, nearer, start) - start)
+
     def until_firing(
         self, y: Array, pace: Array, t0: Array, is_first: Array, t1: Array | None = None
     ) -> tuple[Lap, Array]:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import fsolve
 
 from impulsive import Every, Jump, SolveError, System, continuation
 
@@ -64,7 +65,10 @@ def test_one_that_closes():
 def test_a_flip_and_the_next():
     ricker = Jump(Every(1), lambda t, x, p: x * jnp.exp(p["r"] * p["q"] * (1 - x)))
     first = point_of("flip", System(None, ricker, {"r": 1.5, "q": 1}), "r", (1, 4), 0.5)
-    for point, product in (first, 2), (first.follow().points[0], 2.52646736):
+    # The two points of a cycle add up to 2, and the product of the slopes there is -1.
+    doubled = lambda r, x: [x * np.exp(r * (1 - x)) - 2 + x, (1 - r * x) * (1 - r * (2 - x)) + 1]
+    second = fsolve(lambda both: doubled(*both), [2.5, 0.3], xtol=1e-12)[0]
+    for point, product in (first, 2), (first.follow().points[0], second):
         edge = point.boundary("q", (0.7, 1.9)).values
         assert_allclose(edge["r"] * edge["q"], product, atol=1e-7)
         assert_allclose(edge["q"][[0, -1]], [0.7, 1.9])

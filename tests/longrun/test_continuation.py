@@ -184,7 +184,7 @@ def test_mistakes_are_named():
     ):
         with pytest.raises(ValueError, match=words):
             continuation(line, name, bounds, 1)
-    with pytest.raises(SolveError, match="conserved"):
+    with pytest.raises(SolveError, match="one of a family"):
         continuation(
-            flow_of(lambda y, a: [y[1] - a * y[0], a * y[0] - y[1]], 1), "a", (0, 2), [1, 2]
+            flow_of(lambda y, a: [-a * y[0] * y[1], (a * y[0] - 1) * y[1]], 1), "a", (0, 2), [2, 1]
         )

@@ -66,13 +66,12 @@ def boundary_of(
     scale = np.append(curve.scale(near)[:-1], limits[:, 1] - limits[:, 0])
     way = _Way(Critical(family, point.kind, scale, float(near.lap.pace)), limits / scale[-2:, None])
     z = np.append(point.u, family.setting.system.params[name]) / scale
+    refusal = f"The {point.kind} at {family.name} = {point.u[-1]:.8g} cannot be followed in {name}"
+    remedy = f"Try from another value of {name}, or another parameter."
     try:
         first = way.first(z, near.lap)
     except (Lost, np.linalg.LinAlgError) as error:
-        raise SolveError(
-            f"The {point.kind} at {family.name} = {point.u[-1]:.8g} cannot be followed in {name}: "
-            f"{error}. Try from another value of {name}."
-        ) from None
+        raise SolveError(f"{refusal}: {error}. {remedy}") from None
     walks, ends = [[first._replace(tangent=-first.tangent)], [first]], ["it was interrupted"] * 2
     with progress_bar(progress, 1, "boundary") as show:
         seen = [z[way.size + 1]] * 2
@@ -87,6 +86,9 @@ def boundary_of(
         except KeyboardInterrupt:
             pass
     us = np.array([own.z[: len(scale)] for own in [*walks[0][:0:-1], *walks[1]]]) * scale
+    reasons = [end for end in ends if end and not end.startswith(("it reaches", "it was"))]
+    if reasons and (np.ptp(us / scale, axis=0) < 1e-6).all():
+        raise SolveError(f"{refusal}: {reasons[0]}. {remedy}")
     us[:, -2:] = us[:, -2:].clip(*limits.T)
     where = lambda u: f"{family.name} = {u[-2]:.8g}, {name} = {u[-1]:.8g}"
     message = " ".join(f"At {where(u)} {end}." for u, end in zip(us[[0, -1]], ends, strict=True) if end)

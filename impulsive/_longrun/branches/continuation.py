@@ -11,7 +11,7 @@ from impulsive._longrun.branches.boundary import Boundary, boundary_of
 from impulsive._longrun.branches.curve import Curve, Place
 from impulsive._longrun.branches.family import Family, Node, Setting
 from impulsive._longrun.branches.hopf import newborn_cycles
-from impulsive._longrun.branches.points import Located, way_out
+from impulsive._longrun.branches.points import Located, way_out, way_to_extinction
 from impulsive._longrun.branches.walk import Walk, walk_on
 from impulsive._longrun.clock import is_a_date
 from impulsive._longrun.equilibrium import equilibrium
@@ -24,7 +24,6 @@ from impulsive._tables import state_columns, table
 
 _FIRST_STEPS = 1e-3, 1e-4, 1e-2, 1e-5, 1e-6  # tried in turn, to get onto a branch that splits off
 _NEUTRAL = 1e-7  # a multiplier this near 1 may be a total's
-_GONE = 1e-6  # of the scale
 _ORIGINS = {"flip": "leaves the branch of half its period", "hopf": "is born of an equilibrium"}
 
 
@@ -315,12 +314,8 @@ def _split_off(came: Curve, point: Located, progress: bool | None) -> Branch:
         family, near, direction = newborn_cycles(came, point)
     else:
         family, direction = family.doubled() if point.kind == "flip" else family, way_out(came, point)
-        # A species that dies out at the point is exactly absent from the other branch.
-        is_gone = (np.abs(u) <= _GONE * scale) & (np.abs(direction) <= _GONE**0.5 * scale)
-        is_gone[-1] = False
-        trial = family.at(np.where(is_gone, 0, u + 1e-3 * direction), float(near.lap.pace))
-        if not trial.residual[is_gone[:-1]].any():
-            u, direction = np.where(is_gone, 0, u), np.where(is_gone, 0, direction)
+    if point.kind == "branch":
+        u, direction = way_to_extinction(came, point) or (u, direction)
     curve = Curve(family, came.bounds, near)
 
     def first_place(direction: np.ndarray) -> Place:

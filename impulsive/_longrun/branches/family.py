@@ -203,7 +203,12 @@ def _lap_of(setting: Setting, y: Array, pace: Array) -> tuple[Lap, _Notes]:
     else:
         cycle, rhythm = flow_of(*prepare_search(system, state, options))
         slide = slide_near(cycle, y, pace)
-    lap_on = lambda cycle, y: cycle.lap(y, pace) if is_orbit else rates(cycle, slide, y)
+
+    def lap_on(cycle: Any, y: Array) -> Lap:
+        if not is_orbit:
+            return rates(cycle, slide, y, is_on_its_piece=True)
+        return cycle.lap(cycle.at_its_mark(y) if isinstance(cycle, ReturnMap) else y, pace)
+
     lap, count = lap_on(cycle, y), none
     heading = cycle.rate(lap.y, modes=lap.modes) if isinstance(cycle, ReturnMap) else None
     if start is not None:

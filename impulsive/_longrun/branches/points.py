@@ -13,6 +13,7 @@ _HALVINGS = 45
 _LOCATED = 1e-9
 _NEAR = 1e-4  # and the bracket is under this share of it. A wider one that will not close is a gap.
 _OF_SCALE = 1e-2  # the size of a component at 0
+_GONE = 1e-6  # of the scale
 _CRITICAL = 1e-4  # a multiplier farther than this from the unit circle has jumped across it
 
 
@@ -149,3 +150,17 @@ def way_out(curve: Curve, point: Located) -> np.ndarray:
     absent = np.append(point.u[:-1] == 0, False) & (direction != 0)
     lead = direction * (absent if absent.any() else 1)
     return direction * scale * np.sign(lead[np.abs(lead).argmax()])
+
+
+def way_to_extinction(curve: Curve, point: Located) -> tuple[np.ndarray, np.ndarray] | None:
+    """If a species dies out at the point, and can stay absent: the point without it, and the
+    direction of that branch.
+    """
+    near, scale = point.before.node, curve.scale(point.before.node)
+    is_gone = np.append((np.abs(point.u) <= _GONE * scale)[:-1], False)
+    if not (is_gone & (np.abs(point.before.tangent) > _GONE**0.5 * scale)).any():
+        return None
+    u, onward = np.where(is_gone, 0, point.u), np.eye(len(scale))[-1]
+    node = curve.family.at(u + _NEAR * scale * onward, float(near.lap.pace))
+    direction = None if node.residual[is_gone[:-1]].any() else curve.tangent(node, onward)
+    return None if direction is None else (u, direction)
