@@ -1,5 +1,6 @@
 """How a computation ended, and how to say so."""
 
+from collections.abc import Callable
 from enum import IntEnum
 
 import numpy as np
@@ -38,6 +39,7 @@ class Status(IntEnum):
     NO_DERIVATIVE = -22
     AT_REST = -23
     DRIFTING = -24
+    READ_PAST_END = -25
 
 
 # In place of a jump to blame.
@@ -149,7 +151,19 @@ _MESSAGES = {
         "the log of a dying stock does, so the state never repeats. Take it out of the state; a "
         "total can be a payoff or a payoff_rate."
     ),
+    Status.READ_PAST_END: (
+        "At t = {t}, {read}. Positions start at 0. Lengthen the table or shorten the span; to "
+        "repeat a table write i % len(table), and to keep its last entry, "
+        "jnp.minimum(i, len(table) - 1)."
+    ),
 }
+
+# Under `jit` a read travels as a number.
+_reads: dict[int, Callable[[], str]] = {}
+
+
+def name_read(number: int, words: Callable[[], str]) -> None:
+    _reads[number] = words
 
 
 def describe(
@@ -181,6 +195,7 @@ def describe(
         jump=jump,
         rhythm="its schedules share no period" if index == -1 else f"{reader} in another rhythm",
         count=index,
+        read=_reads.get(index, lambda: "a function reads past the end of an array")(),
         component=layout.labels[index] if layout and 0 <= index < layout.size else "y",
         unsettled=(
             "it keeps moving or oscillating. Look at it with solve"

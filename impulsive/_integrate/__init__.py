@@ -4,8 +4,10 @@ from impulsive._integrate.derivatives.deferred import known_as, moving_leaves, o
 from impulsive._integrate.derivatives.dual import choose
 from impulsive._integrate.derivatives.rules import differentiable
 from impulsive._integrate.jumps.motion import End
+from impulsive._integrate.overruns import overrun_at
 from impulsive._integrate.problem import KEPT_PLANS, Inputs, Periodic, Plan, Settings
 from impulsive._integrate.records.forward import Report
+from impulsive._integrate.records.grid import step_times
 from impulsive._integrate.records.traced import evaluate as evaluate_traced
 from impulsive._integrate.solve import prepare, solve, stiff_if_need_be
 
@@ -23,7 +25,9 @@ __all__ = [
     "known_as",
     "moving_leaves",
     "of_some",
+    "overrun_at",
     "prepare",
     "solve",
+    "step_times",
     "stiff_if_need_be",
 ]

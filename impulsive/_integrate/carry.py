@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, PyTree
+from impulsive._integrate import overruns
 from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.jumps import delays, guards, motion, schedule
 from impulsive._integrate.jumps.guards import Watch
@@ -36,6 +37,7 @@ class Carry(NamedTuple):
     ending: Array  # whether a terminal jump has fired
     retrying: Array  # whether the last step was rejected
     stiff: Array
+    may_overrun: Array | None
     steps: Array
     rejected: Array
     status: Array  # 0 until something fails
@@ -89,6 +91,7 @@ def first_carry(problem: Problem) -> Carry:
         ending=jnp.array(False),
         retrying=jnp.array(False),
         stiff=zero,
+        may_overrun=overruns.is_suspect(problem),
         steps=zero,
         rejected=zero,
         status=zero,

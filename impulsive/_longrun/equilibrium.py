@@ -13,7 +13,15 @@ from impulsive._arrays import Array, PyTree, is_plain
 from impulsive._compile.kernel import Kernel
 from impulsive._compile.spectrum import spectrum
 from impulsive._failures import conclude
-from impulsive._integrate import KEPT_PLANS, Inputs, Plan, Settings, choose, stiff_if_need_be
+from impulsive._integrate import (
+    KEPT_PLANS,
+    Inputs,
+    Plan,
+    Settings,
+    choose,
+    overrun_at,
+    stiff_if_need_be,
+)
 from impulsive._longrun import laps
 from impulsive._longrun.cycles import Kind, Rhythm, cycle_of, unless_irregular
 from impulsive._longrun.implicit import (
@@ -260,6 +268,9 @@ def rates(flow: FlowMap, slide: Slide | None, y: Array, is_on_its_piece: bool = 
         ~jnp.isfinite(rate[:size]).all(), Status.FLOW_NOT_FINITE
     )
     fixed_values, fixed = lax.stop_gradient((values, y))
+    if model.flowing_reads:
+        read = overrun_at(model, fixed_values, t, fixed)
+        verdict = verdict.unless(read > 0, Status.READ_PAST_END, read)
     noise = laps.rounding(model.rates.rounding(fixed_values, t, fixed)[:size])
     payoff, counts = zero if model.payoff_rate is None else rate[-1], jnp.zeros(0, int)
     return Lap(rate[:size], zero, payoff, verdict, zero, fixed, fixed, noise, counts, None)

@@ -214,7 +214,7 @@ class ReturnMap(CycleMap):
         """The lap, and whether it ended in a firing. With `t1`, it may stop short there."""
         model, delay = self.plan.model, head_start(pace)
         patience = _RETURN_PATIENCE * jnp.where(pace > 0, pace, jnp.maximum(self.time_scale(y), 1))
-        stopping = replace(self, plan=self.plan._replace(model=model.until_first_jump))
+        stopping = replace(self, plan=self.plan._replace(model=model.until_first_jump()))
         limit = jnp.minimum(self.settings.max_steps, _RETURN_STEPS)
         early = delay * model.rates.live(self.inputs.values, t0, y)
         horizon = lax.stop_gradient(t0 + patience) if t1 is None else t1

@@ -1,5 +1,6 @@
 """What `equilibrium`, `periodic_orbit` and `attractor` return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
@@ -120,6 +121,17 @@ class Orbit(_LongRun):
         """
         check_side(side)
         return self._for_each(lambda cycle: cycle.evaluate(t, side))(self._cycle)
+
+    def min(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
+        """The least value of each component over the cycle, or of `fn(y)`.
+
+        Both sides of each jump count. It has derivatives, so it may be an objective or a constraint.
+        """
+        return self._for_each(lambda cycle: cycle.extreme(fn, -1))(self._cycle)
+
+    def max(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
+        """The greatest value. See `min`."""
+        return self._for_each(lambda cycle: cycle.extreme(fn, +1))(self._cycle)
 
     def __repr__(self) -> str:
         shown = ("y0", "period", "multipliers", "stable", "mean_payoff")

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from impulsive._compile.digest import digest_of
 from impulsive._state import Layout
 from impulsive._tracing.pickling import Origin
 from impulsive._tracing.rates import Rates
+from impulsive._tracing.reads import Reads
 from impulsive._tracing.replay import Traced
 from impulsive._tracing.switches import Switches, switches_of
 
@@ -40,6 +41,7 @@ class Model:
     is_timeless: bool  # whether no flow, guard, condition or effect reads t or k
     is_forced: bool  # whether the flow, the payoff rate or a guard reads t
     arguments: dict[Traced, frozenset[str]]  # which of t, y and k each function depends on
+    reads: dict[Traced | None, Reads]  # of the functions that may read past the end of an array
     operations: frozenset[str]  # in the flow and the payoff rate
     finds_switches: bool
     types: tuple[Any, ...]  # of the values
@@ -57,11 +59,16 @@ class Model:
     def scheduled(self) -> tuple[int, ...]:
         return tuple(i for i in range(len(self.names)) if i not in self.guarded)
 
+    @property
+    def flowing_reads(self) -> list[Reads]:
+        functions = self.flow, self.payoff_rate, *self.guards
+        return [self.reads[function] for function in functions if function in self.reads]
+
     @cached_property
     def digest(self) -> str | None:
         """Of all that compiled code depends on: what was traced, and the other plain fields."""
         _ = self.switches  # whose warnings must not wait for a trace that the cache may save
-        unseen = "layout names origin operations arguments"
+        unseen = "layout names origin operations arguments reads"
         unseen += " flow payoff_rate guards effects payoffs conditions"
         own = [field.name for field in dataclasses.fields(self) if field.name not in unseen.split()]
         return digest_of(self.layout.size, [getattr(self, name) for name in own])
@@ -102,8 +109,13 @@ class Model:
                 result = function(values, values[-1] * t, *rest)
                 return values[-1] * result if is_rate else result
 
+            if own := self.reads.get(function):
+                checks = (partial(on_its_clock, check) for check in own[:2])
+                reads[call] = Reads(next(checks), next(checks), own.move)
             return function and call
 
+        reads = dict(self.reads)
+        on_its_clock = lambda check, values, t, *rest: check(values, values[-1] * t, *rest)
         return dataclasses.replace(
             self,
             flow=turned(self.flow, is_rate=True),
@@ -112,6 +124,7 @@ class Model:
             payoffs=tuple(map(turned, self.payoffs)),
             conditions=tuple(map(turned, self.conditions)),
             types=(*self.types, jax.ShapeDtypeStruct((), real())),
+            reads=reads,
             is_reversible=True,
         )
 
@@ -122,8 +135,10 @@ class Model:
         vars(old)["switches"] = switches_of(self.rates, kinks_alone=False, as_in_version_1=True)
         return old
 
-    @cached_property
-    def until_first_jump(self) -> "Model":
-        stopping = dataclasses.replace(self, terminal=(1, *self.terminal[1:]))
-        vars(stopping).update(rates=self.rates, switches=self.switches)
-        return stopping
+    def until_first_jump(self, count: int = 1) -> "Model":
+        """The model that ends when its first jump has fired so often."""
+        if count not in (known := vars(self).setdefault("_stopping", {})):
+            stopping = dataclasses.replace(self, terminal=(count, *self.terminal[1:]))
+            vars(stopping).update(rates=self.rates, switches=self.switches)
+            known.setdefault(count, stopping)
+        return known[count]

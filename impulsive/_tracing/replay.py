@@ -18,19 +18,28 @@ Traced = Callable[..., Array]
 
 
 def replaying(jaxpr: Any, slots: tuple[Any, ...], indexed: bool) -> Traced:
-    needed = sorted({slot[0] for slot in slots if slot})
-
-    @jax.jit
-    def replay(values: dict[int, Array], t: Array, y: Array, k: Array) -> Array:
-        pick = lambda i, at: values[i] if at is None else lax.index_in_dim(values[i], at, 0, False)
-        args = *(slot and pick(*slot) for slot in slots), t, y, k
+    def evaluate(*args: Array) -> Array:
         return (
             with_checked_reads(jaxpr, args) if indexed else jax.core.eval_jaxpr(jaxpr, (), *args)[0]
         )
 
     has_vjp = "custom_vjp_call" in names_in(jaxpr)
-    call = _through_its_gradient(replay) if has_vjp else replay
-    return lambda values, t, y, k=0: call({i: values[i] for i in needed}, t, y, k)
+    return with_values(evaluate, slots, _through_its_gradient if has_vjp else lambda same: same)
+
+
+def with_values(
+    function: Callable[..., Array], slots: tuple[Any, ...], wrap: Any = lambda same: same
+) -> Traced:
+    """A function of a jaxpr's arguments, as one of the model's values."""
+    needed = sorted({slot[0] for slot in slots if slot})
+
+    @wrap
+    @jax.jit
+    def replay(values: dict[int, Array], t: Array, y: Array, k: Array) -> Array:
+        pick = lambda i, at: values[i] if at is None else lax.index_in_dim(values[i], at, 0, False)
+        return function(*(slot and pick(*slot) for slot in slots), t, y, k)
+
+    return lambda values, t, y, k=0: replay({i: values[i] for i in needed}, t, y, k)
 
 
 def _through_its_gradient(function: Traced) -> Traced:

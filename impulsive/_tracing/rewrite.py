@@ -31,9 +31,8 @@ class Operation(NamedTuple):
     @property
     def is_jaxs(self) -> bool:
         """Whether it is one of JAX's own functions, which has a jaxpr."""
-        if self.params.get("name") != self.name or "jaxpr" not in self.params:
-            return False
-        return (self.params["jaxpr"].jaxpr.debug_info.func_filename or "").startswith(_JAX)
+        is_call = self.params.get("name") == self.name and "jaxpr" in self.params
+        return is_call and is_from_jax(self.params["jaxpr"])
 
     @property
     def arrays(self) -> list[Array]:
@@ -68,6 +67,10 @@ def rewritten(jaxpr: Any, args: Sequence[Value], rule: Rule) -> list[Value]:
             results = [Value(x, moves(x)) for x in evaluate()]
         known.update(zip(equation.outvars, results, strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def is_from_jax(jaxpr: Any) -> bool:
+    return (getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_filename or "").startswith(_JAX)
 
 
 def is_real(array: Array) -> bool:

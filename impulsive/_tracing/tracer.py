@@ -14,11 +14,13 @@ from impulsive._arrays import Array, real
 from impulsive._state import Layout
 from impulsive._system import System, jump_label
 from impulsive._tracing import results
+from impulsive._tracing.chance import warning_of_draws
 from impulsive._tracing.fresh import trace
 from impulsive._tracing.mistakes import call_user, warn_if_remainder
 from impulsive._tracing.model import Model
 from impulsive._tracing.pickling import Origin
-from impulsive._tracing.replay import Traced, replaying
+from impulsive._tracing.reads import Reads, reads_in
+from impulsive._tracing.replay import Traced, replaying, with_values
 from impulsive._tracing.rewrite import names_in
 from impulsive._triggers import Guarded, WhenEach
 
@@ -43,6 +45,7 @@ class Tracer:
         self.traces: list[Any] = []
         self.has_effects = False
         self.found: dict[Traced, _Found] = {}
+        self.reads: dict[Traced | None, Reads] = {}
 
     def constants(self) -> list[Array]:
         return [np.array(self.numbers, real()), *map(_as_constant, self.arrays)]
@@ -94,6 +97,7 @@ class Tracer:
             is_timeless=not reads_time(flow, *guards.values(), *effects, *conditions),
             is_forced=reads_time(flow, payoff_rate, *guards.values()),
             arguments={function: found.arguments for function, found in self.found.items()},
+            reads=self.reads,
             operations=frozenset(name for jaxpr in rates for name in names_in(jaxpr)),
             finds_switches=system.switches,
             types=tuple(
@@ -119,7 +123,8 @@ class Tracer:
 
         scalar, state = (jax.ShapeDtypeStruct(s, real()) for s in ((), (self.layout.size,)))
         index = jax.ShapeDtypeStruct((), jnp.result_type(int))
-        found = trace(flat, self.shapes, scalar, state, index)
+        with warning_of_draws(what, function, self.system._fixed.constants):
+            found = trace(flat, self.shapes, scalar, state, index)
         jaxpr, first = found.jaxpr, len(self.numbers)
         self.numbers += found.numbers
         # Where each argument comes from: one of the values, and for a number its place in that.
@@ -140,6 +145,10 @@ class Tracer:
         live = {var for op in found.program.ops for var in op.ins}.union(found.program.outs)
         arguments = frozenset(compress("tyk", [var in live for var in found.program.ins[-3:]]))
         self.found[replay] = _Found(jaxpr, found.shapes.size, reads_time, arguments)
+        # An indexed function is checked where it is evaluated.
+        if not indexed and (reads := reads_in(jaxpr, what, len(self.traces))):
+            checks = (with_values(check, slots) for check in reads[:2])
+            self.reads[replay] = Reads(next(checks), next(checks), reads.move)
         return replay
 
     def _keep(self, array: Any) -> int:

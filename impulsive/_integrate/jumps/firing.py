@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array, PyTree
+from impulsive._integrate import overruns
 from impulsive._integrate.carry import Carry, blame, blame_guards, check_guards, fail, next_times
 from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.jumps import delays, guards, motion, schedule, switching
@@ -67,6 +68,8 @@ def apply_next(problem: Problem, carry: Carry) -> tuple[Carry, Applied]:
     problem, model, t = problem.at(carry.modes), problem.model, carry.t
     firing, own = _next_firing(problem, carry)
     carry, firing = _decided(problem, carry, firing, own)
+    if (read := overruns.in_jump(problem, firing, primal(carry.y))) is not None:
+        carry = fail(carry, read > 0, Status.READ_PAST_END, read)
     if carry.modes is not None:
         carry, firing, own = _with_modes(problem, carry, firing, own)
     index, problem = firing.index, problem.at(carry.modes)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array, PyTree, at_least, at_most
+from impulsive._integrate import overruns
 from impulsive._integrate.carry import Carry, blame_guards, fail
 from impulsive._integrate.derivatives.dual import applied, choose, part, primal
 from impulsive._integrate.jumps import crossing, guards
@@ -48,6 +49,11 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     smallest = control.smallest_step(problem, t, carry.scale)
     stuck = rejected & (at_most(carry.h, t_new - t) <= smallest)
     has_no_slope = accepted & _is_singular(problem, carry, trial)
+    if problem.model.flowing_reads:
+        ends = (t, trial.t), (primal(carry.y), primal(step).y)
+        read = overruns.in_step(problem, carry.may_overrun, *ends)
+        carry = fail(carry, accepted & (read > 0), Status.READ_PAST_END, read)
+        accepted &= read == 0
     carry = carry._replace(
         t=jnp.where(accepted, trial.t, t),
         h=jnp.where(wanted, h, carry.h),
