@@ -5,6 +5,7 @@ of the jumps, has derivatives.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,19 +13,59 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
-from impulsive._integrate import Inputs, Plan, Settings, differentiable, step_times
+from impulsive._arrays import Array, PyTree, is_plain
+from impulsive._compile.kernel import Kernel
+from impulsive._integrate import KEPT_PLANS, Inputs, Plan, Settings, differentiable, step_times
+from impulsive._longrun.cycles import Kind
+from impulsive._longrun.maps import CycleMap, ReturnMap, head_start
+from impulsive._recent import Recent
+from impulsive._state import flatten_state
+from impulsive._tracing.fresh import trace
 
 _PEAKS = 2  # that are followed for each value, for two may be almost level
 _POINTS, _LOOKS = 15, 6  # each look is 7 times closer than the last
 _MOST_JUMPS = 1024
 _CORNER = 30  # times the bend that the first look would lead one to expect
 
+_compiled = Recent[tuple[Kernel, Any]](KEPT_PLANS)
 
-def greatest(
+
+def extreme(
+    plan: Plan, kind: Kind, inputs: Inputs, settings: Settings, fn: Any, sign: int
+) -> PyTree:
+    """The greatest of each entry of `fn(y)` over the cycle from t0 to t1; for -1, the least."""
+    layout, layouts = plan.model.layout, []
+
+    def flat(y: Array) -> Array:
+        state = layout.unflatten(y)
+        values, own = flatten_state(state if fn is None else fn(state))
+        layouts.append(own)
+        return jnp.asarray(values)
+
+    found = trace(flat, jax.ShapeDtypeStruct(inputs.y0.shape, inputs.y0.dtype))
+    function = partial(_signed, plan, kind, found.jaxpr)
+    kernel, jitted = _compiled.keep((plan, kind, found.key), (Kernel(function), jax.jit(function)))
+    given = inputs, settings, [*found.arrays, *found.numbers], float(sign)
+    return layouts[-1].unflatten((kernel if is_plain(given) else jitted)(*given))
+
+
+def _signed(
+    plan: Plan, kind: Kind, jaxpr: Any, inputs: Inputs, settings: Settings, constants: Any, sign: Array
+) -> Array:
+    if is_free := kind.map is ReturnMap:
+        # It starts a moment on, so that its guard does not fire at once.
+        delay, rate = head_start(inputs.t1 - inputs.t0), CycleMap(plan, inputs, settings).rate(inputs.y0)
+        inputs = inputs._replace(t0=inputs.t0 + delay, y0=inputs.y0 + delay * rate)
+        plan = plan._replace(model=plan.model.until_first_jump(kind.cycles))
+    function = lambda y: sign * jax.core.eval_jaxpr(jaxpr, (), *constants, y)[0]
+    settings = settings._replace(jump_at_t0=jnp.array(False))
+    return sign * _greatest(plan, inputs, settings, function, is_free)
+
+
+def _greatest(
     plan: Plan, inputs: Inputs, settings: Settings, function: Callable[[Array], Array], is_free: bool
 ) -> Array:
-    """Of each entry of `function(y)`, from t0 to t1. A free cycle ends itself, at about t1."""
+    """A free cycle ends itself, at about t1."""
     solved = inputs._replace(t1=inputs.t1 + is_free * (inputs.t1 - inputs.t0) / 64)
     times = step_times(plan, solved, settings)
     fixed = lax.stop_gradient(solved)
@@ -32,12 +73,12 @@ def greatest(
     logging = plan._replace(max_events=_MOST_JUMPS if plan.model.names else None)
 
     def values_at(shares: Array, inputs: Inputs) -> tuple[Array, Any, Any]:
-        order = jnp.argsort(shares.ravel())
-        t_eval = inputs.t0 + shares.ravel()[order] * (inputs.t1 - inputs.t0)
+        ranks = _ranks(flat := shares.ravel())
+        t_eval = inputs.t0 + jnp.zeros_like(flat).at[ranks].set(flat) * (inputs.t1 - inputs.t0)
         t_eval = t_eval + lax.stop_gradient(t_eval.clip(inputs.t0, inputs.t1) - t_eval)
         (_, tables), report = differentiable(logging, inputs._replace(t_eval=t_eval), settings)
-        ys = jnp.where((jnp.arange(len(order)) < report.saves)[:, None], tables.saved, inputs.y0[None])
-        values = jax.vmap(function)(jnp.zeros_like(ys).at[order].set(ys, unique_indices=True))
+        ys = jnp.where((ranks < report.saves)[:, None], tables.saved[ranks], inputs.y0[None])
+        values = jax.vmap(function)(ys)
         return values.reshape(*shares.shape, -1), tables.log, report
 
     own = lambda values: jnp.einsum("ijki->ijk", values)  # each value at its own times
@@ -74,6 +115,12 @@ def greatest(
     return jnp.where(report.outcome.status < 0, jnp.nan, best)
 
 
+def _ranks(x: Array) -> Array:
+    """By counting, for a long sort would send the whole objective around it to XLA."""
+    places = jnp.arange(len(x))
+    return lax.map(lambda i: ((x < x[i]) | ((x == x[i]) & (places < i))).sum(), places)
+
+
 def _picked(values: Array, places: Array) -> Array:
     return jnp.take_along_axis(values, places.clip(0, values.shape[-1] - 1)[..., None], -1)[..., 0]
 
@@ -85,7 +132,9 @@ def _spacing(grid: Array) -> Array:
 def _around_peaks(shares: Array, values: Array) -> tuple[Array, Array]:
     padded = jnp.pad(values, ((0, 0), (1, 1)), constant_values=-jnp.inf)
     is_peak = (values > padded[:, :-2]) & (values >= padded[:, 2:])
-    places = lax.top_k(jnp.where(is_peak, values, -jnp.inf), _PEAKS)[1]
+    heights = jnp.where(is_peak, values, -jnp.inf)
+    others = jnp.where(np.arange(len(shares))[None] == heights.argmax(1)[:, None], -jnp.inf, heights)
+    places = jnp.stack([heights.argmax(1), others.argmax(1)], 1)
     return shares[(places - 1).clip(0)], shares[(places + 1).clip(0, len(shares) - 1)]
 
 

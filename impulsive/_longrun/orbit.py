@@ -25,7 +25,7 @@ from impulsive._integrate import (
 from impulsive._longrun import laps, leaps
 from impulsive._longrun.cycles import Kind, Rhythm, cycle_of, prepare_cycles, unless_irregular
 from impulsive._longrun.exponents import log_multipliers
-from impulsive._longrun.extremes import greatest
+from impulsive._longrun.extremes import extreme
 from impulsive._longrun.implicit import (
     Found,
     deferring,
@@ -45,9 +45,7 @@ from impulsive._longrun.settle import Settled
 from impulsive._longrun.settle import settle as settled
 from impulsive._longrun.totals import totals_at
 from impulsive._solution import static
-from impulsive._state import flatten_state
 from impulsive._system import System, check_system
-from impulsive._tracing.compiled import Compiled
 
 # A multiplier this much smaller than the largest, or than 1, has too few digits to give its log.
 _FAINT = 1e-4
@@ -254,15 +252,7 @@ class _Cycle:
         return to_numpy(ys) if is_plain((self.inputs, t)) else ys
 
     def extreme(self, fn: Any, sign: int) -> PyTree:
-        layout = self.plan.model.layout
-        shown = lambda y: (fn or (lambda state: state))(layout.unflatten(y))
-        result = flatten_state(example := shown(self.inputs.y0))[1]
-        function = lambda y: flatten_state(shown(y))[0]
-        compute = lambda _, *given: _extreme(function, (self.plan, self.kind, sign), *given)
-        given = self.inputs, self.settings
-        if is_plain((given, example)):
-            return result.unflatten(Compiled(compute, None, *given)(*given))
-        return result.unflatten(jax.jit(compute)(None, *given))
+        return extreme(self.plan, self.kind, self.inputs, self.settings, fn, sign)
 
     def exponents(self, multipliers: Array) -> Array:
         period, plain = self.inputs.t1 - self.inputs.t0, is_plain((self.inputs, multipliers))
@@ -276,21 +266,6 @@ class _Cycle:
                 return (np if plain else jnp).log(sizes) / period
         exponents = log_multipliers(self.plan, self.kind, self.inputs, self.settings).real / period
         return np.array(exponents) if plain else exponents
-
-
-def _extreme(function: Any, fixed_part: Any, inputs: Inputs, settings: Settings) -> Array:
-    plan, kind, sign = fixed_part
-    if is_free := kind.map is ReturnMap:
-        inputs = _past_its_jump(plan, inputs, settings)
-        plan = plan._replace(model=plan.model.until_first_jump(kind.cycles))
-    settings = settings._replace(jump_at_t0=jnp.array(False))
-    return sign * greatest(plan, inputs, settings, lambda y: sign * function(y), is_free)
-
-
-def _past_its_jump(plan: Plan, inputs: Inputs, settings: Settings) -> Inputs:
-    """The start of a free cycle, a moment on, so that its guard does not fire at once."""
-    delay, rate = head_start(inputs.t1 - inputs.t0), CycleMap(plan, inputs, settings).rate(inputs.y0)
-    return inputs._replace(t0=inputs.t0 + delay, y0=inputs.y0 + delay * rate)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
