@@ -181,6 +181,21 @@ def test_tipping_point(run):
     assert_allclose(found["path"].t_final, end)
 
 
+def test_safe_region(run):
+    found = run("safe_region")
+    safe = found["collapse"].values
+    assert_allclose(safe["quota"], 100 * np.tanh(0.8 * safe["s"] / 4), rtol=1e-7)
+    T, release = (found["invasion"].values[name] for name in ("T", "release"))
+    enemies = release / (1 - 0.9999 * np.exp(-0.2 * T))
+    assert_allclose(np.log(0.8) + 8 * T, -enemies * np.expm1(-0.2 * T) / 0.2, rtol=1e-7)
+
+    flips = found["doubling"]
+    for i in 0, len(flips.ys) // 2, -1:
+        field = found["field"].replace(**{name: x[i] for name, x in flips.values.items()})
+        orbit = imp.periodic_orbit(field, flips.ys[i], settle=False)
+        assert np.abs(orbit.multipliers + 1).min() < 1e-5
+
+
 def test_stable_harvest(run):
     def cycle(E):
         """The profit and the largest multiplier. Between births the flow is linear."""

@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import impulsive as imp
@@ -126,3 +127,40 @@ def test_a_branch_turns_from_solid_to_dashed_at_its_fold():
     assert_allclose(fold.get_xydata(), [[0.25, 0.5]], atol=1e-6)
     assert [text.get_text() for text in ax.texts] == ["fold"]
     assert ax.get_legend_handles_labels()[1] == ["rest"]
+
+
+def test_a_doubled_cycle_has_both_arms_and_its_labels_keep_apart():
+    doubled = imp.continuation(LOGISTIC_MAP, "r", (2, 3.9), 0.3).points[0].follow()
+    ax = imp.plot.branch(doubled)
+    x = ax.lines[0].get_ydata()
+    assert_allclose([np.nanmin(x), np.nanmax(x)], [0.43996, 0.84994], atol=1e-5)
+    for _ in range(3):
+        doubled = doubled.points[0].follow()
+        imp.plot.branch(doubled, ax=ax)
+    ax.figure.canvas.draw()
+    boxes = [Text.get_window_extent(text) for text in ax.texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4
+
+
+def test_a_boundary_goes_either_way_round():
+    system = imp.System(lambda t, x, p: p["r"] * x * (1 - x) - p["h"], params={"r": 1, "h": 0.1})
+    edge = imp.continuation(system, "h", (0, 1), 1).points[0].boundary("r", (0.5, 2))
+    ax = imp.plot.boundary(edge)
+    r, h = ax.lines[0].get_data()
+    assert_allclose(h, r / 4)
+    assert (ax.get_xlabel(), ax.get_legend_handles_labels()[1]) == ("r", ["fold"])
+    turned = imp.plot.boundary(edge, "h", ax=plt.subplots()[1])
+    assert_allclose(imp.plot.boundary(edge, ax=turned).lines[1].get_data(), [h, r])
+    with pytest.raises(ValueError, match="known"):
+        imp.plot.boundary(edge, "K")
+
+
+def test_a_circle_is_round_and_its_legend_covers_nothing():
+    sol = imp.solve(imp.System(lambda t, y, p: [y[1], -y[0]]), (0, 7), [1, 0], rtol=1e-4)
+    x, y = imp.plot.phase(sol).lines[0].get_data()
+    assert_allclose(np.hypot(x[1:] + x[:-1], y[1:] + y[:-1]), 2, atol=0.005)
+    ax = imp.plot.trajectory(sol, ax=plt.subplots()[1])
+    title = ax.set_title("A spring")
+    ax.figure.canvas.draw()
+    box = ax.get_legend().get_window_extent().padded(-2)
+    assert not box.count_overlaps([ax.bbox, title.get_window_extent()])

@@ -129,7 +129,9 @@ def _with_hints(function: Callable[..., _Samples]) -> Callable[..., _Samples]:
             return None
 
         args = Value(t, TIME), Value(y, STATE), Value(k)
-        found = _Samples(*(x.array for x in rewritten(jax.make_jaxpr(function)(t, y, k), args, note)))
+        found = _Samples(
+            *(x.array for x in rewritten(jax.make_jaxpr(function)(t, y, k), args, note))
+        )
         return found._replace(hints=jnp.concatenate([found.hints, *hints]))
 
     return jax.jit(hinted)
@@ -184,7 +186,9 @@ class _Survey(NamedTuple):
         share = (j + 0.5) * np.sqrt(2.0 + np.arange(len(self.low)) / 7).astype(self.low.dtype) % 1
         y = self.low + share * (self.high - self.low)
         size = jnp.abs(y).max()
-        return jnp.where(y == 0, 1e-3 * jnp.where(size > 0, size, 1), y) * (1.0 + (share - 0.5) / 16)
+        return jnp.where(y == 0, 1e-3 * jnp.where(size > 0, size, 1), y) * (
+            1.0 + (share - 0.5) / 16
+        )
 
     def _moment(self, j: Array, row: Array | None, schedule: Any) -> tuple[Array, Array, Array]:
         """A sample's age in cycles or else in time, its time and its k. With no row, the far one."""

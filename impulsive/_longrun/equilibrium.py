@@ -111,7 +111,9 @@ def _plain_eigenvalues(search: _Search) -> Array:
     return np.linalg.eigvals(search.matrix) if is_fine else np.full(len(search.matrix), np.nan)
 
 
-def _traced_equilibrium(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> Equilibrium:
+def _traced_equilibrium(
+    plan: Plan, settle: bool, inputs: Inputs, settings: Settings
+) -> Equilibrium:
     search = searched(_kernel(plan, settle), inputs, settings)
     known = _plain_eigenvalues(search) + 0j if is_plain(search) else None
     search = search._replace(fixed=search.fixed.for_derivatives(settings))
@@ -127,7 +129,9 @@ def _with_derivatives(
     plan: Plan, settle: bool, search: _Search, known: Array | None, inputs: Inputs
 ) -> Equilibrium:
     inputs, fixed = inputs._replace(t0=search.t0, t1=search.t0), search.fixed
-    y, results, jacobian = tied_to(lap := partial(_held, plan, settle), 0.0, inputs, fixed, search.found)
+    y, results, jacobian = tied_to(
+        lap := partial(_held, plan, settle), 0.0, inputs, fixed, search.found
+    )
     if fixed.totals is not None:
         free = fixed.totals.released(search.found[2], fixed.pace)
         jacobian = jacobian_at(lap, inputs, fixed._replace(totals=None), y, free)
@@ -211,7 +215,9 @@ def _search(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> _Se
     if settle:
         point, verdict = _polished(flow, reached, arrival, start, point, verdict)
     verdict = unless_irregular(flow, rhythm, point.lap, verdict)
-    found = choose(verdict.status < 0, (jnp.nan,) * 3, (point.y, laps.outputs(point.lap), point.jacobian))
+    found = choose(
+        verdict.status < 0, (jnp.nan,) * 3, (point.y, laps.outputs(point.lap), point.jacobian)
+    )
     real, imaginary = values = spectrum(point.matrix)
     stable = real < -16 * jnp.finfo(real.dtype).eps * jnp.hypot(real, imaginary).max()
     stable = stable.all() & jnp.isfinite(point.matrix).all() & (verdict.status >= 0)

@@ -50,11 +50,20 @@ def extreme(
 
 
 def _signed(
-    plan: Plan, kind: Kind, jaxpr: Any, inputs: Inputs, settings: Settings, constants: Any, sign: Array
+    plan: Plan,
+    kind: Kind,
+    jaxpr: Any,
+    inputs: Inputs,
+    settings: Settings,
+    constants: Any,
+    sign: Array,
 ) -> Array:
     if is_free := kind.map is ReturnMap:
         # It starts a moment on, so that its guard does not fire at once.
-        delay, rate = head_start(inputs.t1 - inputs.t0), CycleMap(plan, inputs, settings).rate(inputs.y0)
+        delay, rate = (
+            head_start(inputs.t1 - inputs.t0),
+            CycleMap(plan, inputs, settings).rate(inputs.y0),
+        )
         inputs = inputs._replace(t0=inputs.t0 + delay, y0=inputs.y0 + delay * rate)
         plan = plan._replace(model=plan.model.until_first_jump(kind.cycles))
     function = lambda y: sign * jax.core.eval_jaxpr(jaxpr, (), *constants, y)[0]
@@ -63,7 +72,11 @@ def _signed(
 
 
 def _greatest(
-    plan: Plan, inputs: Inputs, settings: Settings, function: Callable[[Array], Array], is_free: bool
+    plan: Plan,
+    inputs: Inputs,
+    settings: Settings,
+    function: Callable[[Array], Array],
+    is_free: bool,
 ) -> Array:
     """A free cycle ends itself, at about t1."""
     solved = inputs._replace(t1=inputs.t1 + is_free * (inputs.t1 - inputs.t0) / 64)
@@ -88,7 +101,9 @@ def _greatest(
     parts = jnp.pad(shares, (0, -len(shares) % size), mode="edge").reshape(-1, size)
     coarse = lax.map(lambda part: values_at(part, fixed)[0], parts).reshape(-1, count)
     low, high = _around_peaks(shares, lax.stop_gradient(coarse[: len(shares)].T))
-    spread = lambda low, high: low[..., None] + (high - low)[..., None] * np.linspace(0, 1, _POINTS, dtype=low.dtype)
+    spread = lambda low, high: (
+        low[..., None] + (high - low)[..., None] * np.linspace(0, 1, _POINTS, dtype=low.dtype)
+    )
 
     def closer(bracket: Any, _: None) -> Any:
         grid = spread(*bracket)
@@ -133,7 +148,9 @@ def _around_peaks(shares: Array, values: Array) -> tuple[Array, Array]:
     padded = jnp.pad(values, ((0, 0), (1, 1)), constant_values=-jnp.inf)
     is_peak = (values > padded[:, :-2]) & (values >= padded[:, 2:])
     heights = jnp.where(is_peak, values, -jnp.inf)
-    others = jnp.where(np.arange(len(shares))[None] == heights.argmax(1)[:, None], -jnp.inf, heights)
+    others = jnp.where(
+        np.arange(len(shares))[None] == heights.argmax(1)[:, None], -jnp.inf, heights
+    )
     places = jnp.stack([heights.argmax(1), others.argmax(1)], 1)
     return shares[(places - 1).clip(0)], shares[(places + 1).clip(0, len(shares) - 1)]
 

@@ -137,9 +137,13 @@ class FlowMap(CycleMap):
         """A speed that a switch holds at 0 is so only to rounding, and would move the rest."""
         y, eps = lax.stop_gradient(lap.y), jnp.finfo(lap.y.dtype).eps
         rate = lax.stop_gradient(self.rate(y, modes=lap.modes))
-        noise = lax.stop_gradient(self.plan.model.rates.rounding(self.inputs.values, self.inputs.t0, y))
+        noise = lax.stop_gradient(
+            self.plan.model.rates.rounding(self.inputs.values, self.inputs.t0, y)
+        )
         is_held = jnp.abs(rate) <= _CLEAR_OF_NOISE * eps * jnp.abs(noise[: len(y)])
-        is_lost = jnp.abs(y) <= jnp.minimum(_CLEAR_OF_NOISE * lap.noise, eps**0.7 * jnp.abs(y).max())
+        is_lost = jnp.abs(y) <= jnp.minimum(
+            _CLEAR_OF_NOISE * lap.noise, eps**0.7 * jnp.abs(y).max()
+        )
         return lap._replace(y=lap.y - jnp.where(is_held & is_lost, y, 0))
 
     def is_hasty(self, lap: Lap) -> Array:
@@ -201,7 +205,10 @@ class ReturnMap(CycleMap):
             return y
 
         def nearer(_: int, y: Array) -> Array:
-            guard, rate = partial(model.guards[0], fixed.inputs.values, fixed.inputs.t0), fixed.rate(y)
+            guard, rate = (
+                partial(model.guards[0], fixed.inputs.values, fixed.inputs.t0),
+                fixed.rate(y),
+            )
             level, slope = jax.jvp(guard, (y,), (rate,))
             return y - jnp.nan_to_num(level / slope, posinf=0, neginf=0) * rate
 

@@ -48,7 +48,9 @@ class Totals(NamedTuple):
         return Point(point.y, lap, jnp.where(is_held, point.jacobian - change, point.jacobian))
 
     def released(self, jacobian: Array, pull: Array = 1) -> Array:
-        return jacobian + jnp.pad(self.weights * pull, ((0, len(jacobian) - len(self.anchor)), (0, 0)))
+        return jacobian + jnp.pad(
+            self.weights * pull, ((0, len(jacobian) - len(self.anchor)), (0, 0))
+        )
 
     def held_lap(self, lap: Lap, y: Array, excess: Array, pull: Array | None = None) -> Lap:
         """`excess` is how far each total of `y` is above its level."""
@@ -115,7 +117,9 @@ def totals_at(cycle: CycleMap, y: Array, duration: Array) -> Totals:
     table, _, is_total = lax.fori_loop(0, count, one_row, (table, y == y, y != y))
     mixes, frame, is_total = table[:, :count], table[:, count:], is_total[:, None]
     is_term = is_total & (jnp.abs(mixes) > _LOST * jnp.finfo(y.dtype).eps)
-    weights = jnp.where(is_term & jnp.isfinite(table).all(), mixes * scales[:, None] / scales[None], 0)
+    weights = jnp.where(
+        is_term & jnp.isfinite(table).all(), mixes * scales[:, None] / scales[None], 0
+    )
     rest = (jnp.where(is_total, 0, jnp.nan_to_num(x)) for x in (frame, mixes / scales[None]))
     return lax.stop_gradient(Totals(weights, y, sizes, jnp.asarray(duration, float), *rest))
 

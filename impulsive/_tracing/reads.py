@@ -38,7 +38,9 @@ def reads_in(jaxpr: Any, what: str, position: int) -> Reads | None:
     numbers = []
     for i, (equation, _) in enumerate(found):
         shape = equation.invars[0].aval.shape
-        numbers.append(zlib.crc32(repr((position, len(jaxpr.eqns), i, shape)).encode()) >> 2 | 2**29)
+        numbers.append(
+            zlib.crc32(repr((position, len(jaxpr.eqns), i, shape)).encode()) >> 2 | 2**29
+        )
         name_read(numbers[-1], partial(_words, what, shape, equation.source_info.traceback))
     known = {id(equation.params) for equation, _ in found}
     are_outside = lambda *args: jnp.stack(_evaluated(jaxpr, known, args)[1]).any()
@@ -87,7 +89,9 @@ def _outside(operation: Operation) -> Array:
     (array, *starts), sizes = operation.arrays, operation.params["slice_sizes"]
     room = np.subtract(jnp.shape(array), sizes)
     if operation.name == "dynamic_slice":
-        return jnp.stack([(at < 0) | (at > most) for at, most in zip(starts, room, strict=True)]).any()
+        return jnp.stack(
+            [(at < 0) | (at > most) for at, most in zip(starts, room, strict=True)]
+        ).any()
     numbers = operation.params["dimension_numbers"]
     most = room[list(numbers.start_index_map)].astype(starts[0].dtype)
     outside = ((starts[0] < 0) | (starts[0] > jnp.broadcast_to(most, starts[0].shape))).any(-1)

@@ -39,7 +39,11 @@ def mix(switches: Any, values: Values, t: Array, y: Array, modes: Any, pull: Arr
 def are_undetermined(switches: Any, values: Values, t: Array, y: Array, modes: Any) -> Array:
     """Whether the slides' terms fail to add up, or meet where they may not."""
     at = _Slides(switches, values, t, y, modes)
-    now, other, tolerance = at.rate(modes.now), at.rate(modes.other), _ADDITIVE * np.finfo(y.dtype).eps
+    now, other, tolerance = (
+        at.rate(modes.now),
+        at.rate(modes.other),
+        _ADDITIVE * np.finfo(y.dtype).eps,
+    )
     differ = lambda a, b, size: jnp.abs(a - b) > min(tolerance, 1e-3) * size
     size = jnp.abs(now) + jnp.abs(other)
     if not at.is_large:
@@ -73,7 +77,9 @@ class _Slides(NamedTuple):
         return self.rate(jnp.where(self.modes.members(slide), self.modes.other, self.modes.now))
 
     def terms(self) -> Array:
-        return jax.vmap(self.beyond)(jnp.arange(self.switches.room)) - self.rate(self.modes.now)[None]
+        return (
+            jax.vmap(self.beyond)(jnp.arange(self.switches.room)) - self.rate(self.modes.now)[None]
+        )
 
     def sum_of_terms(self, shares: Array) -> Array:
         now = self.rate(self.modes.now)

@@ -13,7 +13,6 @@ from impulsive._tracing import slides
 from impulsive._tracing.rates import Rates, Values
 from impulsive._tracing.sites import CASTS, DOMAINS, EQUALITIES, KINKS, STEPS, Sites, warn_of_hidden
 
-
 _MOST_SLIDES = 1024
 
 
@@ -126,5 +125,7 @@ def switches_of(rates: Rates, kinks_alone: bool, as_in_version_1: bool = False) 
         warn_of_hidden()
     if not (sites.owners and (sites.has_steps or kinks_alone)):
         return None
-    room = max(min(sites.state_steps, rates.types[-1].size, 1 if as_in_version_1 else _MOST_SLIDES), 1)
+    room = max(
+        min(sites.state_steps, rates.types[-1].size, 1 if as_in_version_1 else _MOST_SLIDES), 1
+    )
     return Switches(rates, sites, room * sites.can_slide)

@@ -167,9 +167,7 @@ def _takes_k(function: Any) -> bool:
         return False
 
 
-def traced_anew(
-    system: System, shapes: Any, layout: Layout, reversible: bool
-) -> tuple[Model, Any]:
+def traced_anew(system: System, shapes: Any, layout: Layout, reversible: bool) -> tuple[Model, Any]:
     model = (tracer := Tracer(system, layout, shapes)).trace()
     model.origin.note(system, shapes, tracer.keys)
     return model.reversible if reversible else model, tracer.keys

@@ -4,8 +4,8 @@ Each function draws on `ax`, or on the current axes, and returns them. Other key
 Matplotlib. A component of a state is named by its key in a dict, or its position in an array.
 """
 
-from impulsive.plot._diagrams import bifurcation, branch
+from impulsive.plot._diagrams import bifurcation, boundary, branch
 from impulsive.plot._paths import field, orbit, phase, trajectory
 from impulsive.plot._sweeps import sweep
 
-__all__ = ["bifurcation", "branch", "field", "orbit", "phase", "sweep", "trajectory"]
+__all__ = ["bifurcation", "boundary", "branch", "field", "orbit", "phase", "sweep", "trajectory"]

@@ -1,5 +1,6 @@
 """Bifurcation diagrams: what is settled on at each value, and branches that are followed."""
 
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -8,13 +9,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
 
 from impulsive._arrays import PyTree
+from impulsive._longrun.branches.boundary import Boundary
 from impulsive._longrun.branches.continuation import Branch
 from impulsive._longrun.results import Attractor
 from impulsive._policy.sweep import Sweep
+from impulsive._system import unknown_name
 from impulsive.plot._components import Component, columns_of, select
+from impulsive.plot._labels import Label
 
 _HOW = 'sweep(lambda system: attractor(system, y0), system, {"name": values})'
 
@@ -44,7 +47,10 @@ def bifurcation(
 def branch(
     branch: Branch, component: Component = 0, *, ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """A branch against its parameter: solid where stable, dashed where not, its points labelled."""
+    """A branch against its parameter: solid where stable, dashed where not, its points labelled.
+
+    A cycle of several periods has an arm for each.
+    """
     if not isinstance(branch, Branch):
         raise TypeError(
             f"plot.branch draws what continuation returns, not {type(branch).__name__}."
@@ -53,7 +59,13 @@ def branch(
     height_of = lambda y: columns_of(jax.tree.map(lambda x: np.asarray(x)[None], y))[label][0]
     marks = np.reshape([(point.value, height_of(point.y)) for point in branch.points], (-1, 2))
     at = np.array([point._position for point in branch.points], int)
-    curve = np.insert(np.column_stack([branch.values, heights]), at, marks, axis=0)
+    arms = [np.insert(heights, at, marks[:, 1])]
+    for lap in range(
+        1, jax.tree.leaves(branch._starts)[0].shape[1] if branch._starts is not None else 0
+    ):
+        own = columns_of(jax.tree.map(itemgetter((slice(None), lap)), branch._starts))[label]
+        arms.append(np.insert(own, at, own[at]))  # a bifurcation is closely bracketed
+    values = np.insert(branch.values, at, marks[:, 0])
     # A piece that ends at a bifurcation takes after its other end.
     votes = np.insert(np.where(branch.stable, 1, -1), at, 0)
     is_solid = votes[:-1] + votes[1:] > 0
@@ -62,13 +74,36 @@ def branch(
     for pieces, dashes in (is_solid, "-"), (~is_solid, "--"):
         if pieces.any():
             look: Any = {"linestyle": dashes} | style
-            (line,) = ax.plot(*_runs(curve, pieces).T, **look)
+            runs = [_runs(np.column_stack([values, arm]), pieces) for arm in arms]
+            (line,) = ax.plot(*np.vstack(runs).T, **look)
             style |= {"color": line.get_color(), "label": None}
-    halo = [withStroke(linewidth=3, foreground="white")]
-    for point, mark in zip(branch.points, marks, strict=True):
-        ax.plot(*mark, "o", color=style.get("color"), markeredgecolor="k", markersize=6, zorder=4)
-        ax.annotate(point.kind, mark, (5, 6), textcoords="offset points", path_effects=halo)
+    for point, place in zip(branch.points, at + np.arange(len(at)), strict=True):
+        dots: Any = {"color": style.get("color"), "markeredgecolor": "k", "markersize": 6}
+        ax.plot([point.value] * len(arms), [arm[place] for arm in arms], "o", zorder=4, **dots)
+        ax.add_artist(Label(point.kind, (point.value, arms[0][place])))
     ax.set(xlabel=branch.name, ylabel=label)
+    return ax
+
+
+def boundary(
+    boundary: Boundary, x: str | None = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """A boundary in the plane of its two parameters. `x` names the one that goes across, which by
+    default is the second. Call `legend` to tell several apart.
+    """
+    if not isinstance(boundary, Boundary):
+        raise TypeError(
+            f"plot.boundary draws what a point's boundary() returns, not {type(boundary).__name__}."
+        )
+    ax, names = ax or plt.gca(), list(boundary.values)[::-1]
+    if x is not None and x not in names:
+        raise ValueError(unknown_name(x, names))
+    # On axes that show these two already, as after a sweep, it keeps to their order.
+    is_turned = x == names[1] if x else [ax.get_ylabel(), ax.get_xlabel()] == names
+    across, up = names[::-1] if is_turned else names
+    look: Any = {"label": boundary.kind} | style
+    ax.plot(boundary.values[across], boundary.values[up], **look)
+    ax.set(xlabel=across, ylabel=up)
     return ax
 
 

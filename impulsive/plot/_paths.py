@@ -14,8 +14,10 @@ from impulsive._solution import Solution
 from impulsive._state import flatten_state
 from impulsive._system import System
 from impulsive.plot._components import Component, columns_of, select
+from impulsive.plot._labels import legend_above
 
 _SMOOTH = 2000
+_PIECES, _MOST_REFINED = 8, 50_000  # that each step is drawn in, up to so many steps
 
 
 def trajectory(
@@ -25,11 +27,11 @@ def trajectory(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """The state against time, with each jump as a vertical line. Solve with `dense=True` for
-    smooth curves.
+    """The state against time, with each jump as a vertical line. With `t_eval`, solve with
+    `dense=True` for smooth curves.
     """
     ax = ax or plt.gca()
-    ts, columns = _path(solution)
+    ts, columns = _curve(solution)
     _lines(ax, ts, select(columns, components), style)
     ax.set_xlabel("time")
     return ax
@@ -45,7 +47,7 @@ def phase(
 ) -> Axes:
     """One component against another: solid along the flow, dotted across the jumps."""
     ax = ax or plt.gca()
-    ts, columns = _path(solution)
+    ts, columns = _curve(solution)
     (x_name, xs), (y_name, ys) = select(columns, [x, y])
     leaps = np.flatnonzero(np.diff(ts) == 0)
     (line,) = ax.plot(*(np.insert(v, leaps + 1, np.nan) for v in (xs, ys)), **style)
@@ -101,9 +103,35 @@ def orbit(
     if reference is not None:
         for i, values in enumerate(columns_of(reference(grid)).values()):
             ax.plot(grid, values, "k--", linewidth=1, label=None if i else "reference")
-        ax.legend()
+        legend_above(ax)
     ax.set_xlabel("time from the start of the cycle")
     return ax
+
+
+def _curve(solution: Solution) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The path. Where only its steps are known, a curve is drawn through them."""
+    from scipy.interpolate import Akima1DInterpolator, CubicSpline
+
+    ts, columns = _path(solution)
+    has_all_steps = len(np.unique(ts)) == solution.stats["steps"] + 1
+    if solution._dense is not None or not has_all_steps or len(ts) > _MOST_REFINED:
+        return ts, columns
+    table, pieces = np.column_stack([ts, *columns.values()]), []
+    for rows in np.split(table, np.flatnonzero(np.diff(ts) == 0) + 1):
+        if len(rows) > 2 and np.isfinite(rows).all():
+            fine = np.interp(
+                np.arange(_PIECES * (len(rows) - 1) + 1) / _PIECES, np.arange(len(rows)), rows[:, 0]
+            )
+            curve = CubicSpline(rows[:, 0], rows)(fine)
+            # A spline swings about a corner, so it is used only where a local curve agrees with it.
+            local = Akima1DInterpolator(rows[:, 0], rows, method="makima")(fine, extrapolate=True)
+            rows = np.where(
+                np.abs(curve - local).max(0) <= 0.01 * np.ptp(rows, axis=0), curve, local
+            )
+            rows[:, 0] = fine
+        pieces.append(rows)
+    ts, *values = np.vstack(pieces).T
+    return ts, dict(zip(columns, values, strict=True))
 
 
 def _path(solution: Solution) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -113,8 +141,10 @@ def _path(solution: Solution) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         raise ValueError(
             "This is a batch. Pick one member: jax.tree.map(lambda x: x[0], solution)."
         )
-    if solution._dense is not None and len(ts) < _SMOOTH:
-        ts = np.union1d(ts, np.linspace(ts.min(), float(solution.t_final), _SMOOTH))
+    if solution._dense is not None and len(ts) < _MOST_REFINED:
+        steps = np.interp(np.arange(0, len(ts) - 1, 1 / _PIECES), np.arange(len(ts)), ts)
+        evenly = np.linspace(ts.min(), float(solution.t_final), _SMOOTH)
+        ts = np.union1d(ts, np.append(steps[steps <= evenly.max()], evenly))
         ys = solution.evaluate(ts)
     columns = columns_of(ys)
     if solution._events is not None:
@@ -140,6 +170,6 @@ def _lines(ax: Axes, ts: np.ndarray, columns: list[tuple[str, np.ndarray]], styl
     for name, values in columns:
         ax.plot(ts, values, **({"label": name} | style if len(columns) > 1 else style))
     if 1 < len(columns) <= 12:
-        ax.legend()
+        legend_above(ax)
     elif len(columns) == 1:
         ax.set_ylabel(columns[0][0])

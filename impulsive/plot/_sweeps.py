@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 
 from impulsive._policy.sweep import Sweep
 from impulsive.plot._components import Component, columns_of, select
+from impulsive.plot._labels import STAR, legend_above
 
 _PAIRS = colormaps["tab20"](np.arange(20))
 _COLOURS = np.delete(np.vstack([_PAIRS[::2], _PAIRS[1::2]]), [7, 17], axis=0)  # without the greys
@@ -62,7 +63,7 @@ def sweep(
     if keys:
         ax.legend(handles=[*keys, *stars], title=label, loc="upper left", bbox_to_anchor=(1, 1))
     elif stars:
-        ax.legend()
+        legend_above(ax)
     return ax
 
 
@@ -113,5 +114,5 @@ def _map(ax: Axes, result: Sweep, values: np.ndarray, style: Any) -> Any:
 
 
 def _star(ax: Axes, x: float, y: float, label: str) -> list[Any]:
-    look: Any = {"color": "crimson", "markersize": 13, "markeredgecolor": "white"}
+    look: Any = {"color": "crimson", "markersize": 13, "markeredgecolor": "white", "gid": STAR}
     return ax.plot(x, y, "*", label=label, zorder=5, clip_on=False, **look)

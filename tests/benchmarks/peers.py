@@ -32,6 +32,8 @@ def tuned(library, name, variant):
     """
     work, passed = WORKS[name], None
     run = getattr(import_module(f"tests.benchmarks.with_{library}"), name)(variant)
+    if variant == "default settings":  # which are timed whatever their error
+        return Entry(library, variant, 1e-8, work.error(run(1e-8)), partial(run, 1e-8))
     for tolerance in TOLERANCES:
         error = work.error(run(tolerance))
         if not error <= work.accuracy:
@@ -44,7 +46,7 @@ def tuned(library, name, variant):
 
 
 def fastest(library, name):
-    """A library's best entry. Where ours has plain calls beside `jit`, the best of each."""
+    """A library's best entry. Where ours has plain calls or default settings too, the best of each."""
     variants = import_module(f"tests.benchmarks.with_{library}").variants(name)
     entries = [entry for variant in variants if (entry := tuned(library, name, variant))]
     if not entries:
@@ -52,7 +54,7 @@ def fastest(library, name):
     times = medians([entry.run for entry in entries], rounds=5)
     best = {}
     for i in np.argsort(times):
-        best.setdefault(entries[i].variant.endswith("plain"), entries[i])
+        best.setdefault(entries[i].variant.endswith(("plain", "settings")), entries[i])
     return [best[is_plain] for is_plain in sorted(best)]
 
 

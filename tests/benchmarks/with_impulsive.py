@@ -13,6 +13,7 @@ import impulsive as imp
 from tests.benchmarks.works import EFFORTS, LEVELS, PERIODS
 
 SOLVERS = {"Tsit5": diffrax.Tsit5(), "Dopri8": diffrax.Dopri8()}
+DEFAULT = "default settings"
 
 HARVEST = imp.Jump(
     imp.Every("s"), lambda t, x, p: (1 - p["E"]) * x, payoff=lambda t, x, p: p["E"] * x
@@ -28,10 +29,14 @@ PEST = imp.System(lambda t, y, p: [y[0] * (1 - y[1]), y[1] * (y[0] - 1) / 2], [C
 def variants(work):
     if work in ("pulses", "thresholds"):
         return [f"{solver} {call}" for solver in SOLVERS for call in ("jit", "plain")]
+    if work.endswith("policies"):
+        return [*SOLVERS, DEFAULT]
     return [f"{solver} plain" for solver in SOLVERS] if work == "small" else list(SOLVERS)
 
 
 def options(variant, tolerance):
+    if variant == DEFAULT:
+        return {}
     return {"solver": SOLVERS[variant.split()[0]], "rtol": tolerance, "atol": tolerance / 100}
 
 

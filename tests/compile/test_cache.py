@@ -87,7 +87,9 @@ def test_two_processes_at_once_and_then_damage(folder):
     assert results_of(start(folder, DECAY)) == [[HALF_OF_E, BOTH]]
 
 
-@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-1], lambda data: data[1:]])
+@pytest.mark.parametrize(
+    "damage", [lambda data: b"", lambda data: data[:-1], lambda data: data[1:]]
+)
 def test_a_damaged_entry_is_a_miss_and_is_mended(folder, damage):
     disk.keep("key", [1, 2])
     (path,) = folder.iterdir()

@@ -60,7 +60,9 @@ def test_so_is_a_search_that_takes_no_step():
 
 def test_a_model_with_plain_reads_has_no_checks():
     flow = lambda t, y, p: y[0] * y[-1] * y[::-1] + y[1:].sum() + jnp.interp(y, RAIN.sort(), RAIN)
-    assert not imp._integrate.prepare(System(flow), (0, 1), [0, 0], rtol=1e-8, atol=0)[0].model.reads
+    assert not imp._integrate.prepare(System(flow), (0, 1), [0, 0], rtol=1e-8, atol=0)[
+        0
+    ].model.reads
 
 
 class Weather:

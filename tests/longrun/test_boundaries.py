@@ -49,7 +49,9 @@ def test_bad_input(fold, name, bounds, says):
 def test_round_a_cusp():
     system = System(lambda t, x, p: p["a"] + p["b"] * x - x**3, params={"a": 1, "b": 1})
     edge = point_of("fold", system, "a", (-3, 3), 1).boundary("b", (-1, 2))
-    assert_allclose([edge.values["b"], edge.values["a"]], [3 * edge.ys**2, -2 * edge.ys**3], atol=1e-8)
+    assert_allclose(
+        [edge.values["b"], edge.values["a"]], [3 * edge.ys**2, -2 * edge.ys**3], atol=1e-8
+    )
     assert_allclose(edge.values["b"][[0, -1]], 2)
     assert edge.ys[0] * edge.ys[-1] < 0
 

@@ -19,7 +19,9 @@ def brusselator(t, y, p):
 
 
 def test_a_cycle_that_shrinks_to_a_point():
-    marked = System(brusselator, Jump(When(lambda t, y, p: y[0] - 1, direction=1)), {"a": 1, "b": 2.5})
+    marked = System(
+        brusselator, Jump(When(lambda t, y, p: y[0] - 1, direction=1)), {"a": 1, "b": 2.5}
+    )
     cycles = continuation(marked, "b", (1, 3), [1, 1])
     assert kinds_and_values(cycles) == (["hopf"], [pytest.approx(2, abs=1e-8)])
     assert_allclose([cycles.values[0], cycles.periods[0], *cycles.ys[0]], [2, 2 * np.pi, 1, 2])
@@ -37,7 +39,10 @@ def test_the_cycles_that_are_born_at_a_hopf_point(centre):
     def flow(t, z, p):
         x, y = z["plane"] - p["centre"]
         growth = p["mu"] + (x * x + y * y) * (1 - x * x - y * y)
-        return {"plane": jnp.array([growth * x - 2 * y, growth * y + 2 * x]), "other": 3 - z["other"]}
+        return {
+            "plane": jnp.array([growth * x - 2 * y, growth * y + 2 * x]),
+            "other": 3 - z["other"],
+        }
 
     system = System(flow, params={"mu": -0.5, "centre": centre})
     rests = continuation(system, "mu", (-1, 1), {"plane": np.full(2, centre + 0.1), "other": 1})
@@ -69,11 +74,15 @@ def test_a_pitchfork_from_its_arm(jumps):
 
 def test_extinction_from_the_living_side():
     taken = Jump(Every(1), lambda t, x, p: (1 - p["E"]) * x)
-    (point,) = continuation(System(lambda t, x, p: x * (1 - x), taken, {"E": 0.3}), "E", (0, 0.9), 0.5).points
+    (point,) = continuation(
+        System(lambda t, x, p: x * (1 - x), taken, {"E": 0.3}), "E", (0, 0.9), 0.5
+    ).points
     extinct = point.follow()
     assert not extinct.ys.any()
     assert_allclose(extinct.multipliers[:, 0], np.e * (1 - extinct.values), rtol=1e-9)
-    assert_allclose([point.value, *sorted(extinct.values[[0, -1]])], [1 - 1 / np.e, 0, 0.9], atol=1e-8)
+    assert_allclose(
+        [point.value, *sorted(extinct.values[[0, -1]])], [1 - 1 / np.e, 0, 0.9], atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("start", [0.2, 1.0])
@@ -89,7 +98,9 @@ def test_a_branch_goes_on_along_a_switch(start):
 @pytest.mark.parametrize("jumps", [[], [Jump(Every(1))]], ids=["rest", "orbit"])
 def test_a_branch_keeps_its_total(jumps):
     flow = lambda t, y, p: (p["b"] * y[0] - 0.5) * y[1] * jnp.array([-1, p["b"]])
-    branch = continuation(System(flow, jumps, {"b": 2}), "b", (0.2, 3), [0.3, 0.7] if jumps else [1, 0.2])
+    branch = continuation(
+        System(flow, jumps, {"b": 2}), "b", (0.2, 3), [0.3, 0.7] if jumps else [1, 0.2]
+    )
     b = branch.values
     ill = 0.7 + 0.3 * b - 0.5 if jumps else 0.2 + b - 0.5
     assert_allclose(branch.ys, np.column_stack([0.5 / b, ill]), atol=1e-8)

@@ -44,7 +44,9 @@ def test_a_smooth_peak_moves():
 
     exact = lambda x: (2 + 1 / jnp.hypot(*x)) ** 2
     assert_alike(found, exact, np.array([0.7, 2]), [jax.grad])
-    assert_allclose(jax.hessian(found)(np.array([0.7, 2])), jax.hessian(exact)(np.array([0.7, 2])), 1e-4)
+    assert_allclose(
+        jax.hessian(found)(np.array([0.7, 2])), jax.hessian(exact)(np.array([0.7, 2])), 1e-4
+    )
 
 
 def test_a_corner_at_the_end_of_a_season():
@@ -58,14 +60,19 @@ def test_a_corner_at_the_end_of_a_season():
 def test_each_component_of_a_free_cycle_in_a_batch():
     def flow(t, y, p):
         growth = p["r"] ** 2 - y["a"] ** 2 - y["b"][0] ** 2
-        return {"a": growth * y["a"] - y["b"][0], "b": jnp.array([growth * y["b"][0] + y["a"], 1 - y["b"][1]])}
+        return {
+            "a": growth * y["a"] - y["b"][0],
+            "b": jnp.array([growth * y["b"][0] + y["a"], 1 - y["b"][1]]),
+        }
 
     system = System(flow, Jump(When(lambda t, y, p: y["a"] - 0.1, direction=1)), {"r": 1})
     orbit = lambda r: imp.periodic_orbit(system.replace(r=r), {"a": 1, "b": [0, 0]})
     radii = np.array([0.5, 2])
     lowest = jax.vmap(orbit)(radii).min()
     assert_allclose([lowest["a"], *lowest["b"].T], [-radii, -radii, [1, 1]], rtol=1e-9)
-    assert jax.grad(lambda r: orbit(r).max(lambda y: y["a"] + y["b"][0]))(2.0) == pytest.approx(2**0.5)
+    assert jax.grad(lambda r: orbit(r).max(lambda y: y["a"] + y["b"][0]))(2.0) == pytest.approx(
+        2**0.5
+    )
 
 
 def test_a_narrow_spike_and_a_failure():

@@ -47,12 +47,16 @@ def next_modes(
         return switches.resolved(values, t, after, side, jnp.where(due & own, jnp.inf, slack))
 
     if modes.edges is None:
-        return Switched(switches.on_one_side(moved_on(modes.now, slack, own)), own, jnp.array(False))
+        return Switched(
+            switches.on_one_side(moved_on(modes.now, slack, own)), own, jnp.array(False)
+        )
 
     (_, heights, _), edge = switches.piece(values, t, after, modes.other), guard.clip(0, count - 1)
     probes = switches.along(values, t, after, modes.other, 0, jitter_of(after))
     shift = heights - switches.piece(values, t, before, modes.other)[1]
-    stays = (modes.edges >= 0) & (jnp.abs(shift) <= _NEAR * problem.eps * jnp.abs(probes))[modes.edges]
+    stays = (modes.edges >= 0) & (jnp.abs(shift) <= _NEAR * problem.eps * jnp.abs(probes))[
+        modes.edges
+    ]
     sliding = (modes.now != modes.other) & stays[0 if modes.slides is None else modes.slides]
     pending = watch.pending[first : first + count] & own.any()
     due = own | (pending & _on_one_surface(problem, t, after, edge))
@@ -110,7 +114,9 @@ def _while_pushed(
     first = modes, jnp.asarray(newest, int), leaving, jnp.array(True)
     if switches.room == 1:
         return release_one(first)[0]
-    return lax.while_loop(lambda state: state[3] & (state[0].edges.max() >= 0), release_one, first)[0]
+    return lax.while_loop(lambda state: state[3] & (state[0].edges.max() >= 0), release_one, first)[
+        0
+    ]
 
 
 def _released(switches: Switches, modes: Any, slide: Array, goes_back: Array) -> Modes:

@@ -23,6 +23,7 @@ _SLIGHT_SENSITIVITY = 1e-2
 _BRIEF = 1e-9
 # In a state this long a front moves into zeros for ever, so they go by the largest component.
 _MANY, _SHARE_OF_LARGEST = 32, 1e-4
+_SEVERAL = 8  # from this length on, so does a disturbance of components that are absent
 _NOISE_MARGIN = 8
 
 
@@ -73,8 +74,10 @@ def judge(problem: Problem, attempt: Attempt, floors: Floors | None) -> tuple[Ar
     for i, floor in enumerate(jax.tree.leaves(floors.young)):
         was_zero, size = befores[i] == 0, sizes[i]
         floor = jnp.where(was_zero & brief, 2 * errors[i], floor)
-        if size.shape[-1] >= _MANY:
+        if size.shape[-1] >= (_SEVERAL if i else _MANY):
             borrowed = _SHARE_OF_LARGEST * rtol * problem.state(size).max(-1, keepdims=True)
+            if size.shape[-1] < _MANY:
+                borrowed = jnp.where(sizes[0] == 0, borrowed, 0)
             floor = jnp.where(was_zero | (floor > 0), jnp.maximum(floor, borrowed), 0)
         allowed[i] += floor
         young.append(jnp.where(floor > rtol * size, floor, 0))

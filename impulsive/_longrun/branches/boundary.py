@@ -82,7 +82,9 @@ def boundary_of(
 
         try:
             ends[1] = way.walk(walks[1], note)
-            ends[0] = "" if walks[1][-1] is first and len(walks[1]) > 1 else way.walk(walks[0], note)
+            ends[0] = (
+                "" if walks[1][-1] is first and len(walks[1]) > 1 else way.walk(walks[0], note)
+            )
         except KeyboardInterrupt:
             pass
     us = np.array([own.z[: len(scale)] for own in [*walks[0][:0:-1], *walks[1]]]) * scale
@@ -91,7 +93,9 @@ def boundary_of(
         raise SolveError(f"{refusal}: {reasons[0]}. {remedy}")
     us[:, -2:] = us[:, -2:].clip(*limits.T)
     where = lambda u: f"{family.name} = {u[-2]:.8g}, {name} = {u[-1]:.8g}"
-    message = " ".join(f"At {where(u)} {end}." for u, end in zip(us[[0, -1]], ends, strict=True) if end)
+    message = " ".join(
+        f"At {where(u)} {end}." for u, end in zip(us[[0, -1]], ends, strict=True) if end
+    )
     values = dict(zip(family.names, us[:, -2:].T, strict=True))
     return Boundary(point.kind, values, family.setting.layout.unflatten(us[:, :-2]), message)
 
@@ -138,8 +142,12 @@ class _Way:
 
     def _units(self, z: np.ndarray) -> np.ndarray:
         """What a step is measured in. A state that has outgrown its scale goes by its own size."""
-        widths = [width_at(own, value) for own, value in zip(self._limits, z[self.size :], strict=False)]
-        return np.concatenate([np.abs(z[: self.size]).clip(1), widths, np.ones(len(z) - self.size - 2)])
+        widths = [
+            width_at(own, value) for own, value in zip(self._limits, z[self.size :], strict=False)
+        ]
+        return np.concatenate(
+            [np.abs(z[: self.size]).clip(1), widths, np.ones(len(z) - self.size - 2)]
+        )
 
     def _bound_reached(self, point: _Point) -> str:
         # At an open end of a parameter's range, such as a period of 0, nothing can be solved.
@@ -163,7 +171,10 @@ class _Way:
                 guess[i], normal = bound, np.eye(len(guess))[i]
         there = self._corrected(guess, normal, here)
         miss = np.linalg.norm((there.z - guess) / units) - 1e2 * self._accuracy
-        if miss > _TURN * length or np.linalg.norm((unit(there.tangent) - direction) / units) > _TURN:
+        if (
+            miss > _TURN * length
+            or np.linalg.norm((unit(there.tangent) - direction) / units) > _TURN
+        ):
             raise Lost("it turns too sharply to follow, as at a corner or where it meets another")
         return there
 

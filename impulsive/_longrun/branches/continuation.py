@@ -313,7 +313,10 @@ def _split_off(came: Curve, point: Located, progress: bool | None) -> Branch:
     if point.kind == "hopf":
         family, near, direction = newborn_cycles(came, point)
     else:
-        family, direction = family.doubled() if point.kind == "flip" else family, way_out(came, point)
+        family, direction = (
+            family.doubled() if point.kind == "flip" else family,
+            way_out(came, point),
+        )
     if point.kind == "branch":
         u, direction = way_to_extinction(came, point) or (u, direction)
     curve = Curve(family, came.bounds, near)

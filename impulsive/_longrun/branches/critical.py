@@ -91,7 +91,11 @@ class Critical:
         (left, right), matrix = guide, self._singular(slopes)
         bordered = np.block([[matrix, left[:, None]], [right.T, np.zeros((right.shape[1], 1))]])
         inverse = np.linalg.inv(bordered)
-        rights, tests, left = inverse[:-1, self.size :], inverse[-1, self.size :], inverse[-1, : self.size]
+        rights, tests, left = (
+            inverse[:-1, self.size :],
+            inverse[-1, self.size :],
+            inverse[-1, : self.size],
+        )
         # The nearest orthonormal vectors, so that they turn smoothly along the way.
         turn, _, back = np.linalg.svd(rights, full_matrices=False)
         return tests, -left, rights.T, (left / np.linalg.norm(left), turn @ back)
@@ -112,7 +116,9 @@ class Critical:
     def _bend(self, z: np.ndarray, slopes: np.ndarray, lap: Lap, direction: np.ndarray) -> Any:
         """How the slopes change along a direction, which may be complex."""
         if np.iscomplexobj(direction):
-            real, imaginary = (self._bend(z, slopes, lap, x) for x in (direction.real, direction.imag))
+            real, imaginary = (
+                self._bend(z, slopes, lap, x) for x in (direction.real, direction.imag)
+            )
             return real + 1j * imaginary
         step = np.pad(direction, (0, len(z) - len(direction)))
         # Into the positive numbers where a species is absent.

@@ -94,7 +94,9 @@ class Family:
     def of(cls, setting: Setting, *names: str) -> "Family":
         system, layout, is_orbit, period, cycles, options, _ = setting
         example = np.zeros(layout.size + len(names))
-        plan, inputs, settings = prepare_search(system, layout.unflatten(example[: layout.size]), options)
+        plan, inputs, settings = prepare_search(
+            system, layout.unflatten(example[: layout.size]), options
+        )
         own, repeats = (1, cycles) if plan.model.is_timeless else (cycles, 1)
         function = partial(_linearised, setting._replace(cycles=own), names)
         compiled = _Laps(function, system, (example, 0.0), may_turn_stiff(system, options))

@@ -63,8 +63,15 @@ def _critical_rest(family: Family, u: np.ndarray, turning: float, scale: np.ndar
             continue
         if abs(value - 1j * turning) > 0.2 * turning or (last and last[1] == value.real):
             return None
-        change = 1e-6 * scale[-1] if last is None else value.real * (last[0] - u[-1]) / (value.real - last[1])
-        if abs(change) <= 1e-11 * scale[-1] or abs(value.real) <= 1e2 * np.finfo(u.dtype).eps * turning:
+        change = (
+            1e-6 * scale[-1]
+            if last is None
+            else value.real * (last[0] - u[-1]) / (value.real - last[1])
+        )
+        if (
+            abs(change) <= 1e-11 * scale[-1]
+            or abs(value.real) <= 1e2 * np.finfo(u.dtype).eps * turning
+        ):
             return node
         last, u = (u[-1], value.real), u + change * np.eye(len(u))[-1]
     return None
@@ -77,7 +84,9 @@ def newborn_cycles(came: Curve, point: Located) -> tuple[Family, Node, np.ndarra
     setting, near = came.family.setting, point.before.node
     system, layout, scale = setting.system, setting.layout, came.scale(near)[:-1]
     values, vectors = np.linalg.eig(near.jacobian[:, :-1] * scale / scale[:, None])
-    i = np.where(values.imag > 0, np.abs(values.real) / np.abs(values).clip(1e-300), np.inf).argmin()
+    i = np.where(
+        values.imag > 0, np.abs(values.real) / np.abs(values).clip(1e-300), np.inf
+    ).argmin()
     peak = int(np.abs(vectors[:, i]).argmax())
     flow = system.flow
     assert flow is not None

@@ -54,7 +54,9 @@ def _tip(curve: Curve, before: Place, after: Place) -> list[Place | Located]:
     for _ in range(_HALVINGS):
         share, chord = slope(low) / (slope(low) - slope(high)), high.node.u - low.node.u
         u = low.node.u + share * chord
-        if np.abs(chord / scale).max() <= _NEAR or not (middle := _middle(curve, low, high, scale, u)):
+        if np.abs(chord / scale).max() <= _NEAR or not (
+            middle := _middle(curve, low, high, scale, u)
+        ):
             break
         low, high = (middle, high) if slope(middle) * slope(low) > 0 else (low, middle)
     # Through the two places runs a parabola, and at a corner they would not have come to agree.
@@ -64,7 +66,11 @@ def _tip(curve: Curve, before: Place, after: Place) -> list[Place | Located]:
     size = neutral or max(np.abs(node.spectrum).max() for node in (before.node, after.node))
     if np.abs(low.node.spectrum - neutral).min() > size * (_CRITICAL if neutral else 1):
         return []
-    return [*[low] * (low is not before), Located("branch", u, low, high), *[high] * (high is not after)]
+    return [
+        *[low] * (low is not before),
+        Located("branch", u, low, high),
+        *[high] * (high is not after),
+    ]
 
 
 def _first_change(curve: Curve, low: Place, high: Place) -> tuple[Place, Place, np.ndarray]:

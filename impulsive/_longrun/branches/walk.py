@@ -117,7 +117,10 @@ def _half_step(
     grazing = "a jump is gained or lost there (grazing)"
     if not node.is_fine:
         is_lost = node.lap.verdict.status == Status.NO_RETURN
-        return None, grazing if is_lost else f"it fails: {curve.family.why_it_failed(node.lap)[:-1]}"
+        return (
+            None,
+            grazing if is_lost else f"it fails: {curve.family.why_it_failed(node.lap)[:-1]}",
+        )
     is_longer = abs(node.lap.duration - start.lap.duration) > 0.2 * start.lap.duration
     if (node.lap.counts != start.lap.counts).any() or (is_longer and length < 1e-6):
         return None, grazing
@@ -134,6 +137,10 @@ def _half_step(
     ).any()
     turn = np.linalg.norm((tangent / np.linalg.norm(tangent / scale) - direction) / scale)
     off |= turn > 4 * _OFF_COURSE
+    # A long cycle may start next to where another of its laps does, and the rest tells them apart.
+    off |= (
+        np.abs(node.starts - start.starts) > _OFF_SIZE * (scale[:-1] + np.abs(start.starts)) / 2
+    ).any()
     return Place(node, tangent), "it turns too sharply to follow" * bool(off)
 
 

@@ -160,9 +160,9 @@ def polish(land: Landscape, point: Sample, limits: Limits | None = None) -> Samp
         z = point.z.copy()
         z[free] += step[: len(free)]
         trial = land.sample(np.clip(z, *limits))
-        if point.is_clearly_better(trial, 1e-7) or not defect(trial, limits) < defect(
-            point, limits
-        ):
+        before, after = defect(point, limits), defect(trial, limits)
+        # Where the gradient falls as it should, a slightly worse value is the solver's error.
+        if point.is_clearly_better(trial, 1e-5 if after < before / 10 else 1e-7) or after >= before:
             break
         point = trial
     return point

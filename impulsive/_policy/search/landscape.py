@@ -65,11 +65,17 @@ class Landscape:
         equalities: Sequence[Function],
     ) -> None:
         self.sign, self.box = sign, box
-        counts: list[int] = []
+        counts: list[list[int]] = []
         self._rows = partial(_rows, box.free, objective, constraints, equalities, counts)
         self._example = box.system, box.values(box.z_start)
         self._with_slopes = Evaluator(partial(_with_slopes, self._rows), *self._example)
-        self.equality_count: int = counts[-1]
+        *sizes, self.equality_count = counts[-1]
+        # Of each row of the constraints: its function, that one's position, and its own entry.
+        self.constraint_rows = [
+            (function, i, entry if size > 1 else None)
+            for i, (function, size) in enumerate(zip(constraints, sizes, strict=True))
+            for entry in range(size)
+        ]
         self.scale: Any = np.ones(1)
 
     def sample(self, z: np.ndarray) -> Sample:
@@ -125,7 +131,7 @@ def _rows(
     objective: Function,
     constraints: Any,
     equalities: Any,
-    counts: list[int],
+    counts: list[list[int]],
     system: System,
     values: Array,
 ) -> tuple[Array, tuple[Array, Array]]:
@@ -142,7 +148,7 @@ def _rows(
     zeros = [
         _numbers(call(f, f"equality {i}"), f"Equality {i}", "==") for i, f in enumerate(equalities)
     ]
-    counts.append(sum(map(len, zeros)))
+    counts.append([*map(len, rows[1:]), sum(map(len, zeros))])
     found = jnp.concatenate([*rows, *zeros, *(-row for row in zeros)])
     failed, stiff = jnp.array(troubles).any(0)
     return found, (jnp.where(failed, jnp.nan, found), stiff)

@@ -239,8 +239,20 @@ def _what_was_checked(tops: Tops, best: Sample, around: list[Sample]) -> str:
     else:
         text += f" {tops.hits} of {tops.climbs} climbs reached this value."
     last = len(best.values) - 2 * tops.land.equality_count
-    binding = np.flatnonzero(best.values[1:last] <= 1e-6).tolist()
-    return text + f" Binding constraint values: {binding}." * bool(binding)
+    return text + _binding(tops.land, np.flatnonzero(best.values[1:last] <= 1e-6))
+
+
+def _binding(land: Landscape, rows: np.ndarray) -> str:
+    entries: dict[str, list[str]] = {}
+    for function, position, entry in (land.constraint_rows[row] for row in rows):
+        own = getattr(function, "__name__", "")
+        name = f"constraints[{position}]" + f" ({own})" * own.isidentifier()
+        entries.setdefault(name, []).extend([] if entry is None else [str(entry)])
+    listed = lambda own: (
+        f"{'entries' if own[1:] else 'entry'} {', '.join(own[:8])}{' ...' * bool(own[8:])}"
+    )
+    names = [f"{name} in {listed(own)}" if own else name for name, own in entries.items()]
+    return f" It is held back by {' and by '.join(names)}." * bool(names)
 
 
 def _worst_row(land: Landscape, point: Sample) -> tuple[str, int, float]:

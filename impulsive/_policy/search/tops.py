@@ -16,6 +16,7 @@ _GENERATIONS = 40
 _LINE, _PEAKS = 512, 4  # points on a line through the best, and how many of its dips to try
 _REFINED = 4  # of the best stalled ends, in each round
 _SAME_PLACE = 1e-3
+_ALL_BUT = 1e-2  # a scaled gradient
 
 
 @dataclass
@@ -35,8 +36,9 @@ class Tops:
         """A climb that began `near` a top, and ends there, is no second meeting with it."""
         for start in starts:
             end = descent.descend(self.land, start)
-            if not self.is_smooth(end):
-                end = descent.polish(self.land, end) if len(end.z) <= FEW else end
+            # The solver's error in the values stalls a climb just short of a smooth top.
+            if not self.is_smooth(end) and (len(end.z) <= FEW or self.is_smooth(end, _ALL_BUT)):
+                end = descent.polish(self.land, end)
             if not self.is_smooth(end) and end.rank[0] == 0:
                 end = rough.along_edges(self.land, end)
             self.climbs += 1
@@ -57,9 +59,9 @@ class Tops:
                 self.found = [other for other in self.found if other is not top]
                 self._add(Top(end, self.is_smooth(end), True, top.hits))
 
-    def is_smooth(self, point: Sample) -> bool:
+    def is_smooth(self, point: Sample, within: float = descent.STATIONARY) -> bool:
         box = self.land.box
-        return descent.defect(point, (box.z_low, box.z_high)) <= descent.STATIONARY
+        return descent.defect(point, (box.z_low, box.z_high)) <= within
 
     @property
     def hits(self) -> int:
