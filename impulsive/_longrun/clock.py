@@ -191,7 +191,7 @@ class _Survey(NamedTuple):
         )
 
     def _moment(self, j: Array, row: Array | None, schedule: Any) -> tuple[Array, Array, Array]:
-        """A sample's age in cycles or else in time, its time and its k. With no row, the far one."""
+        """A sample's age (in cycles, if driven), its time and its k. With no row, the far one."""
         t0, period, none = self.inputs.t0, self.inputs.t1 - self.inputs.t0, jnp.zeros((), int)
         if not self.is_driven:
             share = 1.0 if row is None else (j + _PHASES * row) / (_PHASES * _ROWS)

@@ -199,7 +199,7 @@ class ReturnMap(CycleMap):
         return jnp.where(on_zero.any(), lax.fori_loop(0, 5, project, y), y)
 
     def at_its_mark(self, y: Array) -> Array:
-        """`y`, carried along the flow to the guard's zero if the first jump only marks the cycle."""
+        """`y`, carried along the flow to the guard's zero if the first jump is only a mark."""
         model, fixed = self.plan.model, replace(self, inputs=lax.stop_gradient(self.inputs))
         if model.effects[0] or model.components[0] >= 0 or 0 in model.delayed:
             return y

@@ -125,7 +125,7 @@ class Orbit(_LongRun):
     def min(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """The least value of each component over the cycle, or of `fn(y)`.
 
-        Both sides of each jump count. It has derivatives, so it may be an objective or a constraint.
+        Both sides of each jump count. It has derivatives, for an objective or a constraint.
         """
         return self._for_each(lambda cycle: cycle.extreme(fn, -1))(self._cycle)
 

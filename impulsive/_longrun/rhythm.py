@@ -37,7 +37,7 @@ def check_rhythm(system: System, has_period: bool) -> None:
 
 
 def without_fixed_delays(xp: Any, model: Model, inputs: Inputs) -> Inputs:
-    """With no `only_if` to read on the way, a delay only shifts a schedule, and nothing is pending."""
+    """With no `only_if` to read on the way, a delay only shifts a schedule. None is pending."""
     schedules, delays = list(inputs.schedules), list(inputs.delays)
     for place, i in enumerate(model.delayed):
         if i in model.scheduled and model.conditions[i] is None:

@@ -34,8 +34,8 @@ def warning_of_draws(what: str, *roots: Any) -> Iterator[None]:
             frame, level = frame.f_back, level + 1
         warnings.warn(
             f"In {what}: a random number is drawn only once, when the function is compiled, and is "
-            "then frozen, so every year or jump gets the same one. Draw an array beforehand, put it "
-            'in params, and read it with indexed=True as p["draws"][k], or in a flow as '
+            "then frozen, so every year or jump gets the same one. Draw an array beforehand, put "
+            'it in params, and read it with indexed=True as p["draws"][k], or in a flow as '
             'p["draws"][t.astype(int)].',
             stacklevel=level,
         )

@@ -46,7 +46,7 @@ def tuned(library, name, variant):
 
 
 def fastest(library, name):
-    """A library's best entry. Where ours has plain calls or default settings too, the best of each."""
+    """A library's best entry. Ours has a second, for plain calls or default settings."""
     variants = import_module(f"tests.benchmarks.with_{library}").variants(name)
     entries = [entry for variant in variants if (entry := tuned(library, name, variant))]
     if not entries:

@@ -1,4 +1,4 @@
-"""On random small systems, a long-run call agrees with a long plain solve, or says why it cannot."""
+"""On random small systems, a long-run call agrees with a long solve, or says why it cannot."""
 
 import jax.numpy as jnp
 import numpy as np

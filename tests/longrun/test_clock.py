@@ -65,7 +65,7 @@ def test_bad_years(search):
     state = lambda found: np.ravel(found.y0 if search is imp.periodic_orbit else found.ys)[0]
     assert state(search(system, 0.9)) > 0.9
     assert state(search(system.replace(once=777), 0.9)) == 0
-    with pytest.raises(SolveError, match="'net'.* depends on t or k"):
+    with pytest.raises(SolveError, match=r"'net'.* depends on t or k"):
         search(system.replace(every=100), 0.9)
 
 

@@ -144,9 +144,9 @@ def test_binding_constraints_are_named():
 
     each = lambda system: np.array([5, 1, 2]) - system.params["b"]
     total = lambda system: system.params["a"] + system.params["b"][1:].sum() - system.params["b"][0]
-    system = imp.System(None, params={"a": 0, "b": np.zeros(3)})
+    system = System(None, params={"a": 0, "b": np.zeros(3)})
     constraints = [budget, lambda system: 7 - system.params["a"], each]
-    best = imp.maximize(total, system, {"a": (0, 9), "b": (0, 9)}, constraints=constraints)
+    best = maximize(total, system, {"a": (0, 9), "b": (0, 9)}, constraints=constraints)
     assert "by constraints[0] (budget) and by constraints[2] in entries 1, 2." in best.message
 
 
@@ -154,9 +154,7 @@ def test_a_smooth_optimum_of_many_efforts_at_a_loose_tolerance():
     is_open = np.abs(np.linspace(0.01, 0.99, 50) - 0.5) > 0.1
     flow = lambda t, x, p: 0.8 * x * (1 - x) + 25 * jnp.diff(jnp.pad(x, 1, "edge"), 2)
     taken = lambda t, x, p: p["E"] * is_open * x
-    net = imp.Jump(
-        imp.Every(1), lambda t, x, p: x - taken(t, x, p), payoff=lambda *a: taken(*a).mean()
-    )
-    catch = lambda system: imp.solve(system, (0, 10), np.full(50, 0.5), rtol=1e-7).payoff
-    coast = imp.System(flow, net, {"E": np.full(50, 0.4)})
-    assert imp.maximize(catch, coast, {"E": (0, 1)}, starts=1).message.startswith("Converged")
+    net = Jump(Every(1), lambda t, x, p: x - taken(t, x, p), payoff=lambda *a: taken(*a).mean())
+    catch = lambda system: solve(system, (0, 10), np.full(50, 0.5), rtol=1e-7).payoff
+    coast = System(flow, net, {"E": np.full(50, 0.4)})
+    assert maximize(catch, coast, {"E": (0, 1)}, starts=1).message.startswith("Converged")
