@@ -28,7 +28,7 @@ def routines_in(jaxpr: Any) -> set[int]:
 
     def measure(closed: Any) -> int:
         if id(closed) not in lengths:
-            length, own = 0, []
+            length, own = 0, list[int]()
             for equation in getattr(closed, "jaxpr", closed).eqns:
                 inner = _inner(equation)
                 length += sum(map(measure, inner)) if inner else _length(equation)

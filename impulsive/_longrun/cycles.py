@@ -58,6 +58,7 @@ def cycle_of(
     inputs: Inputs,
     settings: Settings,
     period: Array | None,
+    *,
     rhythm: Rhythm | None = None,
 ) -> tuple[CycleMap, Rhythm]:
     """The map of the first cycle that is like all later ones. `rhythm` may be known already."""

@@ -124,8 +124,8 @@ def _greatest(
         at_jumps = jax.vmap(function)(jnp.where(happened, sides, inputs.y0[None])).T
         at_jump = _picked(at_jumps, lax.stop_gradient(at_jumps).argmax(-1))
         # The state at a fixed time beside a jump would lack the movement of that jump.
-        size = jnp.abs(height) + jnp.ptp(lax.stop_gradient(coarse), axis=0)
-        best = jnp.where(at_jump >= height - 1e2 * settings.rtol * size, at_jump, best)
+        scale = jnp.abs(height) + jnp.ptp(lax.stop_gradient(coarse), axis=0)
+        best = jnp.where(at_jump >= height - 1e2 * settings.rtol * scale, at_jump, best)
         best = jnp.where(jumps > _MOST_JUMPS, jnp.nan, best)
     return jnp.where(report.outcome.status < 0, jnp.nan, best)
 

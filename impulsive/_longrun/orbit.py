@@ -151,7 +151,7 @@ def _compiled(plan: Plan, settle: bool, kind: Kind) -> Any:
 def _with_derivatives(
     plan: Plan, settle: bool, kind: Kind, search: _Search, known: Array | None, *given: Any
 ) -> Orbit:
-    cycle, fixed = cycle_of(plan, kind, *given, search.rhythm)[0], search.fixed
+    cycle, fixed = cycle_of(plan, kind, *given, rhythm=search.rhythm)[0], search.fixed
     inputs, lap = cycle.inputs, partial(_lap, plan, settle, kind)
     if fixed.totals is None:
         inputs = inputs._replace(y0=lax.stop_gradient(inputs.y0))

@@ -5,7 +5,7 @@ level, in place of its own equation. That turns the total's multiplier from 1 to
 eigenvalue from 0 to -pull, and leaves the others alone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +140,7 @@ def _changes(cycle: CycleMap, y: Array, sizes: Array, duration: Array) -> tuple[
         for i in jumps:
             when, k = t, number % max(model.owners.count(i), 1)
             if i in model.scheduled:
-                schedule = lax.stop_gradient(inputs.schedules[model.scheduled.index(i)])
+                schedule: Any = lax.stop_gradient(inputs.schedules[model.scheduled.index(i)])
                 k = ((t - schedule.start) / schedule.period + 1).astype(int).clip(0)
                 when = schedule.start + k * schedule.period
             after = after_jump(model, i, inputs.values, when, y, k)

@@ -25,7 +25,7 @@ def warning_of_draws(what: str, *roots: Any) -> Iterator[None]:
     names = {name for own in reached if type(own) is types.CodeType for name in own.co_names}
     sources = [own for own in reached if _is_source(own)]
     if names & {"random", "rvs"} or sources:
-        sources += [np.random.get_bit_generator(), random]
+        sources += [np.random.mtrand._rand, random]
     before = list(map(_state, sources))
     yield
     if names & _MAKERS or before != list(map(_state, sources)):

@@ -59,8 +59,8 @@ class Switches:
             return Modes(packed, None, None, None, None)
         ends = np.cumsum([self._size, self._size, self.count, self.room])
         now, other, spent, edges, which = jnp.split(packed, ends)
-        which = which.astype(int) if self.room > 1 else None
-        return Modes(now, other, spent > 0, edges.astype(int), which)
+        numbers = which.astype(int) if self.room > 1 else None
+        return Modes(now, other, spent > 0, edges.astype(int), numbers)
 
     def on_one_side(self, now: Array) -> Modes:
         if not self.can_slide:

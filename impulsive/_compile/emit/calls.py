@@ -66,8 +66,8 @@ def _call_kernel(f: Function, op: Op, *operands: Tensor) -> list[Tensor]:
         place = f"getelementptr (ptr, ptr @layouts, i64 {number})"
         layout = b.impure(f"load ptr, ptr {place}", POINTER, False)
         function = b.impure(f"load atomic ptr, ptr {layout.text} acquire, align 8", POINTER, False)
-        given = f"ptr {arena.text}, ptr %worker, i64 0, {b.typed(last)}, {b.typed(b.bits(b.mask))}"
-        f.stop_if(f"call i32 {function.text}({given}, ptr {slots.text})")
+        head = f"ptr {arena.text}, ptr %worker, i64 0, {b.typed(last)}, {b.typed(b.bits(b.mask))}"
+        f.stop_if(f"call i32 {function.text}({head}, ptr {slots.text})")
         return [result[0] for result in results]
 
     if members is None:

@@ -78,7 +78,7 @@ def _scaled_i1(x: Array) -> Array:
         small = 1 + both[0] * near**2 / (4 * k * (k + 1))
         return (small, 1 + both[1] * ((2 * k - 1) ** 2 - 4) / (8 * k * far)), None
 
-    ones, ks = jnp.ones_like(x), np.arange(36, 0, -1, x.dtype)
+    ones, ks = jnp.ones_like(x), np.arange(36, 0, -1, dtype=x.dtype)
     small, large = lax.scan(nested, (ones, ones), ks)[0]
     small, large = near / 2 * small * jnp.exp(-near), large / jnp.sqrt(2 * np.pi * far)
     return jnp.sign(x) * jnp.where(size < 20, small, large)

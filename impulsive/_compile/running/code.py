@@ -89,7 +89,7 @@ class Code:
 
     def _load(self, image: bytes) -> Any:
         self._libraries.append(library := linker.linked(image, self.module.imports))
-        layouts = [code._address for code in (self, *self._callees)]
+        layouts: Any = [code._address for code in (self, *self._callees)]
         (ctypes.c_int64 * len(layouts)).from_address(library["layouts"])[:] = layouts
         self._layout[_FUNCTION] = library["run"]
         return library

@@ -28,8 +28,9 @@ def _jvp(function: Function, primals: Any, tangents: Any) -> Any:
     like, structure = jax.tree.flatten(value)
     if not moving:
         return value, jax.tree.map(jax.numpy.zeros_like, value)
-    halves = (partial(half, function, tuple(moving)) for half in (_push, _pull))
-    return value, structure.unflatten(linear(*halves, primals[0], list(moving.values()), like))
+    push, pull = (partial(half, function, tuple(moving)) for half in (_push, _pull))
+    changes = linear(push, pull, primals[0], list(moving.values()), like)
+    return value, jax.tree.unflatten(structure, changes)
 
 
 def moving_leaves(tangents: PyTree) -> dict[int, Array]:
@@ -44,7 +45,8 @@ def of_some(function: Function, positions: Sequence[int], args: PyTree) -> tuple
 
     def restricted(some: list[Array]) -> PyTree:
         moved = dict(zip(positions, some, strict=True))
-        return function(structure.unflatten([moved.get(*pair) for pair in enumerate(leaves)]))
+        merged = [moved.get(*pair) for pair in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, merged))
 
     return restricted, [leaves[i] for i in positions]
 

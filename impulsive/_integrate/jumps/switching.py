@@ -65,7 +65,7 @@ def next_modes(
     other = jnp.where(stays.any(), other, now)
     spent = modes.spent & sliding[switches.owners]
     slides = None if modes.slides is None else jnp.where(sliding, modes.slides, jnp.argmax(stays))
-    kept = Modes(now, other, spent, jnp.where(stays, modes.edges, -1), slides)
+    kept: Any = Modes(now, other, spent, jnp.where(stays, modes.edges, -1), slides)
 
     # The surface that has been reached is tried as one more slide.
     turned, place = (now != modes.now) & ~sliding, jnp.argmin(stays)
@@ -111,7 +111,7 @@ def _while_pushed(
         released = _released(switches, modes, slide, slack[slide, 0] & ~is_newest)
         return choose(slack.any(), released, modes), newest * 0 - 1, leaving & False, slack.any()
 
-    first = modes, jnp.asarray(newest, int), leaving, jnp.array(True)
+    first: Any = modes, jnp.asarray(newest, int), leaving, jnp.array(True)
     if switches.room == 1:
         return release_one(first)[0]
     return lax.while_loop(lambda state: state[3] & (state[0].edges.max() >= 0), release_one, first)[
