@@ -214,9 +214,9 @@ class Solution:
         stats = {name: self._stats[name] for name in ("steps", "rejected", "jumps")}
         if is_traced(number := self._stats["fallback"]):
             return stats | {"generated_code": number == 0}
-        number = number if type(number) is int else np.asarray(number)
-        reason = reason_of(number if type(number) is int else int(number.max(initial=0)))
-        return stats | {"generated_code": number == 0} | ({"fallback": reason} if reason else {})
+        numbers: Any = number if type(number) is int else np.asarray(number)
+        reason = reason_of(number if type(number) is int else int(numbers.max(initial=0)))
+        return stats | {"generated_code": numbers == 0} | ({"fallback": reason} if reason else {})
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"stats": self.stats}  # a reason's number means nothing elsewhere

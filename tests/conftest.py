@@ -11,8 +11,6 @@ from impulsive._compile.running import code  # it turns on 64-bit mode before an
 
 # For the workers, which start later: each has one core, so spinning BLAS threads slow the other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-if jax.__version_info__ < (0, 11):  # the tests' own `jnp` then compiles in a third of the time
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 gc.set_threshold(50_000, 20, 100)  # tracing makes many small objects, and few cycles
 
 

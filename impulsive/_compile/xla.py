@@ -23,13 +23,11 @@ class ThroughXla:
         told = lambda own: own.replace(params={"reason": reason})
         equations = [told(own) if own.primitive.name == FALLBACK else own for own in jaxpr.eqns]
         jaxpr = jaxpr.replace(eqns=equations)
-        one = lambda *leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves)
-        self.one: Callable[..., list[Array]] = jax.jit(one)
+        self.one: Callable[..., list[Array]] = jax.jit(
+            lambda *leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+        )
         # Takes a flag for each argument, true if it has an axis of members, and the arguments.
         self.batch: Callable[..., list[Array]] = jax.jit(self._batch, static_argnums=0)
-        # Options are allowed only where the call is inside no other.
-        self._one_alone = jax.jit(one, compiler_options=_options())
-        self._batch_alone = jax.jit(self._batch, static_argnums=0, compiler_options=_options())
         # In lockstep every member would take every branch, and wait for the slowest.
         self._is_in_turn = has_loop and jax.default_backend() == "cpu"
         self._types = [(var.aval.shape, var.aval.dtype) for var in jaxpr.outvars]
@@ -41,7 +39,7 @@ class ThroughXla:
     def _results(self, leaves: Sequence[Array], members: int | None, batched: Any) -> list[Any]:
         with jax.enable_x64(self._x64):
             if members is None:
-                return list(map(_known, self._one_alone(*leaves)))
+                return list(map(_known, self.one(*leaves)))
             if not members:
                 return [np.empty((0, *shape), dtype) for shape, dtype in self._types]
             pairs = [(_known(x) if own else x, own) for x, own in zip(leaves, batched, strict=True)]
@@ -49,17 +47,16 @@ class ThroughXla:
             if self._is_in_turn or members < _BATCH:
                 pairs = [(x if own else jax.device_put(x), own) for x, own in pairs]
                 for i in range(members):
-                    found = self._one_alone(*(x[i] if own else x for x, own in pairs))
+                    found = self.one(*(x[i] if own else x for x, own in pairs))
                     rows.append([_known(x)[None] for x in found])
                     if is_left_behind():
                         break
             elif jax.default_backend() != "cpu":
-                rows.append(list(map(_known, self._batch_alone(batched, *leaves))))
+                rows.append(list(map(_known, self.batch(batched, *leaves))))
             else:
                 for first in range(0, members, _BATCH):
                     some = np.minimum(np.arange(first, first + _BATCH), members - 1)
-                    args = (x[some] if own else x for x, own in pairs)
-                    found = self._batch_alone(batched, *args)
+                    found = self.batch(batched, *(x[some] if own else x for x, own in pairs))
                     rows.append([_known(x)[: members - first] for x in found])
             return [_joined(column) for column in zip(*rows, strict=True)]
 
@@ -68,12 +65,6 @@ class ThroughXla:
             return jax.vmap(self.one, tuple(0 if own else None for own in batched))(*leaves)
         one = lambda own: self.one(*(own.get(*pair) for pair in enumerate(leaves)))
         return jax.lax.map(one, {i: leaf for i, leaf in enumerate(leaves) if batched[i]})
-
-
-def _options() -> dict[str, Any]:
-    """JAX 0.10 still has the older emitters, which compile a loop in a third of the time."""
-    has_them = jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
-    return {"xla_cpu_use_fusion_emitters": False} if has_them else {}
 
 
 def _known(x: Array) -> Any:

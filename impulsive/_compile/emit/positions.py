@@ -40,7 +40,8 @@ def affine(b: Builder, position: Position, factor: int, offset: Position = 0) ->
     if type(position) is int and type(offset) is int:
         return position * factor + offset
     if type(position) is Strip or type(offset) is Strip:
-        x, y = (own if type(own) is Strip else Strip(own, 0) for own in (position, offset))
+        both: Any = position, offset
+        x, y = (own if type(own) is Strip else Strip(own, 0) for own in both)
         if not any(isinstance(own.first, Value) and own.first.varies for own in (x, y)):
             return Strip(affine(b, x.first, factor, y.first), x.step * factor + y.step)
     scaled = mul(b, as_value(b, position), constant(factor, INDEX))

@@ -88,7 +88,7 @@ def _least(b: Builder, x: Value, y: Value) -> Value:
     """x86's minimum is its second operand at a NaN or a tie. Both ways round give every bit."""
     whole, ways = np.dtype(f"u{x.dtype.itemsize}"), ((x, y), (y, x))
     bits = [b.cast("bitcast", b.select(compare("lt", b, *way), *way), whole) for way in ways]
-    return b.cast("bitcast", b.binary("or", *bits), x.dtype)
+    return b.cast("bitcast", b.binary("or", bits[0], bits[1]), x.dtype)
 
 
 maximum, minimum = partial(_extreme, "maximum"), partial(_extreme, "minimum")
