@@ -147,12 +147,12 @@ _MESSAGES = {
         "cycle. Call equilibrium on the flow alone."
     ),
     Status.DRIFTING: (
-        "In the long run {component} grows without end (seen by t = {t}), as a total, a counter or "
-        "the log of a dying stock does, so the state never repeats. Take it out of the state; a "
-        "total can be a payoff or a payoff_rate."
+        "In the long run {component} grows without end (seen by t = {t}), as a total, an angle or "
+        "the log of a dying stock does, so the state drifts and never repeats. Take it out of the "
+        "state: a total can be a payoff or a payoff_rate, and a jump can wrap an angle round."
     ),
     Status.READ_PAST_END: (
-        "At t = {t}, {read}. Positions start at 0. Lengthen the table or shorten the span; to "
+        "From t = {t}, {read}. Positions start at 0. Lengthen the table or shorten the span; to "
         "repeat a table write i % len(table), and to keep its last entry, "
         "jnp.minimum(i, len(table) - 1)."
     ),

@@ -33,7 +33,7 @@ from impulsive._longrun.implicit import (
     tied_to,
 )
 from impulsive._longrun.laps import Lap, Point, Verdict
-from impulsive._longrun.levels import Fixed, at_level, searched
+from impulsive._longrun.levels import Fixed, at_level, searched, unless_leaking
 from impulsive._longrun.maps import FlowMap
 from impulsive._longrun.newton import newton
 from impulsive._longrun.options import may_turn_stiff, prepare_search
@@ -141,7 +141,8 @@ def _with_derivatives(
 
 def _held(plan: Plan, settle: bool, inputs: Inputs, fixed: Fixed, y: Array) -> Lap:
     flow = FlowMap(plan, inputs, fixed.settings)
-    return at_level(flow, settle, fixed.totals, rates(flow, fixed.slide, y), y, fixed.pace)
+    lap = unless_leaking(rates(flow, fixed.slide, y), inputs.values, fixed)
+    return at_level(flow, settle, fixed.totals, lap, y, fixed.pace)
 
 
 def across_slides(xp: Any, values: Array, count: Array, pull: Array) -> Array:
@@ -221,7 +222,8 @@ def _search(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> _Se
     real, imaginary = values = spectrum(point.matrix)
     stable = real < -16 * jnp.finfo(real.dtype).eps * jnp.hypot(real, imaginary).max()
     stable = stable.all() & jnp.isfinite(point.matrix).all() & (verdict.status >= 0)
-    fixed = Fixed(pull, is_isolated(values, 0.0) & totals.has_level_of(origin), totals, slide=slide)
+    has_slopes = is_isolated(values, 0.0) & totals.has_level_of(origin)
+    fixed = Fixed(pull, has_slopes, totals, totals.leaks(flow, point.y), slide=slide)
     matrix, count = totals.released(point.matrix, pull), slide_count(plan, slide)
     return _Search(found, verdict, flow.inputs.t0, fixed, matrix, count, stable)
 

@@ -12,7 +12,7 @@ from impulsive._compile.kernel import Kernel
 from impulsive._integrate import KEPT_PLANS
 from impulsive._longrun.laps import Lap
 from impulsive._longrun.maps import CycleMap, FlowMap
-from impulsive._longrun.totals import Totals
+from impulsive._longrun.totals import Totals, single_numbers
 
 
 class Fixed(NamedTuple):
@@ -21,6 +21,7 @@ class Fixed(NamedTuple):
     pace: Array
     is_isolated: Array
     totals: Totals | None  # None if it is known that there are none
+    leaks: Array
     settings: PyTree = None
     slide: PyTree = None
 
@@ -48,6 +49,24 @@ def origin_of(cycle: CycleMap, settle: bool) -> Array:
         return y0
     pace = jnp.zeros(()) if is_flow else lax.stop_gradient(cycle.first_pace(y0))
     return cycle.lap(y0, pace, jnp.array(True)).y
+
+
+def unless_leaking(lap: Lap, values: tuple[Array, ...], fixed: Fixed) -> Lap:
+    """The least leak empties a total in the end, so there is no derivative in its parameter."""
+    if fixed.totals is None:
+        return lap
+    places = enumerate(single_numbers(values))
+    return lap._replace(y=lap.y + sum(_zero(values[place], fixed.leaks[i]) for i, place in places))
+
+
+@jax.custom_jvp
+def _zero(value: Array, has_no_slope: Array) -> Array:
+    return jnp.zeros_like(value)
+
+
+_zero.defjvps(
+    lambda change, zero, _, has_no_slope: change * jnp.where(has_no_slope, jnp.nan, 0), None
+)
 
 
 def at_level(

@@ -35,7 +35,7 @@ from impulsive._longrun.implicit import (
     tied_to,
 )
 from impulsive._longrun.laps import Lap, Verdict
-from impulsive._longrun.levels import Fixed, at_level, searched
+from impulsive._longrun.levels import Fixed, at_level, searched, unless_leaking
 from impulsive._longrun.maps import CycleMap, ReturnMap, head_start
 from impulsive._longrun.newton import newton
 from impulsive._longrun.options import may_turn_stiff
@@ -205,14 +205,16 @@ def _search(plan: Plan, settle: bool, kind: Kind, *given: Any) -> _Search:
     real, imaginary = values = spectrum(matrix)
     inside = real**2 + imaginary**2 < 1 - 2e3 * jnp.finfo(real.dtype).eps
     stable = inside.all() & jnp.isfinite(matrix).all() & (verdict.status >= 0)
-    fixed = Fixed(point.lap.pace, is_isolated(values, 1.0) & totals.has_level_of(origin), totals)
+    has_slopes = is_isolated(values, 1.0) & totals.has_level_of(origin)
+    fixed = Fixed(point.lap.pace, has_slopes, totals, totals.leaks(cycle, point.y))
     matrix = _matrix(cycle, point.y, totals.released(point.jacobian), modes)
     return _Search(found, verdict, cycle.inputs.t0, rhythm, fixed, modes, matrix, stable)
 
 
 def _lap(plan: Plan, settle: bool, kind: Kind, inputs: Inputs, fixed: Fixed, y: Array) -> Lap:
     cycle = kind.map(plan, inputs, fixed.settings, kind.cycles)
-    return at_level(cycle, settle, fixed.totals, cycle.lap(y, fixed.pace), y)
+    lap = unless_leaking(cycle.lap(y, fixed.pace), inputs.values, fixed)
+    return at_level(cycle, settle, fixed.totals, lap, y)
 
 
 def _from_guess(cycle: CycleMap, y: Array) -> Settled:

@@ -5,6 +5,7 @@ level, in place of its own equation. That turns the total's multiplier from 1 to
 eigenvalue from 0 to -pull, and leaves the others alone.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -69,6 +70,32 @@ class Totals(NamedTuple):
         reduced = lambda rest, _: (rest - times(changes, mix(rest)), None)
         return self.sums(lax.scan(reduced, y - anchor, None, _ORDERS)[0])
 
+    def leaks(self, cycle: CycleMap, y: Array) -> Array:
+        """For each of the model's `single_numbers`, whether a change of it would break a total."""
+        values, places = cycle.inputs.values, single_numbers(cycle.inputs.values)
+
+        def slope(which: Array) -> Array:
+            def lost(amount: Array) -> tuple[Array, Array]:
+                moved = list(values)
+                for i, place in enumerate(places):
+                    unit = jnp.where(values[place] == 0, 1, values[place])
+                    moved[place] = values[place] + jnp.where(i == which, amount * unit, 0)
+                own = replace(cycle, inputs=cycle.inputs._replace(values=tuple(moved)))
+                changes, sizes = _changes(own, self.anchor, self.sizes, self.duration)
+                # Of the samples, a mix in which the changes cancel.
+                mix = np.cos(np.arange(changes.shape[1])).astype(y.dtype)
+                change = times(changes, mix - times(self.frame.T, times(self.frame, mix)))
+                change += self.duration * own.rate(y) if isinstance(cycle, FlowMap) else 0
+                return self.sums(change), times(jnp.abs(self.weights), sizes)
+
+            _, change, size = jax.jvp(lost, (jnp.zeros(()),), (jnp.ones(()),), has_aux=True)
+            return (jnp.abs(change) > _KEPT * size).any()
+
+        if not places:
+            return jnp.zeros(0, bool)
+        each = lambda: lax.map(slope, jnp.arange(len(places)))
+        return lax.cond(self.exist, each, lambda: jnp.zeros(len(places), bool))
+
     def has_level_of(self, y: Array) -> Array:
         size = times(jnp.abs(self.weights), jnp.abs(y) + jnp.abs(self.anchor))
         return (jnp.abs(self.sums(y - self.anchor)) <= 1e6 * jnp.finfo(y.dtype).eps * size).all()
@@ -85,6 +112,11 @@ class Totals(NamedTuple):
             moved = times(jnp.where(probe[None] == 0, 0, point.matrix), probe) - probe
             kept &= jnp.abs(self.sums(moved)) <= _KEPT * times(weights, size)
         return self._replace(weights=jnp.where(kept[:, None], self.weights, 0))
+
+
+def single_numbers(values: tuple[Array, ...]) -> list[int]:
+    """An array is left out, for its entries may move together in a way that keeps a total."""
+    return [i for i, x in enumerate(values) if not x.ndim and jnp.issubdtype(x.dtype, jnp.floating)]
 
 
 def no_totals(y: Array) -> Totals:

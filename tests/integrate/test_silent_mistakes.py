@@ -24,7 +24,8 @@ def test_a_table_that_is_too_short(switches):
     assert solve(system, (0, 5), 0).y_final == pytest.approx(12, rel=1e-5)
     with pytest.raises(SolveError, match=r"the flow reads past .* 5 entries.*RAIN\[jnp") as error:
         solve(system, (0, 8), 0)
-    assert error.value.solution.t_final == pytest.approx(5, abs=0.01)
+    last = error.value.solution.t_final  # the start of the step that would pass the end
+    assert last == pytest.approx(5) if switches else 4 < last < 5
     assert jax.jit(lambda: solve(system, (0, 8), 0).status)() == Status.READ_PAST_END
     assert solve(system, (5, 0), 0).success
     assert not solve(system, (8, 0), 0, throw=False).success

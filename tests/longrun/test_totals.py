@@ -37,6 +37,15 @@ def test_derivatives_in_the_start_and_in_the_weights(compiled):
         assert_allclose(compiled(jax.hessian(found))(x), jax.hessian(exact)(x), atol=1e-9)
 
 
+def test_no_derivative_in_what_would_break_a_total():
+    flow = lambda t, y, p: (
+        jnp.array(epidemic(t, y, p)) + jnp.array([p["births"], -p["deaths"] * y[1]])
+    )
+    system = System(flow, params=EPIDEMIC.params | {"births": 0, "deaths": 0})
+    slopes = jax.grad(lambda system: imp.equilibrium(system, [0.3, 0.7]).y[1])(system).params
+    assert_allclose([slopes[name] for name in system.params], [0.125, 0.05, np.nan, np.nan])
+
+
 def test_an_infusion():
     def trough(d):
         start = Jump(Every(8), lambda t, y, p: [y[0], y[1] + 60 / p["d"]])

@@ -13,6 +13,7 @@ from pathlib import Path
 import cloudpickle
 import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import continuous
@@ -60,6 +61,7 @@ def results():
     logistic = continuous.Logistic(1.0, 2.0)
     halved = imp.Jump(imp.When(lambda t, y, p: y - 1, direction=1), lambda t, y, p: y / 2)
     traced = lambda system: imp.solve(system, (0, 2.5), 1.0, dense=True, max_events=5)
+    stuck = lambda t, y, p: jnp.array([-jnp.sign(y[0]), jnp.where(y[1] == 9, 0, 1)])
     line = imp.System(None, params={"a": 1.0})
     catches, stock = np.repeat([150.0, 30.0], 6), [1000.0]
     for catch in catches[:-1]:
@@ -68,6 +70,7 @@ def results():
     return {
         "solution": imp.solve(lake, (0, 2.5), 1.0, dense=True),
         "traced solution": jax.jit(traced)(lake),
+        "switching solution": imp.solve(imp.System(stuck), (0, 3), [1.0, 2.0], dense=True),
         "stiff solution": imp.solve(logistic, (0, 2), 0.5, dense=True, solver=diffrax.Kvaerno5()),
         "backward solution": imp.solve(logistic, (2, 0), 1.0, dense=True),
         "orbit": imp.periodic_orbit(pulse, 1.0),

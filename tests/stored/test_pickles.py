@@ -67,6 +67,7 @@ def test_solutions_keep_their_logs_and_can_be_evaluated(stored):
         assert_allclose(solution.events["net"].ts[:2], [1, 2])
         assert_allclose(solution.evaluate(1.5), at_one * np.exp(0.5), rtol=1e-7)
         assert solution.stats["jumps"] == 3
+    assert_allclose(stored["switching solution"].evaluate(2.345), [0, 4.345], atol=1e-12)
     assert_allclose(stored["stiff solution"].evaluate(1.0), logistic(1, 0.5), rtol=1e-6)
     assert_allclose(stored["backward solution"].evaluate(1.0), logistic(-1, 1), rtol=1e-6)
 
@@ -75,6 +76,7 @@ def test_long_run_results_are_whole(stored):
     pulse, orbit = stored["PulseLogistic"][0], stored["orbit"]
     assert_allclose(orbit.y0, pulse.cycle_start(), rtol=1e-9)
     assert_allclose(orbit.evaluate(0.5), logistic(0.5, orbit.y0), rtol=1e-9)
+    assert_allclose(orbit.max(), orbit.y0 / 0.7, rtol=1e-9)
     assert_allclose(orbit.exponents, -1 - np.log(0.7), rtol=1e-8)
     assert_allclose(stored["free orbit"].evaluate(0.5), np.exp(0.5) / 2, rtol=1e-9)
     assert_allclose([stored["equilibrium"].y, *stored["equilibrium"].eigenvalues], [2, -1])
