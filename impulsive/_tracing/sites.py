@@ -139,7 +139,8 @@ class Sites:
             (jnp.where(m < 0, jnp.inf, gap), m - 1),
             (jnp.where(m > 0, jnp.inf, -gap), m + 1),
         ]
-        mode = self._mode(gap.shape, lambda: jnp.where(x == y, 0, jnp.where(x > y, 1, -1)), edges)
+        live = lambda: jnp.where(x == y, 0, jnp.where(x > y, 1, -1))
+        mode = self._mode(gap.shape, live, edges, is_plain=x == y)  # as a jump may make them
         return mode == 0 if name == "eq" else mode != 0
 
     def _within_domain(self, operation: Operation) -> list[Value]:
@@ -198,7 +199,11 @@ class Sites:
         return self._mode(rows.shape[1:], lambda: jnp.argmax(rows, 0), edges)
 
     def _mode(
-        self, shape: Any, live: Callable[[], Array], edges: Callable[[Array], Edges]
+        self,
+        shape: Any,
+        live: Callable[[], Array],
+        edges: Callable[[Array], Edges],
+        is_plain: Array = None,
     ) -> Array:
         size, first = math.prod(shape), self._count
         part = lambda whole, start: whole[start : start + size].reshape(shape)
@@ -208,7 +213,9 @@ class Sites:
                 jnp.abs(margin) <= part(self._slack, len(self.owners) + i * size)
                 for i, (margin, _) in enumerate(edges(mode))
             ]
-            mode = jnp.where(jnp.stack(near).any(0), mode, live().astype(float))
+            is_kept = jnp.stack(near).any(0)
+            is_kept = is_kept if is_plain is None else is_kept & ~is_plain
+            mode = jnp.where(is_kept, mode, live().astype(float))
         mode = lax.stop_gradient(mode)
         for margin, successor in edges(mode):
             # A level at infinity is never reached.
