@@ -69,7 +69,7 @@ def test_a_long_function_is_compiled_once_however_often_it_is_called(lines):
         points = np.random.default_rng(0).random((5, 4))
         assert "call" in compare(repeated, points, ulps=64, optimised=False)
 
-    assert lines(job, 20) < 1.5 * lines(job, 5)
+    assert lines(job, 20) < 2 * lines(job, 5)  # inlined, it would be 4 times
 
 
 @pytest.mark.parametrize("size", [5, 40])

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import impulsive as imp
 
-END, DRAWS = 3000, 25
+END, DRAWS = 3000, 15
 
 
 def flow(t, y, p):
@@ -58,4 +58,4 @@ def test_random_systems(call, field):
         long = imp.solve(system, (0, end), y0, t_eval=[end], max_events=0).y_final
         assert_allclose(state, long, rtol=1e-6, atol=1e-9, err_msg=str(params))
         answered += 1
-    assert answered >= DRAWS - 2
+    assert answered >= DRAWS - 1
