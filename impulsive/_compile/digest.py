@@ -79,6 +79,8 @@ class _Digest:
             say(thing.digest)
         elif isinstance(thing, type | jax.core.Tracer):
             raise _Unknown
+        elif _is_from(kind, "jax") and hasattr(kind, "expand") and hasattr(thing, "params"):
+            self._add((kind.__qualname__, sorted(thing.params.items())))  # from JAX 0.12 on
         elif hasattr(thing, "__array__"):
             say(f"{thing.shape} {thing.dtype} {hashlib.sha256(bytes_of(thing)).hexdigest()}")
         else:

@@ -11,7 +11,7 @@ from jax.extend.core import jaxprs_in_params
 # In instructions, roughly. A call costs as much as a hundred, and keeps what depends on the
 # parameters alone from being worked out once. So only what would make long code is called.
 _SHORTEST = 400
-_LEAST_SAVED = 2500
+_LEAST_SAVED = 1200
 _MOST_FOR_ONE = 12  # operation: it is unrolled up to this size, and after that is part of a loop
 _FOR_A_LOOP = 4
 _FREE = frozenset(

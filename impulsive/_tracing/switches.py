@@ -42,6 +42,7 @@ class Switches:
         self.count, self._size = len(self.owners), sum(mode.size for mode in sites.modes)
         self.piece, self.resolved = jax.jit(self._piece), jax.jit(self._resolved)
         self.rate, self.margins = jax.jit(self._rate), jax.jit(self._margins)
+        self.along = jax.jit(self._along)
         self.mix = jax.jit(partial(slides.mix, self))
 
     @property
@@ -83,7 +84,7 @@ class Switches:
             rate = self._rates.under(held, values, t, y)
         return rate, margins, jnp.concatenate(sites.successors)
 
-    def along(
+    def _along(
         self, values: Values, t: Array, y: Array, modes: Array, dt: float, dy: Array
     ) -> Array:
         """How fast each margin changes."""
