@@ -59,7 +59,8 @@ def next_modes(
     ]
     sliding = (modes.now != modes.other) & stays[0 if modes.slides is None else modes.slides]
     pending = watch.pending[first : first + count] & own.any()
-    due = own | (pending & _on_one_surface(problem, t, after, edge))
+    together = lambda: own | (pending & _on_one_surface(problem, t, after, edge))
+    due = lax.cond((pending & ~own).any(), together, lambda: own)
     slack = jnp.where(sliding[switches.owners], jnp.inf, slack)
     now, other = (moved_on(side, slack, due) for side in (modes.now, modes.other))
     other = jnp.where(stays.any(), other, now)
@@ -78,7 +79,8 @@ def next_modes(
     )
     leaving = jnp.arange(2 * switches.room).reshape(-1, 2) == guard - count
     tried = choose(is_new, tried, kept)
-    result = _while_pushed(problem, t, after, tried, jnp.where(is_new, place, -1), leaving)
+    pushed = lambda: _while_pushed(problem, t, after, tried, jnp.where(is_new, place, -1), leaving)
+    result = lax.cond(tried.edges.max() >= 0, pushed, lambda: tried)
     return Switched(result, due, _is_undetermined(problem, t, after, result))
 
 
