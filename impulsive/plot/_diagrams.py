@@ -80,7 +80,14 @@ def branch(
     for point, place in zip(branch.points, at + np.arange(len(at)), strict=True):
         dots: Any = {"color": style.get("color"), "markeredgecolor": "k", "markersize": 6}
         ax.plot([point.value] * len(arms), [arm[place] for arm in arms], "o", zorder=4, **dots)
-        ax.add_artist(Label(point.kind, (point.value, arms[0][place])))
+        mark = point.value, arms[0][place]
+        near: Any = {"rtol": 1e-6, "atol": 1e-6 * np.array([np.ptp(values), np.ptp(arms[0])])}
+        labels = (own for own in ax.texts if isinstance(own, Label))
+        # Where two branches cross, both have the point.
+        if not any(
+            own.get_text() == point.kind and np.allclose(own.xy, mark, **near) for own in labels
+        ):
+            ax.add_artist(Label(point.kind, mark))
     ax.set(xlabel=branch.name, ylabel=label)
     return ax
 

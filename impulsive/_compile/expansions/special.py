@@ -79,6 +79,6 @@ def _scaled_i1(x: Array) -> Array:
         return (small, 1 + both[1] * ((2 * k - 1) ** 2 - 4) / (8 * k * far)), None
 
     ones, ks = jnp.ones_like(x), np.arange(36, 0, -1, dtype=x.dtype)
-    small, large = lax.scan(nested, (ones, ones), ks)[0]
+    small, large = lax.scan(nested, (ones, ones), jnp.asarray(ks))[0]
     small, large = near / 2 * small * jnp.exp(-near), large / jnp.sqrt(2 * np.pi * far)
     return jnp.sign(x) * jnp.where(size < 20, small, large)
