@@ -29,9 +29,15 @@ _LATEST = 1e12
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class Clock(NamedTuple):
-    wait: Array  # the time from which the model repeats; infinite if it never does
-    culprit: Array  # the jump that is the last to, or `A_FLOW`
+class Rhythm(NamedTuple):
+    """Whether a system repeats over a cycle."""
+
+    wait: Array  # the time from which it does; infinite if it never does
+    culprit: Array  # what keeps it waiting, in the terms of `describe`
+
+    @property
+    def repeats(self) -> Array:
+        return self.wait < jnp.inf
 
 
 class _Samples(NamedTuple):
@@ -42,7 +48,7 @@ class _Samples(NamedTuple):
 
 def clock_of(
     model: Model, inputs: Inputs, is_driven: bool, low: Array, high: Array, stride: int = 1
-) -> Clock:
+) -> Rhythm:
     """For states between `low` and `high`. If it is driven, a cycle runs from t0 to t1."""
     given = inputs._replace(y0=None, t_eval=None), low, high, jnp.asarray(stride, int)
     return _kernel(model, is_driven)(*lax.stop_gradient(given))
@@ -72,13 +78,13 @@ def _reads(model: Model, i: int, letters: str) -> bool:
 
 @lru_cache(maxsize=KEPT_PLANS)
 def _kernel(model: Model, is_driven: bool) -> Kernel:
-    like = lambda inputs, low, high, stride: Clock(inputs.t0, stride)
+    like = lambda inputs, low, high, stride: Rhythm(inputs.t0, stride)
     return Kernel(partial(_survey, model, is_driven), None if model.has_effects else like)
 
 
 def _survey(
     model: Model, is_driven: bool, inputs: Inputs, low: Array, high: Array, stride: Array
-) -> Clock:
+) -> Rhythm:
     survey, values = _Survey(inputs, is_driven, low, high, stride), inputs.values
     none, waits = jnp.zeros(0, bool), [(jnp.zeros(()), -1)]
     numbers = lambda function: lambda t, y, k: _Samples(function(t, y, k), none, none)
@@ -103,7 +109,7 @@ def _survey(
         waits += [(wait, i)]
     times, culprits = (jnp.stack(column) for column in zip(*waits, strict=True))
     delay = sum(inputs.delays) * (times.max() > 0)
-    return Clock(times.max() + delay, culprits[jnp.argmax(times)].astype(int))
+    return Rhythm(times.max() + delay, culprits[jnp.argmax(times)].astype(int))
 
 
 def _guard(model: Model, i: int, values: Any, t: Array, y: Array, k: Array) -> _Samples:

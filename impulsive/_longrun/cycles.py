@@ -8,7 +8,7 @@ from jax import lax
 
 from impulsive._arrays import Array, PyTree, as_real
 from impulsive._integrate import Inputs, Plan, Settings, choose
-from impulsive._longrun.clock import clock_of
+from impulsive._longrun.clock import Rhythm, clock_of
 from impulsive._longrun.laps import Lap, Verdict
 from impulsive._longrun.maps import CycleMap, ReturnMap
 from impulsive._longrun.options import prepare_search
@@ -41,17 +41,6 @@ def prepare_cycles(
     return plan, Kind(CycleMap if driven else ReturnMap, int(cycles)), inputs, settings, period
 
 
-class Rhythm(NamedTuple):
-    """Whether a system repeats over a cycle."""
-
-    wait: Array  # the time from which it does; infinite if it never does
-    culprit: Array  # what keeps it waiting, in the terms of `describe`
-
-    @property
-    def repeats(self) -> Array:
-        return self.wait < jnp.inf
-
-
 def cycle_of(
     plan: Plan,
     kind: Kind,
@@ -70,7 +59,7 @@ def cycle_of(
     if rhythm is None:
         rhythm = Rhythm(jnp.zeros(()), jnp.full((), -1, int))
         if not model.is_timeless:
-            rhythm = Rhythm(*clock_of(model, inputs, is_driven, inputs.y0, inputs.y0))
+            rhythm = clock_of(model, inputs, is_driven, inputs.y0, inputs.y0)
         valid = jnp.array([schedule[-1] > 0 for schedule in inputs.schedules], bool).all()
         rhythm = choose(fits | ~valid, rhythm, Rhythm(jnp.inf, -1))
     if not model.is_timeless:

@@ -23,7 +23,8 @@ from impulsive._integrate import (
     stiff_if_need_be,
 )
 from impulsive._longrun import laps, leaps
-from impulsive._longrun.cycles import Kind, Rhythm, cycle_of, prepare_cycles, unless_irregular
+from impulsive._longrun.clock import Rhythm
+from impulsive._longrun.cycles import Kind, cycle_of, prepare_cycles, unless_irregular
 from impulsive._longrun.exponents import log_multipliers
 from impulsive._longrun.extremes import extreme
 from impulsive._longrun.implicit import (

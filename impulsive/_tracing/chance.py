@@ -1,7 +1,6 @@
 """Noticing a random number that is drawn while a function is traced, and so is drawn only once."""
 
 import functools
-import os
 import random
 import sys
 import types
@@ -12,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from impulsive._tracing.rewrite import OUR_FOLDER
+
 _MOST_OBJECTS = 300
 _MAKERS = frozenset(["default_rng", "RandomState"])
 _LIBRARIES = frozenset(["jax", "numpy", "scipy", "pandas", "impulsive", "continuous", "equinox"])
-_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 @contextmanager
@@ -42,7 +42,7 @@ def warning_of_draws(what: str, *roots: Any) -> Iterator[None]:
 
 
 def _is_between(path: str) -> bool:
-    return path.startswith(_OURS) or path.endswith("contextlib.py")
+    return path.startswith(OUR_FOLDER) or path.endswith("contextlib.py")
 
 
 def _is_source(thing: Any) -> bool:

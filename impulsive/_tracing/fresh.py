@@ -1,7 +1,6 @@
 """Tracing a user's function as a new process would, and saying what the trace amounts to."""
 
 import itertools
-import os
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,10 +11,8 @@ from impulsive._arrays import PyTree
 from impulsive._compile.constants import opened
 from impulsive._compile.jaxprs import derivative_of
 from impulsive._compile.program import Block, program_of
+from impulsive._tracing.rewrite import LIBRARY_FOLDERS
 
-_LIBRARIES = tuple(
-    os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__))
-)
 # JAX keeps the traces of what is under `jit`, `cond` or `scan`, though a global that they read may
 # have changed since. It keeps them by this value too, so a new one makes it look again.
 _era = jax.make_user_context(0)
@@ -54,7 +51,7 @@ def _calls(jaxpr: Any, seen: set[int], in_library: bool = False) -> Iterator[tup
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         for inner in jaxprs_in_params(equation.params) if equation.params else ():
-            is_library = (inner.debug_info.func_filename or "").startswith(_LIBRARIES)
+            is_library = (inner.debug_info.func_filename or "").startswith(LIBRARY_FOLDERS)
             # JAX hides the body of a `fori_loop` in a function of its own.
             if not is_library or (name in ("while", "scan") and not in_library):
                 yield name, inner.debug_info.func_src_info

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,10 +14,13 @@ from jax.extend.core import Literal
 
 from impulsive._arrays import Array
 from impulsive._status import name_read
-from impulsive._tracing.rewrite import Operation, Value, is_from_jax, is_real, rewritten
-
-_LIBRARIES = tuple(
-    os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__))
+from impulsive._tracing.rewrite import (
+    LIBRARY_FOLDERS,
+    Operation,
+    Value,
+    is_from_jax,
+    is_real,
+    rewritten,
 )
 
 
@@ -119,7 +121,7 @@ def _words(what: str, shape: tuple[int, ...], traceback: Any) -> str:
     size = f"{shape[0]} entries" if len(shape) == 1 else f"shape {shape}"
     words = f"{what} reads past the end of an array of {size}"
     for frame in traceback.frames if traceback else ():
-        if not frame.file_name.startswith(_LIBRARIES):
+        if not frame.file_name.startswith(LIBRARY_FOLDERS):
             line = linecache.getline(frame.file_name, frame.line_num).strip()
             place = f"line {frame.line_num} of {os.path.basename(frame.file_name)}"
             return f"{words}, on {place}" + f" (`{line}`)" * bool(line)

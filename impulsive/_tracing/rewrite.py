@@ -12,7 +12,8 @@ from jax.extend.core import Literal, jaxprs_in_params
 from impulsive._arrays import Array
 from impulsive._compile.jaxprs import alone
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
+_JAX, OUR_FOLDER = (os.path.dirname(x) + os.sep for x in (jax.__file__, os.path.dirname(__file__)))
+LIBRARY_FOLDERS = _JAX, OUR_FOLDER  # code anywhere else is the user's
 
 # What a value moves with, continuously, while a solve runs.
 FIXED, TIME, STATE = 0, 1, 2
