@@ -168,3 +168,9 @@ def at_least(x: Array, bound: Array) -> Array:
 @jax.jit
 def at_most(x: Array, bound: Array) -> Array:
     return jnp.where(bound < x, bound, x)
+
+
+def own_copy(tree: PyTree) -> PyTree:
+    """The user may go on to edit an array that a function closes over."""
+    is_open = lambda x: isinstance(x, np.ndarray) and x.flags.writeable
+    return jax.tree.map(lambda x: x.copy() if is_open(x) else x, tree)

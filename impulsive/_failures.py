@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import IntFlag
 from typing import Any, NamedTuple, TypeVar
 
 from jax.extend.core import get_opaque_trace_state
@@ -12,16 +13,24 @@ from impulsive._arrays import Array, is_traced
 Result = TypeVar("Result", bound=Any)
 
 
+class Need(IntFlag):
+    """What few models need, and so is compiled only once a computation has asked for it."""
+
+    STIFF_METHOD = 1
+    TOTALS = 2  # the derivatives of conserved totals
+    DENSE_SEARCH = 4  # where a search without matrices did not settle
+
+
 class Notes(NamedTuple):
     """What the traced computations inside an objective have to say. Each flag may be traced."""
 
     failures: list[Array]  # true if the computation would have raised
-    stiffness: list[Array]  # true if it wants to be done again with a stiff solver
+    needs: list[Array]  # what it wants to be done again with
     trace: Any
 
 
 _notes: ContextVar[Notes | None] = ContextVar("notes", default=None)
-_stiff: ContextVar[bool] = ContextVar("stiff", default=False)
+_granted: ContextVar[int] = ContextVar("granted", default=0)
 
 
 class SolveError(RuntimeError):
@@ -58,23 +67,23 @@ def note_failure(failed: Array) -> None:
         notes.failures.append(failed)
 
 
-def note_stiffness(is_stiff: Array) -> None:
+def note_need(need: Need, is_felt: Array) -> None:
     if notes := _listener():
-        notes.stiffness.append(is_stiff)
+        notes.needs.append(is_felt.any().astype("int32") * int(need))
 
 
-def stiffness_wanted() -> bool | None:
-    """Whether the default solver is now the stiff one; None if nobody would try again with it."""
-    return True if _stiff.get() else None if _listener() is None else False
+def is_granted(need: Need) -> bool | None:
+    """Whether it is to be met at once; None if nobody would try again to meet it."""
+    return True if _granted.get() & need else None if _listener() is None else False
 
 
 @contextmanager
-def stiff_by_default(wanted: bool) -> Iterator[None]:
-    token = _stiff.set(wanted)
+def granting(needs: int) -> Iterator[None]:
+    token = _granted.set(_granted.get() | int(needs))
     try:
         yield
     finally:
-        _stiff.reset(token)
+        _granted.reset(token)
 
 
 @contextmanager

@@ -1,8 +1,10 @@
 """Progress bars."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 # Seconds of silence before a bar that nobody asked for appears.
 _PATIENCE = 3.0
@@ -16,7 +18,7 @@ def progress_bar(
 
     With `wanted=None` the bar appears only if the work proves long, and someone may be watching.
     """
-    return _bar(wanted, total, label) if wanted or (wanted is None and _is_watched()) else _SILENT
+    return _bar(wanted, total, label) if wanted or wanted is None else _SILENT
 
 
 def _is_watched() -> bool:
@@ -27,14 +29,26 @@ def _is_watched() -> bool:
 
 @contextmanager
 def _bar(wanted: bool | None, total: float, label: str) -> Iterator[Callable[..., None]]:
-    from tqdm import tqdm
+    """It is made when it is first due, for that takes longer than a small solve."""
+    due, bars = time.monotonic() + (0 if wanted else _PATIENCE), list[Any]()
 
-    shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-    delay = 0 if wanted else _PATIENCE
-    with tqdm(total=total or 1, desc=label, bar_format=shape, delay=delay, miniters=0) as bar:
+    def show(done: float, note: str = "") -> None:
+        if not bars and time.monotonic() >= due and (wanted or _is_watched()):
+            from tqdm import tqdm
 
-        def show(done: float, note: str = "") -> None:
+            shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+            first = min(done, total)
+            bars.append(
+                tqdm(total=total or 1, initial=first, desc=label, bar_format=shape, miniters=0)
+            )
+        for bar in bars:
             bar.set_postfix_str(note, refresh=False)
             bar.update(min(done, total) - bar.n)
 
+    try:
+        if wanted:
+            show(0)
         yield show
+    finally:
+        for bar in bars:
+            bar.close()

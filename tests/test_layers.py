@@ -7,7 +7,17 @@ from pathlib import Path
 import impulsive
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "_compile", "_tracing", "_integrate", "_longrun", "_policy", "plot", "models"]
+LAYERS = [
+    "core",
+    "_compile",
+    "_linear",
+    "_tracing",
+    "_integrate",
+    "_longrun",
+    "_policy",
+    "plot",
+    "models",
+]
 
 
 def imports(path):

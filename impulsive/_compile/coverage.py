@@ -14,7 +14,7 @@ from impulsive._compile.program import Block, Op, Var
 # Past these sizes XLA's threads and its matrix library are faster than our loops.
 _LARGEST_PRODUCT = 2**17  # multiplications in one `dot_general`
 _LARGEST_ARITHMETIC = 2**18  # entries in one result
-_LARGEST_TABLE = 2**20  # bytes in a constant, which is copied into the code
+_LARGEST_TABLE = 2**25  # bytes in a constant, which is copied into the code
 # From this many members on, a batch inside a program is better run in lanes and on every core.
 _LARGEST_INNER_BATCH = 32
 

@@ -10,6 +10,8 @@ from impulsive._integrate.records.forward import Report
 from impulsive._integrate.records.grid import step_times
 from impulsive._integrate.records.traced import evaluate as evaluate_traced
 from impulsive._integrate.solve import prepare, solve, stiff_if_need_be
+from impulsive._integrate.steps.matrices import implicit_euler
+from impulsive._integrate.steps.stiffness import fastest_rate
 
 __all__ = [
     "KEPT_PLANS",
@@ -22,6 +24,8 @@ __all__ = [
     "choose",
     "differentiable",
     "evaluate_traced",
+    "fastest_rate",
+    "implicit_euler",
     "known_as",
     "moving_leaves",
     "of_some",

@@ -22,8 +22,9 @@ MAX_STEPS = 100_000_000
 # With no end to the span, the default is about a second's worth.
 _STEPS_WITHOUT_END = 2_000_000
 MOST_SAVED = 500_000_000  # numbers, which is 4 GB
-# Once a flow is stiff, this many more steps of a small state cost what a stiff solver would.
-_WORTH_A_STIFF_SOLVER = 300_000
+# Once a flow is stiff, compiling a stiff method costs as much as this many more steps of a small
+# state, or as steps of this many numbers in all.
+_STEPS_TO_TURN, _NUMBERS_TO_TURN = 300_000, 10_000_000
 _ORDINARY = 1e15
 _FEW_PERIODS = 1e4  # from time 0: even 32 bits tell these apart
 
@@ -111,23 +112,24 @@ def check_within(times: Array, t0: Array, t1: Array, what: str) -> None:
 
 
 def controls_of(
-    rtol: Any, atol: Any, max_step: Any, max_steps: Any, layout: Layout, t1: Array, may_turn: bool
+    rtol: Any, atol: Any, max_step: Any, max_steps: Any, layout: Layout, t1: Array, laps: int
 ) -> tuple[Array, ...]:
-    """The first five `Settings`. They are mostly the same numbers from call to call."""
+    """The first five `Settings`. They are mostly the same numbers from call to call.
+
+    With no `laps`, nobody will turn to a stiff method.
+    """
     if max_steps is MAX_STEPS and not is_traced(t1) and abs(float(t1)) >= forever(real()):
         max_steps = _STEPS_WITHOUT_END
     options = rtol, atol, max_step, max_steps
     known = {float, int, type(None)}.issuperset(map(type, options))
-    return (_known_controls if known else _controls)(*options, layout, may_turn, real())
+    return (_known_controls if known else _controls)(*options, layout, laps, real())
 
 
 def _controls(
-    rtol: Any, atol: Any, max_step: Any, max_steps: Any, layout: Layout, may_turn: bool, _: np.dtype
+    rtol: Any, atol: Any, max_step: Any, max_steps: Any, layout: Layout, laps: int, _: np.dtype
 ) -> tuple[Array, ...]:
     longest, most = _limits_of(max_step, max_steps)
-    patience = as_real(most) / max(5, layout.size / 2)
-    if may_turn:
-        patience = patience.clip(None, _WORTH_A_STIFF_SOLVER)
+    patience = min(_STEPS_TO_TURN, _NUMBERS_TO_TURN / layout.size / laps) if laps else math.inf
     return *_tolerances_of(rtol, atol, layout), longest, most, as_real(patience)
 
 

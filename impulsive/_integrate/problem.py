@@ -9,7 +9,7 @@ import numpy as np
 
 from impulsive._arrays import Array, PyTree, at_least
 from impulsive._integrate.derivatives.dual import Dual, primal
-from impulsive._integrate.steps.methods import Method
+from impulsive._integrate.steps.methods import Method, fitted
 from impulsive._tracing.model import Model
 from impulsive._tracing.switches import Modes, Switches
 
@@ -31,6 +31,9 @@ class Plan(NamedTuple):
     method: Method
     max_events: int | None = None
     gradient: str = "auto"
+
+    def for_stiff_flows(self, values: tuple[Array, ...]) -> "Plan":
+        return self._replace(method=fitted(self.method, self.model, values, turns=True))
 
 
 class Periodic(NamedTuple):
@@ -68,6 +71,9 @@ class Settings(NamedTuple):
     left: Array  # whether a value saved at a jump is the one before it
     labels: tuple[Array, ...]  # for each schedule: its count, or the k of each sorted time
 
+    def without_turning(self) -> "Settings":
+        return self._replace(patience=np.asarray(np.inf, self.patience.dtype))
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -88,7 +94,7 @@ class Problem:
         for schedule in given.schedules:
             if isinstance(schedule, Periodic):
                 origin = jnp.maximum(origin, -schedule.start)
-        model, is_explicit = plan.model, not plan.method.diagonal
+        model, is_explicit = plan.model, not plan.method.suits_stiff_flows
         stretches = _moves_with_a_period(inputs) and is_explicit and not model.is_forced
         stretches = stretches and not (model.guards or model.switches_and_kinks)
         return cls(plan, inputs, settings, order, origin, stretches)

@@ -3,19 +3,25 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 import numpy as np
+from jax import lax
 
 from impulsive._arrays import PyTree, is_plain, is_traced
-from impulsive._failures import conclude, note_stiffness, stiffness_wanted
+from impulsive._failures import Need, conclude, is_granted, note_need
 from impulsive._integrate import backward, checks
 from impulsive._integrate.problem import Inputs, Plan, Settings
 from impulsive._integrate.records.plain import solve_plain
 from impulsive._integrate.records.traced import solve_traced
-from impulsive._integrate.steps.methods import method_of, stiff_method
+from impulsive._integrate.steps.methods import fitted, method_of
 from impulsive._solution import Solution, check_side
 from impulsive._status import Status
 from impulsive._system import System, check_system
 from impulsive._tracing.known import model_of
+
+# Where nobody would try again, as under the user's own `jit`, a state this large is ready to be
+# stiff from the start. That costs a second, and may save an hour.
+_OFTEN_STIFF = 500
 
 
 def solve(
@@ -35,7 +41,7 @@ def solve(
     jump_at_t0: bool = True,
     gradient: Literal["auto", "forward", "reverse"] = "auto",
     throw: bool = True,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Solution:
     """Solve a system with jumps over a span of time.
 
@@ -62,8 +68,9 @@ def solve(
         derivatives. With no `atol`, each component keeps its relative accuracy however small it
         gets. `atol` may also be laid out as `y0` is.
     solver : Diffrax solver, optional
-        Defaults to the system's own, or else `diffrax.Tsit5()`, with `diffrax.Kvaerno5()` if the
-        flow proves stiff. Under your own `jit` or `vmap`, name the stiff solver yourself.
+        Defaults to the system's own, or else Tsit5, with Rodas5P for the steps at which a stiff
+        flow makes that cheaper. Under your own `jit` or `vmap`, a stiff flow of fewer than 500
+        states needs `diffrax.Kvaerno5()` named.
     max_step : float, optional
         The longest step. Set it if the flow or a guard has a spike narrower than the steps.
     max_steps : int or None
@@ -76,8 +83,9 @@ def solve(
         How to differentiate. "auto" is forward for up to 12 moving numbers, and else reverse.
     throw : bool
         With False, return a failed solution instead of raising `SolveError`.
-    progress : bool
-        Show a progress bar. It has no effect under a JAX transformation.
+    progress : bool, optional
+        Show a progress bar. By default one appears after a few seconds, outside JAX's
+        transformations.
 
     Returns
     -------
@@ -120,12 +128,15 @@ def solve(
 def stiff_if_need_be(compute: Callable[..., Any], may_turn: bool, plan: Plan, *args: Any) -> Any:
     """`compute(plan, *args)`, and again with a stiff method if it is known to need one."""
     result = compute(plan, *args)
-    if not may_turn or plan.method.diagonal:
+    if not may_turn or plan.method.suits_stiff_flows:
         return result
     if is_traced(result.status):
-        note_stiffness(result.status == int(Status.STIFF))
+        note_need(Need.STIFF_METHOD, result.status == int(Status.STIFF))
     elif result.status == Status.STIFF:
-        return compute(plan._replace(method=stiff_method()), *args)
+        values = next(arg for arg in args if isinstance(arg, Inputs)).values
+        stiff = plan.for_stiff_flows(values)
+        patient = lambda arg: arg.without_turning() if isinstance(arg, Settings) else arg
+        return compute(stiff, *map(patient, args))
     return result
 
 
@@ -144,24 +155,36 @@ def prepare(
     max_events: int | None = None,
     jump_at_t0: bool = True,
     gradient: str = "auto",
+    laps: int = 1,
 ) -> tuple[Plan, Inputs, Settings]:
-    """`solve`'s arguments, checked and in the integrator's terms."""
+    """`solve`'s arguments, checked and in the integrator's terms. It will be run `laps` times."""
     check_side(side)
     checks.check_max_events(max_events)
     if gradient not in ("auto", "forward", "reverse"):
         raise ValueError(f'gradient must be "auto", "forward" or "reverse", not {gradient!r}.')
-    solver, stiff = system.solver if solver is None else solver, stiffness_wanted()
-    method = stiff_method() if solver is None and stiff else method_of(solver)
+    solver, granted = system.solver if solver is None else solver, is_granted(Need.STIFF_METHOD)
+    method = method_of(solver)
     t0, t1 = checks.span_of(t_span, system)
     flat, layout = checks.start_of(y0)
     times = checks.t_eval_of(t_eval, t0, t1, layout.size)
-    may_turn = solver is None and (stiff is not None or is_plain((system._leaves, flat, t0, t1)))
-    controls = checks.controls_of(rtol, atol, max_step, max_steps, layout, t1, may_turn)
+    is_watched = granted is not None or _ends_plainly((system._leaves, flat, t0, t1))
+    turns = solver is None and (granted or (not is_watched and layout.size >= _OFTEN_STIFF))
+    laps *= solver is None and is_watched and not turns
+    controls = checks.controls_of(rtol, atol, max_step, max_steps, layout, t1, laps)
     schedules, labels = checks.schedules_of(system, t0, t1, controls[3])
     at_t0 = jump_at_t0 if is_traced(jump_at_t0) else np.asarray(bool(jump_at_t0))
     model, values = model_of(system, layout)
     return (
-        Plan(model, method, max_events, gradient),
+        Plan(model, fitted(method, model, values, turns), max_events, gradient),
         Inputs(t0, t1, flat, times, values, schedules, checks.delays_of(system)),
         Settings._make((*controls, at_t0, np.asarray(side == "left"), labels)),
+    )
+
+
+def _ends_plainly(given: PyTree) -> bool:
+    """Whether the status will be a number, as it also is under `grad` alone."""
+    if is_plain(given):
+        return True
+    return is_plain(()) and is_plain(
+        lax.stop_gradient([x for x in jax.tree.leaves(given) if is_traced(x)])
     )

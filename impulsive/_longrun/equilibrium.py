@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, is_plain
+from impulsive._arrays import Array, PyTree, is_plain, own_copy
 from impulsive._compile.kernel import Kernel
 from impulsive._compile.spectrum import spectrum
 from impulsive._failures import conclude
@@ -19,12 +19,11 @@ from impulsive._integrate import (
     Plan,
     Settings,
     choose,
-    overrun_at,
     stiff_if_need_be,
 )
 from impulsive._longrun import laps
-from impulsive._longrun.clock import Rhythm
-from impulsive._longrun.cycles import Kind, cycle_of, unless_irregular
+from impulsive._longrun.cycles import Kind, unless_irregular
+from impulsive._longrun.flows import Slide, across_slides, flow_of, rates, slide_count
 from impulsive._longrun.implicit import (
     Found,
     deferring,
@@ -34,10 +33,13 @@ from impulsive._longrun.implicit import (
     tied_to,
 )
 from impulsive._longrun.laps import Lap, Point, Verdict
+from impulsive._longrun.large import search as large
+from impulsive._longrun.large.rest import with_structure
+from impulsive._longrun.large.unread import Spectrum
 from impulsive._longrun.levels import Fixed, at_level, searched, unless_leaking
 from impulsive._longrun.maps import FlowMap
 from impulsive._longrun.newton import newton
-from impulsive._longrun.options import may_turn_stiff, prepare_search
+from impulsive._longrun.options import check_leading, may_turn_stiff, prepare_search
 from impulsive._longrun.results import Equilibrium, plain_values
 from impulsive._longrun.settle import settle as settled
 from impulsive._longrun.totals import totals_at
@@ -46,14 +48,6 @@ from impulsive._system import System, check_system
 from impulsive._triggers import Guarded
 
 _NEARBY = 1e-3  # of the state's size: Newton's method may move a settled state no farther
-_SOON = 0.25  # of the fastest time scale
-
-
-class Slide(NamedTuple):
-    """The switches that hold a state at rest, if `modes` say that any do."""
-
-    modes: Array
-    pull: Array  # a rate at which Newton's method is drawn to them, in place of a sudden arrival
 
 
 class _Search(NamedTuple):
@@ -67,7 +61,13 @@ class _Search(NamedTuple):
 
 
 def equilibrium(
-    system: System, y0: PyTree, *, settle: bool = True, throw: bool = True, **options: Any
+    system: System,
+    y0: PyTree,
+    *,
+    settle: bool = True,
+    leading: int | None = None,
+    throw: bool = True,
+    **options: Any,
 ) -> Equilibrium:
     """Find a state at which the flow is at rest, its stability and its payoff rate.
 
@@ -81,6 +81,8 @@ def equilibrium(
     settle : bool
         With True, return the equilibrium that `y0` reaches, extinction included. With False, use
         Newton's method from `y0`, which also finds unstable ones.
+    leading : int, optional
+        Keep only this many eigenvalues, the rightmost. In a large state that is much quicker.
     throw : bool
         With False, return NaN and a `status` on failure instead of raising `SolveError`.
     **options
@@ -97,9 +99,29 @@ def equilibrium(
             "that a schedule drives; for a system with no flow, that is its fixed point."
         )
     plan, inputs, settings = prepare_search(system, y0, options)
-    find = _plain_equilibrium if is_plain((inputs, settings)) else _traced_equilibrium
-    may_turn = may_turn_stiff(system, options)
-    return conclude(stiff_if_need_be(find, may_turn, plan, bool(settle), inputs, settings), throw)
+    given = bool(settle), check_leading(leading), inputs, settings
+    if (may_turn := may_turn_stiff(system, options)) and large.suits(plan, given[2:]):
+        plan = with_structure(plan, inputs.values)
+    return conclude(stiff_if_need_be(_find, may_turn, plan, *given), throw)
+
+
+def _find(plan: Plan, settle: bool, leading: int | None, *given: Any) -> Equilibrium:
+    if large.suits(plan, given) and (found := _large_equilibrium(plan, settle, leading, *given)):
+        return found
+    found = (_plain_equilibrium if is_plain(given) else _traced_equilibrium)(plan, settle, *given)
+    return replace(found, eigenvalues=found.eigenvalues[:leading]) if leading else found
+
+
+def _large_equilibrium(
+    plan: Plan, settle: bool, leading: int | None, inputs: Inputs, settings: Settings
+) -> Equilibrium | None:
+    kind, solving = Kind(FlowMap, 1), with_structure(plan, inputs.values)
+    if (found := large.search(plan, solving, settle, kind, inputs, settings, None)) is None:
+        return None
+    inputs = inputs._replace(y0=found.y, t0=found.t0, t1=found.t0)
+    values = Spectrum(plan, kind, leading, own_copy(inputs), settings, found.near)
+    result = _result(plan, found, found.y, values, found.results[-1])
+    return plain_values(result) if is_plain(inputs) else result
 
 
 def _plain_equilibrium(plan: Plan, settle: bool, *given: Any) -> Equilibrium:
@@ -146,20 +168,20 @@ def _held(plan: Plan, settle: bool, inputs: Inputs, fixed: Fixed, y: Array) -> L
     return at_level(flow, settle, fixed.totals, lap, y, fixed.pace)
 
 
-def across_slides(xp: Any, values: Array, count: Array, pull: Array) -> Array:
-    """Which of the eigenvalues stand for the pull to a switch."""
-    return xp.argsort(xp.argsort(abs(values + pull))) < count
-
-
 def _equilibrium(xp: Any, plan: Plan, search: _Search, found: Found, values: Array) -> Equilibrium:
     if search.fixed.slide is not None:
         across = across_slides(xp, values, search.slides, search.fixed.slide.pull)
         values = xp.where(across, -np.inf, values)
+    values = values[xp.argsort(-values.real, stable=True)]
+    return _result(plan, search, found[0], values, found[1][-1])
+
+
+def _result(plan: Plan, search: Any, y: Array, values: Any, payoff: Array) -> Equilibrium:
     return Equilibrium(
-        y=plan.model.layout.unflatten(found[0]),
-        eigenvalues=values[xp.argsort(-values.real, stable=True)],
+        y=plan.model.layout.unflatten(y),
+        eigenvalues=values,
         stable=search.stable,
-        mean_payoff=found[1][-1],
+        mean_payoff=payoff,
         status=search.verdict.status,
         _stopped_at=search.verdict.t,
         _detail=search.verdict.detail,
@@ -171,27 +193,6 @@ def _equilibrium(xp: Any, plan: Plan, search: _Search, found: Found, values: Arr
 @lru_cache(maxsize=KEPT_PLANS)
 def _kernel(plan: Plan, settle: bool) -> Kernel:
     return Kernel(partial(_search, plan, settle))
-
-
-def flow_of(plan: Plan, inputs: Inputs, settings: Settings) -> tuple[Any, Rhythm]:
-    """The map of a flow, from when on the system no longer reads the time."""
-    return cycle_of(plan, Kind(FlowMap, 1), inputs, settings, None)
-
-
-def slide_near(flow: FlowMap, y: Array, pull: Array) -> Slide | None:
-    """The switches that would come to hold `y` in a short time."""
-    switches = flow.plan.model.switches
-    if not (switches and switches.may_hold):
-        return None
-    flow, y = replace(flow, inputs=lax.stop_gradient(flow.inputs)), lax.stop_gradient(y)
-    t0 = flow.inputs.t0
-    return Slide(flow.solve(y, t0, t0 + _SOON * flow.first_pace(y), False)[0].modes, pull)
-
-
-def slide_count(plan: Plan, slide: Slide | None) -> Array:
-    if slide is None or (switches := plan.model.switches) is None:
-        return jnp.zeros((), int)
-    return (jnp.asarray(switches.unpacked(slide.modes).edges) >= 0).sum()
 
 
 def pull_at(matrix: Array) -> Array:
@@ -255,31 +256,7 @@ def _polished(
         # Behind a fast settling, a slow approach to rest looks like a drift without end.
         mistaken = crawling & (arrival.status == int(Status.DRIFTING))
         arrival = arrival._replace(status=jnp.where(mistaken, 0, arrival.status))
-        status = Status.NOT_SETTLED if flow.plan.method.diagonal else Status.STIFF
+        status = Status.NOT_SETTLED if flow.plan.method.suits_stiff_flows else Status.STIFF
         arrival = arrival.unless(crawling, status, A_FLOW)
     verdict = arrival.unless(~polished & ~at_rest, Status.NOT_SETTLED, A_FLOW)
     return choose(polished, point, start), verdict
-
-
-def rates(flow: FlowMap, slide: Slide | None, y: Array, is_on_its_piece: bool = False) -> Lap:
-    """The flow and the payoff rate, in the shape of a lap."""
-    model, values, t = flow.plan.model, flow.inputs.values, flow.inputs.t0
-    zero, fine, size = jnp.zeros(()), jnp.zeros((), int), len(y)
-    rate = model.rates.live(values, t, y)
-    if slide is not None and (switches := model.switches):
-        modes = switches.unpacked(slide.modes)
-
-        assert modes.edges is not None
-        rate = switches.piece(values, t, y, modes.now)[0] if is_on_its_piece else rate
-        drawn = lambda: switches.mix(values, t, y, modes, slide.pull)[0]
-        rate = lax.cond(modes.edges.max() >= 0, drawn, lambda: rate)
-    verdict = Verdict(fine, zero, fine).unless(
-        ~jnp.isfinite(rate[:size]).all(), Status.FLOW_NOT_FINITE
-    )
-    fixed_values, fixed = lax.stop_gradient((values, y))
-    if model.flowing_reads:
-        read = overrun_at(model, fixed_values, t, fixed)
-        verdict = verdict.unless(read > 0, Status.READ_PAST_END, read)
-    noise = laps.rounding(model.rates.rounding(fixed_values, t, fixed)[:size])
-    payoff, counts = zero if model.payoff_rate is None else rate[-1], jnp.zeros(0, int)
-    return Lap(rate[:size], zero, payoff, verdict, zero, fixed, fixed, noise, counts, None)

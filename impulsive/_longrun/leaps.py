@@ -19,7 +19,7 @@ from impulsive._longrun.maps import CycleMap, ReturnMap
 from impulsive._longrun.newton import VANISHING
 from impulsive._status import Status
 
-_HIGHEST_LEVEL = 40
+HIGHEST_LEVEL = 40
 _BEND = 0.03  # the share of a leap that may be due to what the linearisation leaves out
 _OVERSHOOT, _IN_ITS_PLACE = 0.2, 1e-3  # a leap this far past 0 stops this short of it, as shares
 _LOST_AT_THRESHOLD = 1e-5  # on a threshold of survival, a stock that falls to this share is gone
@@ -56,10 +56,10 @@ def leap_on(
     def step(now: _Leaping) -> _Leaping:
         base, first = now.base, now.count == 0
         matrix, residual = base.live_matrix, base.lap.y - base.y
-        power, total = _powers(matrix, now.level)
+        power, total = powers(matrix, now.level)
         leap, allowed = times(total, residual), laps.tolerance_at(cycle.settings, base)
         remainder = jnp.abs(power).sum(1).max()
-        whole = (remainder < 0.5) | (now.level == _HIGHEST_LEVEL)
+        whole = (remainder < 0.5) | (now.level == HIGHEST_LEVEL)
         arrived = whole & (jnp.abs(leap) <= allowed).all()
         # On one of a family of orbits, leaps would only follow the solver's own error.
         closes = (jnp.abs(residual) <= 10 * allowed).all()
@@ -75,7 +75,7 @@ def leap_on(
         dying = whole & (jnp.abs(base.y + leap) <= VANISHING * jnp.abs(base.y))
         if is_free:  # with nothing left, no guard would fire
             dying &= (base.lap.low > 0) & ~(dying | (base.lap.swing == 0)).all()
-        onward = jnp.where(dying, 0, _short_of_zero(base.y, base.y + leap))
+        onward = jnp.where(dying, 0, short_of_zero(base.y, base.y + leap))
         aim = jnp.where(done, jnp.where(vanished, 0, last), onward)
         aim = jnp.where((now.level == 0) & ~done, base.lap.y, cycle.admit(aim, base.lap))
         point, totals = visit(aim), now.totals
@@ -89,7 +89,7 @@ def leap_on(
         accepted |= (now.level == 0) & ~done
         rise = jnp.where(bend <= _BEND / 8, 3, jnp.where(bend <= _BEND / 2, 1, 0))
         rise = jnp.where(now.level == 0, 1, jnp.where(remainder < VANISHING**2, 0, rise))
-        level = jnp.clip(now.level + jnp.where(accepted, rise, -1), 0, _HIGHEST_LEVEL)
+        level = jnp.clip(now.level + jnp.where(accepted, rise, -1), 0, HIGHEST_LEVEL)
         base = choose(accepted, point, base)
         stop = done | ~base.lap.is_fine | is_huge(base.y)
         if is_free:
@@ -112,19 +112,22 @@ def unless_drifting(cycle: CycleMap, point: Point, verdict: Verdict) -> Verdict:
     matrix, residual = point.live_matrix, point.lap.y - point.y
     # Nothing depends on a plain total, so even a slight drift of it is real.
     is_total = (jnp.abs(matrix - jnp.eye(len(matrix))) <= rounding(jnp.ones(()))).all(0)
-    share = jnp.maximum(jnp.where(is_total, 0, _DRIFT), 1e3 * cycle.settings.rtol)
-    least = (
-        share * point.lap.swing + rounding(point.y) / 16 + laps.floor_of(cycle.settings, point.lap)
-    )
-    moves = jnp.abs(residual) > least
+    moves = is_adrift(cycle, point, is_total)
 
     def has_far_to_go() -> Array:
-        rest = times(_powers(matrix, _HIGHEST_LEVEL + 10)[1], residual)
+        rest = times(powers(matrix, HIGHEST_LEVEL + 10)[1], residual)
         steady = jnp.abs(times(matrix, residual) - residual) <= 1e-3 * jnp.abs(residual)
         return moves & steady & (jnp.abs(rest) > 1e-3 * jnp.abs(point.y))
 
     drifting = lax.cond(moves.any(), has_far_to_go, lambda: moves)
     return verdict.unless(drifting.any(), Status.DRIFTING, jnp.argmax(drifting))
+
+
+def is_adrift(cycle: CycleMap, point: Point, is_total: Array) -> Array:
+    """For each component, whether a lap's net change is more than the solver's error."""
+    share = jnp.maximum(jnp.where(is_total, 0, _DRIFT), 1e3 * cycle.settings.rtol)
+    noise = rounding(point.y) / 16 + laps.floor_of(cycle.settings, point.lap)
+    return jnp.abs(point.lap.y - point.y) > share * point.lap.swing + noise
 
 
 def unless_died_away(cycle: CycleMap, point: Point, verdict: Verdict, widest: Lap) -> Verdict:
@@ -148,7 +151,7 @@ def _has_neutral(cycle: CycleMap, matrix: Array) -> tuple[Array, Array]:
     return is_one.any(), ((jnp.abs(real**2 + imaginary**2 - 1) <= 2 * margin) & ~is_one).any()
 
 
-def _powers(matrix: Array, level: Array) -> tuple[Array, Array]:
+def powers(matrix: Array, level: Array) -> tuple[Array, Array]:
     """J^n and I + J + ... + J^(n - 1), for n = 2^level."""
 
     def double(_: int, both: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -158,7 +161,7 @@ def _powers(matrix: Array, level: Array) -> tuple[Array, Array]:
     return lax.fori_loop(0, jnp.asarray(level), double, (matrix, jnp.eye(len(matrix))))
 
 
-def _short_of_zero(y: Array, aim: Array) -> Array:
+def short_of_zero(y: Array, aim: Array) -> Array:
     """Slightly overshooting zero would turn a dying stock into a negative one."""
     is_lost = (jnp.sign(y) * aim <= rounding(y)) & (jnp.abs(aim) < _OVERSHOOT * jnp.abs(y))
     return jnp.where(is_lost, _IN_ITS_PLACE * y, aim)

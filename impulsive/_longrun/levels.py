@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, is_plain
+from impulsive._arrays import Array, PyTree, is_plain, is_traced
 from impulsive._compile.kernel import Kernel
+from impulsive._failures import Need, is_granted, note_need
 from impulsive._integrate import KEPT_PLANS
 from impulsive._longrun.laps import Lap
 from impulsive._longrun.maps import CycleMap, FlowMap
@@ -28,6 +29,9 @@ class Fixed(NamedTuple):
     def for_derivatives(self, settings: PyTree) -> "Fixed":
         totals = self.totals
         is_needless = totals is not None and is_plain(totals) and not totals.weights.any()
+        if totals is not None and is_traced(totals) and is_granted(Need.TOTALS) is False:
+            note_need(Need.TOTALS, totals.weights)
+            is_needless = True
         return self._replace(totals=None if is_needless else totals, settings=settings)
 
 
@@ -56,15 +60,18 @@ def unless_leaking(lap: Lap, values: tuple[Array, ...], fixed: Fixed) -> Lap:
     if fixed.totals is None:
         return lap
     places = enumerate(single_numbers(values))
-    return lap._replace(y=lap.y + sum(_zero(values[place], fixed.leaks[i]) for i, place in places))
+    return lap._replace(
+        y=lap.y + sum(without_slope(values[place], fixed.leaks[i]) for i, place in places)
+    )
 
 
 @jax.custom_jvp
-def _zero(value: Array, has_no_slope: Array) -> Array:
+def without_slope(value: Array, has_no_slope: Array) -> Array:
+    """0, with a derivative of 0 or NaN."""
     return jnp.zeros_like(value)
 
 
-_zero.defjvps(
+without_slope.defjvps(
     lambda change, zero, _, has_no_slope: change * jnp.where(has_no_slope, jnp.nan, 0), None
 )
 

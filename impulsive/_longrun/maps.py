@@ -10,11 +10,12 @@ from jax import lax
 
 from impulsive._arrays import Array
 from impulsive._compile.spectrum import spectrum
-from impulsive._integrate import Inputs, Plan, Report, Settings, differentiable
+from impulsive._integrate import Inputs, Plan, Report, Settings, differentiable, fastest_rate
 from impulsive._longrun.clock import counted_jumps
 from impulsive._longrun.laps import Lap, Point, Verdict, linearise, rounding, solved
 from impulsive._status import Status
 
+LARGE = 40  # states; for more, a search forms no matrix of them
 # A state that rests short of its trigger is given up on after this many steps, or this many times
 # the length of the last lap.
 _RETURN_STEPS, _RETURN_PATIENCE = 1_000_000, 1e9
@@ -35,7 +36,7 @@ class CycleMap:
     settings: Settings
     cycles: int = 1
 
-    def no_tighter_than(self, rtol: float) -> Self:
+    def no_tighter_than(self, rtol: Array) -> Self:
         settings = self.settings._replace(rtol=jnp.maximum(self.settings.rtol, rtol))
         return replace(self, settings=settings)
 
@@ -88,9 +89,8 @@ class CycleMap:
             return jnp.zeros_like(y)
         fixed = replace(self, inputs=lax.stop_gradient(self.inputs))
         memory = duration / jnp.maximum(steps.astype(float) / 8, 1)
-        if self.plan.method.diagonal:
-            slopes = jnp.abs(jnp.diagonal(jax.jacfwd(partial(fixed.rate, t=t))(y)))
-            memory = jnp.minimum(duration, 8 / jnp.nan_to_num(slopes).max())
+        if self.plan.method.suits_stiff_flows:
+            memory = jnp.minimum(duration, 8 / fastest_rate(partial(fixed.rate, t=t), y))
         noise = rounding(self.plan.model.rates.rounding(fixed.inputs.values, t, y)[: len(y)])
         return lax.stop_gradient(jnp.nan_to_num(noise * memory, posinf=0))
 
@@ -114,7 +114,10 @@ class FlowMap(CycleMap):
     """The state some time on, for a system with no rhythm of its own. Laps lengthen while cheap."""
 
     def first_pace(self, y: Array) -> Array:
-        fastest = jnp.hypot(*spectrum(jax.jacfwd(self.rate)(y))).max()
+        if len(y) > LARGE:
+            fastest = fastest_rate(self.rate, y)
+        else:
+            fastest = jnp.hypot(*spectrum(jax.jacfwd(self.rate)(y))).max()
         return jnp.minimum(1 / fastest, self.time_scale(y))
 
     def lap(self, y: Array, pace: Array, leads: Array = False) -> Lap:
@@ -149,7 +152,7 @@ class FlowMap(CycleMap):
     def is_hasty(self, lap: Lap) -> Array:
         # In a stiff flow, all looks calm once the fast part has settled.
         is_short = lap.pace > lap.duration
-        if self.plan.method.diagonal:
+        if self.plan.method.suits_stiff_flows and len(lap.y) <= LARGE:
             slowest = jnp.hypot(*spectrum(jax.jacfwd(self.rate)(lap.y))).min()
             is_short |= slowest * lap.duration < _BARELY_BEGUN
         return is_short & self.is_moving(lap.y, lap.modes)
@@ -158,7 +161,11 @@ class FlowMap(CycleMap):
         """Whether the rate at `y` is well above what rounding could cause."""
         eps, rate = jnp.finfo(y.dtype).eps, partial(self.rate, modes=modes)
         own = jnp.abs(self.plan.model.rates.rounding(self.inputs.values, self.inputs.t0, y))
-        noise = eps * (own[: len(y)] + (jnp.abs(jax.jacfwd(rate)(y) * y[None])).sum(1))
+        if len(y) > LARGE:
+            terms = fastest_rate(rate, y) * jnp.abs(y)
+        else:
+            terms = jnp.abs(jax.jacfwd(rate)(y) * y[None]).sum(1)
+        noise = eps * (own[: len(y)] + terms)
         seen = jnp.abs(y) > (0 if self.settings.atol is None else self.settings.atol)
         return ((jnp.abs(rate(y)) > _CLEAR_OF_NOISE * noise) & seen).any()
 
@@ -248,9 +255,12 @@ class ReturnMap(CycleMap):
     def _has_come_to_rest(self, report: Report) -> Array:
         """Whether Newton's method would move the last state by no more than the solver's error."""
         y, rate = report.last, replace(self, inputs=lax.stop_gradient(self.inputs)).rate
-        matrix = jax.jacfwd(rate)(y)
-        # One implicit step for a very long time, which also suits a component that nothing moves.
-        move = solved(jnp.eye(len(y)) / (_RETURN_PATIENCE * report.outcome.t) - matrix, rate(y))
+        if len(y) > LARGE:
+            move = rate(y) * report.outcome.t
+        else:
+            # One very long implicit step, which also suits a component that nothing moves.
+            slowest = jnp.eye(len(y)) / (_RETURN_PATIENCE * report.outcome.t)
+            move = solved(slowest - jax.jacfwd(rate)(y), rate(y))
         size = jnp.abs(y) + report.extent[1] - report.extent[0]
         return (jnp.abs(move) <= (1e3 * self.settings.rtol + 1e-6) * size).all()
 

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from impulsive._arrays import PyTree
 from impulsive._integrate import Inputs, Plan, Settings, prepare
 from impulsive._system import System, unknown_name
 
 # A cycle's error is divided by 1 - multiplier in the orbit, so rtol is tighter than solve's.
 _DEFAULTS: dict[str, Any] = {"rtol": 1e-12, "atol": None}
+_USUAL_LAPS = 30
 _KNOWN = ("rtol", "atol", "solver", "max_step", "max_steps", "gradient")
 
 
@@ -17,8 +20,14 @@ def prepare_search(
     for name in options:
         if name not in _KNOWN:
             raise TypeError(unknown_name(name, _KNOWN, "solver option"))
-    return prepare(system, (0.0, 0.0), y0, **(_DEFAULTS | options))
+    return prepare(system, (0.0, 0.0), y0, laps=_USUAL_LAPS, **(_DEFAULTS | options))
 
 
 def may_turn_stiff(system: System, options: dict[str, Any]) -> bool:
     return system.solver is None and options.get("solver") is None
+
+
+def check_leading(leading: Any) -> int | None:
+    if leading is not None and not (isinstance(leading, int | np.integer) and leading >= 1):
+        raise ValueError(f"leading must be a whole number, 1 or more, or None, not {leading!r}.")
+    return None if leading is None else int(leading)

@@ -1,6 +1,6 @@
 """Periodic orbits and their Floquet multipliers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, as_real, is_plain, to_numpy
+from impulsive._arrays import Array, PyTree, as_real, is_plain, own_copy, to_numpy
 from impulsive._compile.kernel import Kernel
 from impulsive._compile.spectrum import spectrum
 from impulsive._failures import conclude
@@ -36,10 +36,12 @@ from impulsive._longrun.implicit import (
     tied_to,
 )
 from impulsive._longrun.laps import Lap, Verdict
+from impulsive._longrun.large import search as large
+from impulsive._longrun.large.unread import Spectrum
 from impulsive._longrun.levels import Fixed, at_level, searched, unless_leaking
-from impulsive._longrun.maps import CycleMap, ReturnMap, head_start
+from impulsive._longrun.maps import LARGE, CycleMap, ReturnMap, head_start
 from impulsive._longrun.newton import newton
-from impulsive._longrun.options import may_turn_stiff
+from impulsive._longrun.options import check_leading, may_turn_stiff
 from impulsive._longrun.results import Orbit, plain_values
 from impulsive._longrun.rhythm import without_fixed_delays
 from impulsive._longrun.settle import Settled
@@ -70,6 +72,7 @@ def periodic_orbit(
     period: Any = None,
     cycles: int = 1,
     settle: bool = True,
+    leading: int | None = None,
     throw: bool = True,
     **options: Any,
 ) -> Orbit:
@@ -91,6 +94,8 @@ def periodic_orbit(
     settle : bool
         With True, return the attractor that `y0` reaches, extinction included. With False, use
         Newton's method from `y0`, which also finds unstable orbits.
+    leading : int, optional
+        Keep only this many multipliers, the largest. In a large state that is much quicker.
     throw : bool
         With False, return NaN and a `status` on failure instead of raising `SolveError`.
     **options
@@ -103,27 +108,40 @@ def periodic_orbit(
     """
     check_system(system, "periodic_orbit(system, y0)")
     plan, *rest = prepare_cycles(system, y0, period, cycles, options)
-    find = _plain_orbit if is_plain(rest[1:]) else _traced_orbit
-    return conclude(
-        stiff_if_need_be(find, may_turn_stiff(system, options), plan, bool(settle), *rest), throw
-    )
+    given = bool(settle), check_leading(leading), *rest
+    return conclude(stiff_if_need_be(_find, may_turn_stiff(system, options), plan, *given), throw)
+
+
+def _find(plan: Plan, settle: bool, leading: int | None, kind: Kind, *given: Any) -> Orbit:
+    if large.suits(plan, given) and (found := large.search(plan, plan, settle, kind, *given)):
+        cycle = _cycle_from(plan, kind, found.y, found.t0, found.results[-2], *given[:2])
+        values = Spectrum(plan, kind, leading, cycle.inputs, cycle.settings, found.near)
+        orbit = _orbit(cycle, found, found.results, values)
+        return plain_values(orbit) if is_plain(given) else orbit
+    orbit = (_plain_orbit if is_plain(given) else _traced_orbit)(plan, settle, kind, *given)
+    return replace(orbit, multipliers=orbit.multipliers[:leading]) if leading else orbit
+
+
+def _cycle_from(
+    plan: Plan, kind: Kind, y: Array, t0: Array, period: Array, inputs: Inputs, settings: Settings
+) -> "_Cycle":
+    inputs = own_copy(inputs._replace(y0=y, t0=t0, t1=t0 + period))
+    if kind.map is CycleMap:
+        inputs = without_fixed_delays(np if is_plain(inputs) else jnp, plan.model, inputs)
+    return _Cycle(plan, kind, inputs, settings)
 
 
 def _plain_orbit(plan: Plan, settle: bool, kind: Kind, *given: Any) -> Orbit:
     search = _kernel(plan, settle, kind)(*given)
-    (y, results, _), (inputs, settings, _) = search.found, given
-    inputs = inputs._replace(y0=y.copy(), t0=search.t0, t1=search.t0 + results[-2])
-    inputs = inputs._replace(values=tuple(x.copy() for x in inputs.values))
-    if kind.map is CycleMap:
-        inputs = without_fixed_delays(np, plan.model, inputs)
+    y, results, _ = search.found
+    cycle = _cycle_from(plan, kind, y, search.t0, results[-2], *given[:2])
     multipliers = _plain_multipliers(search)
     if multipliers is None:
-        logs = np.asarray(log_multipliers(plan, kind, inputs, settings))
+        logs = np.asarray(log_multipliers(plan, kind, cycle.inputs, cycle.settings))
         turns = np.exp(1j * logs.imag)
         with np.errstate(over="ignore", invalid="ignore"):
             sizes, is_real = np.exp(logs.real), np.abs(turns.imag) < 1e-12
             multipliers = np.where(is_real, sizes * np.sign(turns.real), sizes * turns)
-    cycle = _Cycle(plan, kind, inputs, settings)
     return plain_values(_orbit(cycle, search, results, multipliers))
 
 
@@ -172,7 +190,7 @@ def _multipliers(plan: Plan, kind: Kind, given: Any) -> Array:
     return multipliers_of(_matrix(kind.map(plan, *given[:2], kind.cycles), *given[2:]))
 
 
-def _orbit(cycle: "_Cycle", search: _Search, results: Array, multipliers: Array) -> Orbit:
+def _orbit(cycle: "_Cycle", search: Any, results: Array, multipliers: Any) -> Orbit:
     model = cycle.plan.model
     return Orbit(
         y0=model.layout.unflatten(cycle.inputs.y0),
@@ -264,10 +282,11 @@ class _Cycle:
             plain and not (sizes < _FAINT * sizes.max(initial=1)).any() and np.inf not in sizes
         )
         # A cycle cannot be cut where an effect is pending.
-        if is_clear or self.plan.model.delayed:
+        if is_clear or self.plan.model.delayed or len(self.inputs.y0) > LARGE:
             with np.errstate(divide="ignore"):
                 return (np if plain else jnp).log(sizes) / period
         exponents = log_multipliers(self.plan, self.kind, self.inputs, self.settings).real / period
+        exponents = exponents[: len(multipliers)]
         return np.array(exponents) if plain else exponents
 
 

@@ -1,13 +1,13 @@
 """What `equilibrium`, `periodic_orbit` and `attractor` return."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, is_traced, summary, to_numpy
+from impulsive._arrays import Array, PyTree, is_plain, is_traced, summary, to_numpy
 from impulsive._solution import check_side, static
 from impulsive._state import Layout
 from impulsive._status import Status, describe
@@ -30,20 +30,78 @@ class _LongRun:
     def message(self) -> str:
         return describe(self.status, self._stopped_at, self._detail, self._names, self._layout)
 
+    def _for_each(self, function: Any) -> Any:
+        for _ in range(np.ndim(self.status)):
+            function = jax.vmap(function)
+        return function
+
+    def _shown(self, names: tuple[str, ...]) -> dict[str, Any]:
+        """Printing does not wait for a whole spectrum."""
+        is_dear = lambda x: isinstance(x, Unread) and not (x.is_cheap or "_read" in vars(self))
+        return {
+            name: "worked out when read" if is_dear(vars(self)[name]) else getattr(self, name)
+            for name in names
+        }
+
 
 Result = TypeVar("Result", bound=_LongRun)
 
 
+class Unread:
+    """Stands for a spectrum until that is read."""
+
+    is_cheap: Any
+
+    def read(self) -> Array:
+        raise NotImplementedError
+
+
 def plain_values(result: Result) -> Result:
-    """With NumPy values. As in NumPy, eigenvalues are real when all of them are."""
-    real = lambda x: x.real if np.iscomplexobj(x) and not np.nan_to_num(x.imag).any() else x
-    shown = [field.name for field in fields(result) if not field.name.startswith("_")]
-    values: Any = {name: jax.tree.map(real, to_numpy(getattr(result, name))) for name in shown}
+    """With NumPy values."""
+    given = {field.name: vars(result)[field.name] for field in fields(result)}
+    shown = [n for n in given if not (n.startswith("_") or isinstance(given[n], Unread))]
+    values: Any = {name: jax.tree.map(_real_if_it_is, to_numpy(given[name])) for name in shown}
     kinds = {"status": lambda code: Status(int(code)), "stable": bool, "cycles": int}
-    return replace(result, **values | {n: kinds[n](values[n]) for n in kinds if n in values})
+    return type(result)(**given | values | {n: kinds[n](values[n]) for n in kinds if n in values})
 
 
-@jax.tree_util.register_dataclass
+def _real_if_it_is(x: Array) -> Array:
+    """As in NumPy, eigenvalues are real when all of them are."""
+    return x.real if np.iscomplexobj(x) and not np.nan_to_num(x.imag).any() else x
+
+
+def _reading(name: str) -> Callable[[Any], Any]:
+    """Make a dataclass a pytree, in which this field may be `Unread` and stay so."""
+
+    def read(result: _LongRun) -> Array:
+        if not isinstance(held := vars(result)[name], Unread):
+            return held
+        if not is_plain(held):
+            return result._for_each(type(held).read)(held)
+        if "_read" not in vars(result):
+            values = result._for_each(type(held).read)(held)
+            vars(result)["_read"] = _real_if_it_is(np.asarray(values))
+        return vars(result)["_read"]
+
+    def register(kind: Any) -> Any:
+        fixed = [field.name for field in fields(kind) if field.metadata.get("static")]
+        moving = [field.name for field in fields(kind) if field.name not in fixed]
+
+        def flatten(result: Any) -> Any:
+            leaves = [(jax.tree_util.GetAttrKey(key), vars(result)[key]) for key in moving]
+            return leaves, tuple(vars(result)[key] for key in fixed)
+
+        build = lambda known, leaves: kind(
+            **dict(zip(fixed + moving, (*known, *leaves), strict=True))
+        )
+        jax.tree_util.register_pytree_with_keys(kind, flatten, build)
+        setattr(kind, name, property(read, lambda result, x: vars(result).update({name: x})))
+        return kind
+
+    return register
+
+
+@_reading("eigenvalues")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Equilibrium(_LongRun):
     """A state at which the flow is at rest.
@@ -68,10 +126,10 @@ class Equilibrium(_LongRun):
 
     def __repr__(self) -> str:
         shown = ("y", "eigenvalues", "stable", "mean_payoff")
-        return summary(f"Equilibrium: {self.message}", **{n: getattr(self, n) for n in shown})
+        return summary(f"Equilibrium: {self.message}", **self._shown(shown))
 
 
-@jax.tree_util.register_dataclass
+@_reading("multipliers")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Orbit(_LongRun):
     """A periodic solution.
@@ -109,11 +167,6 @@ class Orbit(_LongRun):
             self._cycle, self.multipliers
         )
 
-    def _for_each(self, function: Any) -> Any:
-        for _ in range(np.ndim(self.status)):
-            function = jax.vmap(function)
-        return function
-
     def evaluate(self, t: Any, side: str = "right") -> PyTree:
         """The state at the time or times `t` from the cycle's start. It repeats for any `t`.
 
@@ -135,7 +188,7 @@ class Orbit(_LongRun):
 
     def __repr__(self) -> str:
         shown = ("y0", "period", "multipliers", "stable", "mean_payoff")
-        return summary(f"Orbit: {self.message}", **{n: getattr(self, n) for n in shown})
+        return summary(f"Orbit: {self.message}", **self._shown(shown))
 
 
 @jax.tree_util.register_dataclass
@@ -174,4 +227,4 @@ class Attractor(_LongRun):
 
     def __repr__(self) -> str:
         shown = ("cycles", "lyapunov", "mean_payoff", "ys")
-        return summary(f"Attractor: {self.message}", **{n: getattr(self, n) for n in shown})
+        return summary(f"Attractor: {self.message}", **self._shown(shown))

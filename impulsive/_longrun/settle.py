@@ -1,7 +1,8 @@
 """Following a map to the attractor that a start really reaches: by iterating it, then in leaps."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -46,15 +47,33 @@ class Settled(NamedTuple):
 
 
 def settle(cycle: CycleMap, y0: Array) -> Settled:
-    rough = cycle.no_tighter_than(_TRANSIENT_RTOL)
+    def leap(start: Lap) -> tuple[Point, Array, Totals]:
+        visit, totals = partial(cycle.visit, pace=start.pace), totals_at(cycle, start.y, start.pace)
+        return leaps.leap_on(cycle, visit, start, _LEAPS, totals)
+
+    blank = jnp.zeros((len(y0) + 2, len(y0))), no_totals(y0)
+    end = settle_by(leap, cycle, y0, _TRANSIENT_RTOL, _SMALL_MOVE, blank)
+    return end._replace(verdict=leaps.unless_drifting(cycle, end.point, end.verdict))
+
+
+def settle_by(
+    leap: Callable[[Lap], Any],
+    cycle: CycleMap,
+    y0: Array,
+    rtol: float,
+    small_move: float,
+    blank: Any = (None, None),
+) -> Settled:
+    """`leap` returns a point, whether it is fixed, and its totals. `blank` is shaped as the
+    point's Jacobian and the totals are.
+    """
+    rough = cycle.no_tighter_than(rtol)
 
     def one_round(search: tuple[Settled, Array]) -> tuple[Settled, Array]:
         (point, verdict, _, origin), number = search
         start = point.lap._replace(y=point.y)
-        walk = _walk(rough, start, jnp.array(_LAPS)[number], lead_in=number == 0)
-        visit = partial(cycle.visit, pace=walk.lap.pace)
-        totals = totals_at(cycle, walk.lap.y, walk.lap.pace)
-        point, settled, totals = leaps.leap_on(cycle, visit, walk.lap, _LEAPS, totals)
+        walk = _walk(rough, start, jnp.array(_LAPS)[number], number == 0, small_move)
+        point, settled, totals = leap(walk.lap)
         elapsed = verdict.t + walk.elapsed
         verdict = choose(walk.lap.is_fine, point.lap.verdict, walk.lap.verdict)
         verdict = verdict._replace(t=elapsed + jnp.where(verdict.status < 0, verdict.t, 0))
@@ -71,11 +90,10 @@ def settle(cycle: CycleMap, y0: Array) -> Settled:
     def going(search: tuple[Settled, Array]) -> Array:
         return (search[0].verdict.status == int(Status.NOT_SETTLED)) & (search[1] < len(_LAPS))
 
-    first, none = laps.placeholder(y0, cycle.blank(y0, cycle.first_pace(y0))), jnp.zeros((), int)
+    first, none = Point(y0, cycle.blank(y0, cycle.first_pace(y0)), blank[0]), jnp.zeros((), int)
     unsettled = Verdict(none + int(Status.NOT_SETTLED), jnp.zeros(()), none)
-    start = Settled(first, unsettled, no_totals(y0), y0)
-    end = lax.while_loop(going, one_round, (start, none))[0]
-    return end._replace(verdict=leaps.unless_drifting(cycle, end.point, end.verdict))
+    start = Settled(first, unsettled, blank[1], y0)
+    return lax.while_loop(going, one_round, (start, none))[0]
 
 
 def unless_huge(y: Array, verdict: Verdict) -> Verdict:
@@ -90,7 +108,7 @@ def wider(first: Lap, second: Lap) -> Lap:
     return first._replace(low=low, high=high, duration=jnp.fmax(first.duration, second.duration))
 
 
-def _walk(cycle: CycleMap, start: Lap, most: Array, lead_in: Array) -> _Walk:
+def _walk(cycle: CycleMap, start: Lap, most: Array, lead_in: Array, small_move: float) -> _Walk:
     """Iterate until the moves die down. Over the last laps, look for a longer cycle."""
 
     def step(walk: _Walk) -> _Walk:
@@ -99,7 +117,7 @@ def _walk(cycle: CycleMap, start: Lap, most: Array, lead_in: Array) -> _Walk:
         allowed = laps.tolerance(cycle.settings, lap, y)
         move = jnp.where(leading, 0, jnp.abs(lap.y - y))
         largest = jnp.maximum(walk.largest_move, move)
-        small = move <= _SMALL_MOVE * largest + allowed
+        small = move <= small_move * largest + allowed
         steady = move <= _GROWTH * walk.move + rounding(laps.size_of(lap, y)) + lap.noise
         still = (small & steady).all() & ~cycle.is_hasty(lap)
         lag = walk.count - (most - _LONGEST_CYCLE) + 1

@@ -39,7 +39,7 @@ def _at_point(fn: Function, system: System, point: dict[str, Array]) -> tuple[An
 
     value, trouble = call_traced(fn, system.replace(**point), "the swept function")
     is_list = lambda leaf: type(leaf) is list and is_number_list(leaf)
-    return (jax.tree.map(as_array, value, is_leaf=is_list), trouble.failed), trouble.stiff
+    return (jax.tree.map(as_array, value, is_leaf=is_list), trouble.failed), trouble.needs
 
 
 def on_threads(

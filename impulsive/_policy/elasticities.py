@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, is_numeric, is_plain, real, to_numpy
-from impulsive._failures import stiff_by_default
+from impulsive._failures import granting
 from impulsive._policy.objective import Function, call_traced, check_function
 from impulsive._system import System, check_names, check_system
 from impulsive._tracing.fresh import trace
@@ -40,12 +40,12 @@ def elasticities(fn: Function, system: System) -> dict[str, Any]:
         value, trouble = call_traced(fn, system.replace(**params), "fn")
         value = jnp.asarray(value)
         value = jnp.where(trouble.failed | (value.imag != 0), jnp.nan, value.real)
-        return value, (value, trouble.stiff)
+        return value, (value, trouble.needs)
 
     def compute(params: dict[str, Any]) -> tuple[dict[str, Any], Array, Array]:
-        slopes, (value, stiff) = jax.jacrev(value_twice, has_aux=True)(params)
+        slopes, (value, needs) = jax.jacrev(value_twice, has_aux=True)(params)
         relative = lambda slope, p: slope * p / value.reshape(value.shape + (1,) * jnp.ndim(p))
-        return jax.tree.map(relative, slopes, params), value, stiff
+        return jax.tree.map(relative, slopes, params), value, needs
 
     def traced_anew() -> Any:
         """JAX's own cache would miss a change in what a jitted function of the user's reads."""
@@ -55,10 +55,10 @@ def elasticities(fn: Function, system: System) -> dict[str, Any]:
         flat = jax.jit(partial(jax.core.eval_jaxpr, found.jaxpr, ()))(*given)
         return jax.tree.unflatten(jax.tree.structure(found.shapes), flat)
 
-    result, value, stiff = traced_anew()
-    if is_plain(value) and stiff:
-        with stiff_by_default(True):
-            result, value, _ = traced_anew()
+    (result, value, needs), granted = traced_anew(), 0
+    while is_plain(value) and int(needs) & ~granted:
+        with granting(granted := granted | int(needs)):
+            result, value, needs = traced_anew()
     if is_plain(value):
         result = to_numpy(result)
         if np.isnan(value).any():

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, PyTree
-from impulsive._failures import SolveError, stiff_by_default, taking_notes
+from impulsive._failures import SolveError, granting, taking_notes
 from impulsive._ranges import is_within
 from impulsive._system import System
 from impulsive._tracing.compiled import Compiled
@@ -30,7 +30,7 @@ def check_function(function: object, what: str, call: str) -> None:
 
 class Trouble(NamedTuple):
     failed: Array
-    stiff: Array  # whether a stiff solver might mend it
+    needs: Array  # a `Need` that might mend it, or several
 
 
 def call_traced(function: Function, system: System, what: str) -> tuple[PyTree, Trouble]:
@@ -45,7 +45,7 @@ def call_traced(function: Function, system: System, what: str) -> tuple[PyTree, 
         known = system.params
         ranges = [(known[name], span) for name, span in system.ranges.items() if name in known]
         flags += [~is_within(jnp.asarray(value), span) for value, span in ranges]
-    return result, Trouble(_any_of(flags), _any_of(notes.stiffness))
+    return result, Trouble(_any_of(flags), reduce(operator.or_, notes.needs, np.int32(0)))
 
 
 def _any_of(flags: list[Array]) -> Array:
@@ -54,33 +54,33 @@ def _any_of(flags: list[Array]) -> Array:
 
 
 class Evaluator:
-    """`Compiled`, for a function that returns its result and whether it met a stiff flow.
+    """`Compiled`, for a function that returns its result and its needs.
 
-    Such points are done again with a stiff solver, which is compiled only then.
+    Points that have any are done again, by code that is compiled only then.
     """
 
     def __init__(self, function: Callable[..., Any], system: System, *example: PyTree) -> None:
         self._compile, self._lock = partial(Compiled, function, system, *example), Lock()
-        self._usual, self._x64 = self._compile(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        self._stiff: Compiled | None = None
+        self._compiled, self._x64 = {0: self._compile()}, jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def __call__(self, *args: PyTree) -> PyTree:
-        result, is_stiff = self._usual(*args)
-        return self._for_stiff()(*args)[0] if is_stiff else result
+    def __call__(self, *args: PyTree, granted: int = 0) -> PyTree:
+        result, needs = self._with(granted)(*args)
+        return self(*args, granted=granted | int(needs)) if int(needs) & ~granted else result
 
-    def each(self, *args: PyTree, in_lanes: bool | None = None) -> PyTree:
-        results, is_stiff = self._usual.each(*args, in_lanes=in_lanes)
-        if is_stiff.any():
-            some = jax.tree.map(lambda x: np.asarray(x)[is_stiff], args)
-            again = self._for_stiff().each(*some, in_lanes=False)[0]
+    def each(self, *args: PyTree, in_lanes: bool | None = None, granted: int = 0) -> PyTree:
+        results, needs = self._with(granted).each(*args, in_lanes=in_lanes)
+        for own in set(needs[needs & ~granted != 0].tolist()):
+            some = jax.tree.map(partial(np.compress, needs == own, axis=0), args)
+            again = self.each(*some, in_lanes=False, granted=granted | own)
             for whole, part in zip(*map(jax.tree.leaves, (results, again)), strict=True):
-                whole[is_stiff] = part
+                whole[needs == own] = part
         return results
 
-    def _for_stiff(self) -> Compiled:
-        with self._lock, stiff_by_default(True), jax.enable_x64(self._x64):
-            self._stiff = self._stiff or self._compile()
-        return self._stiff
+    def _with(self, granted: int) -> Compiled:
+        if granted not in self._compiled:
+            with self._lock, granting(granted), jax.enable_x64(self._x64):
+                self._compiled[granted] = self._compiled.get(granted) or self._compile()
+        return self._compiled[granted]
 
 
 def why_it_fails(function: Function, system: System) -> str:

@@ -1,6 +1,7 @@
 """A user's function of a system as compiled code. It is traced at each use, and so never stale."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -15,6 +16,14 @@ from impulsive._system import System
 from impulsive._tracing.fresh import trace
 
 _instances = Recent[Instance](32)
+_held: ContextVar[dict[int, Any] | None] = ContextVar("held", default=None)
+
+
+def fixed_value(array: Any) -> np.ndarray | None:
+    """What `array` is, if that is known: also of a parameter that compiled code will be given."""
+    array = (_held.get() or {}).get(id(array), array)
+    is_known = not isinstance(array, jax.core.Tracer) and isinstance(array.dtype, np.dtype)
+    return np.asarray(array) if is_known else None
 
 
 class Compiled:
@@ -23,7 +32,14 @@ class Compiled:
     def __init__(self, function: Callable[..., PyTree], system: System, *example: PyTree) -> None:
         leaves, structure = jax.tree.flatten(system)
         leaves = [x if hasattr(x, "dtype") else np.asarray(x) for x in leaves]
-        call = lambda leaves, *args: function(jax.tree.unflatten(structure, leaves), *args)
+
+        def call(traced: list[Any], *args: PyTree) -> PyTree:
+            token = _held.set(dict(zip(map(id, traced), leaves, strict=True)))
+            try:
+                return function(jax.tree.unflatten(structure, traced), *args)
+            finally:
+                _held.reset(token)
+
         with uncollected():
             found = trace(call, leaves, *example, differentiated=False)
         key = found.program.key, wants_generated_code()

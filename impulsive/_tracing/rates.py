@@ -28,12 +28,12 @@ class Rates:
         self.rounding, self.steepness = jax.jit(self._rounding), jax.jit(self._steepness)
 
     @cached_property
-    def _jaxpr(self) -> Any:
+    def jaxpr(self) -> Any:
         return jax.make_jaxpr(self._function)(*self.types)
 
     def under(self, rule: Rule, values: Values, t: Array, y: Array) -> Array:
         args = [*map(Value, values), Value(t, TIME), Value(y, STATE)]
-        return rewritten(self._jaxpr, args, rule)[0].array
+        return rewritten(self.jaxpr, args, rule)[0].array
 
     def _rounding(self, values: Values, t: Array, y: Array) -> Array:
         """About how far rounding moves each rate, in units of the machine's precision, signed.

@@ -69,6 +69,10 @@ class Switches:
         which = jnp.zeros(self._size, int) if self.room > 1 else None
         return Modes(now, now, jnp.zeros(self.count, bool), jnp.full(self.room, -1, int), which)
 
+    def piece_of(self, rates: Rates, modes: Array, values: Values, t: Array, y: Array) -> Array:
+        """Other `rates` that have the same switches, with these modes."""
+        return rates.under(self._sites(modes), values, t, y)
+
     def _resolved(
         self, values: Values, t: Array, y: Array, modes: Array = None, slack: Array = None
     ) -> Array:

@@ -5,7 +5,18 @@ Matplotlib. A component of a state is named by its key in a dict, or its positio
 """
 
 from impulsive.plot._diagrams import bifurcation, boundary, branch
+from impulsive.plot._heatmap import heatmap
 from impulsive.plot._paths import field, orbit, phase, trajectory
 from impulsive.plot._sweeps import sweep
 
-__all__ = ["bifurcation", "boundary", "branch", "field", "orbit", "phase", "sweep", "trajectory"]
+__all__ = [
+    "bifurcation",
+    "boundary",
+    "branch",
+    "field",
+    "heatmap",
+    "orbit",
+    "phase",
+    "sweep",
+    "trajectory",
+]

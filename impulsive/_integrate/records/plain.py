@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 
-from impulsive._arrays import Array
+from impulsive._arrays import Array, own_copy
 from impulsive._integrate.problem import Inputs, Plan, Settings
 from impulsive._integrate.records.path import Path
+from impulsive._integrate.records.room import check_room
 from impulsive._integrate.records.stretches import INDEX, NODE, PAYOFF, TIME, K, stretches
 from impulsive._progress import progress_bar
 from impulsive._solution import Events, Solution, stats_of
@@ -13,7 +14,12 @@ from impulsive._status import Status
 
 
 def solve_plain(
-    plan: Plan, inputs: Inputs, settings: Settings, dense: bool, progress: bool, may_turn: bool
+    plan: Plan,
+    inputs: Inputs,
+    settings: Settings,
+    dense: bool,
+    progress: bool | None,
+    may_turn: bool,
 ) -> Solution:
     layout, t_eval, log = plan.model.layout, inputs.t_eval, _Log(plan)
     plan, saves = Plan(plan.model, plan.method), None
@@ -34,15 +40,15 @@ def solve_plain(
                 times.append(new[:, TIME].copy())
                 nodes.append(new[:, NODE:].copy())
             t = rows[-1, TIME]
+            if reached.running:
+                check_room(plan, nodes, log.before, (t - t0) / (inputs.t1 - t0), saves is not None)
             show(float(t) - t0)
 
     evaluate = None
     if times:
         ts, ys = _joined(times), _joined(nodes)
     if dense:
-        # The user may go on to edit an array that the flow closes over.
-        inputs = inputs._replace(values=tuple(map(_own_copy, inputs.values)))
-        path = Path(plan, inputs, settings, ts.copy(), ys.copy())
+        path = Path(plan, own_copy(inputs), settings, ts.copy(), ys.copy())
         evaluate = jax.tree_util.Partial(path.evaluate)
     if saves is not None:
         ts, ys = t_eval, saves.ys
@@ -60,10 +66,6 @@ def solve_plain(
         _culprit=reached.culprit,
         _names=plan.model.names,
     )
-
-
-def _own_copy(value: Array) -> Array:
-    return value.copy() if isinstance(value, np.ndarray) and value.flags.writeable else value
 
 
 def _joined(parts: list[np.ndarray]) -> Array:

@@ -20,7 +20,6 @@ from impulsive._integrate.derivatives.dual import choose
 from impulsive._integrate.jumps import motion
 from impulsive._integrate.problem import KEPT_PLANS, Inputs, Plan, Problem, Settings
 from impulsive._integrate.records.packing import Packed, Packing, pack
-from impulsive._integrate.steps.methods import stiff_method
 from impulsive._status import Status
 
 # The columns of a row. A step has the index -1; from NODE on come the state and any modes. A
@@ -66,7 +65,9 @@ def stretches(plan: Plan, inputs: Inputs, settings: Settings, may_turn: bool) ->
             pace = progress.turns / (time.perf_counter() - began)
             runner.turns = max(16, min(int(pace * _SECONDS), 2**20))
         if may_turn and progress.status == Status.STIFF:
-            plan, progress = plan._replace(method=stiff_method()), progress._replace(running=1)
+            plan, progress = plan.for_stiff_flows(inputs.values), progress._replace(running=1)
+            # If it is too dense for that, the explicit method goes on for as long as it can.
+            may_turn, settings = False, settings.without_turning()
             runner = _runner(plan, settings.atol is not None)
         yield plan, table[: progress.rows], progress, numbers[split:]
         if not progress.running:

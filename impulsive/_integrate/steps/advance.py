@@ -14,7 +14,7 @@ from impulsive._integrate.derivatives.dual import applied, choose, part, primal
 from impulsive._integrate.jumps import crossing, guards
 from impulsive._integrate.jumps.crossing import Trial
 from impulsive._integrate.problem import Inputs, Problem
-from impulsive._integrate.steps import accuracy, control, stepper
+from impulsive._integrate.steps import accuracy, control, stepper, stiffness
 from impulsive._status import A_STIFF_SOLVER, Status
 
 
@@ -46,6 +46,10 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         None if carry.heading is None else choose(accepted, primal(carry.slope), carry.heading)
     )
     h = _next_size(problem, carry, t_new - t, ratio, cut_short)
+    tally = jnp.where(accepted, stiffness.tallied(carry.stiff, details.stiff), carry.stiff)
+    if details.limit is not None:
+        h, tally = stiffness.worth_its_cost(problem, h, details.limit, tally)
+        h = _within_limits(problem, carry, h)
     smallest = control.smallest_step(problem, t, carry.scale)
     stuck = rejected & (at_most(carry.h, t_new - t) <= smallest)
     has_no_slope = accepted & _is_singular(problem, carry, trial)
@@ -65,11 +69,11 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         watch=watch,
         burst=jnp.where(accepted, 0, carry.burst),
         retrying=rejected,
-        stiff=jnp.where(accepted, control.count_stiff(carry.stiff, details.stiff), carry.stiff),
+        stiff=tally,
         steps=carry.steps + accepted.astype(int),
         rejected=carry.rejected + rejected.astype(int),
     )
-    is_implicit = bool(problem.plan.method.diagonal)
+    is_implicit = problem.plan.method.suits_stiff_flows
     spent = carry.steps + carry.rejected > problem.settings.max_steps
 
     def verdict(own: Carry = carry) -> tuple[Array, Array]:
@@ -80,11 +84,13 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         own = fail(own, stuck, Status.STEP_TOO_SMALL, solver)
         own = fail(own, has_no_slope, Status.NO_DERIVATIVE)
         if not is_implicit:
-            own = fail(own, control.is_hopeless(problem, own.stiff, t, own.h), Status.STIFF)
+            ahead = own.next_times.min(initial=jnp.inf), own.steps + own.rejected
+            is_hopeless = details.stiff & stiffness.is_hopeless(problem, tally, t, own.h, *ahead)
+            own = fail(own, is_hopeless, Status.STIFF)
         own = fail(own, spent, Status.MAX_STEPS, solver)
         return own.status, own.culprit
 
-    is_suspect = stuck | has_no_slope | spent | control.has_lasted(carry.stiff)
+    is_suspect = stuck | has_no_slope | spent | stiffness.has_lasted(problem, tally)
     status, culprit = lax.cond(is_suspect, verdict, lambda: (carry.status, carry.culprit))
     return carry._replace(status=status, culprit=culprit), accepted
 
@@ -130,5 +136,9 @@ def _next_size(problem: Problem, carry: Carry, h: Array, ratio: Array, cut_short
     h = at_most(h, 1.02 * carry.h) * jnp.where(carry.retrying, at_most(factor, 1), factor)
     # A step that was cut short and passed says little against the size it was cut from.
     h = jnp.where(cut_short & (factor >= 1), at_least(h, carry.h), h)
+    return _within_limits(problem, carry, h)
+
+
+def _within_limits(problem: Problem, carry: Carry, h: Array) -> Array:
     h = at_most(h, control.largest_step(problem, carry.t))
     return at_least(h, control.smallest_step(problem, carry.t, carry.scale))

@@ -11,8 +11,6 @@ from impulsive._integrate.problem import Problem
 _FEWEST_STEPS = 8
 _FEWEST_GUARDED_STEPS = 64
 _SAFETY = 0.8  # at 0.9, rejected steps make the same accuracy up to a quarter dearer
-# Stiffness that lasts fewer steps than this is over sooner than another method is compiled.
-_STIFF_STEPS = 1000
 
 
 def largest_step(problem: Problem, t: Array) -> Array:
@@ -59,17 +57,3 @@ def growth(problem: Problem, ratio: Array) -> Array:
     divided = lambda bits: (bits >> whole.type(half)) * whole.type(2**half // order)
     one, bits = np.ones((), ratio.dtype).view(whole), lax.bitcast_convert_type(ratio, whole)
     return _SAFETY * lax.bitcast_convert_type(one + divided(one) - divided(bits), ratio.dtype)
-
-
-def count_stiff(count: Array, stiff: Array) -> Array:
-    """A tally that grows while a good share of the steps are held back by stability."""
-    return jnp.where(stiff, count + 4, jnp.maximum(count - 1, 0))
-
-
-def has_lasted(count: Array) -> Array:
-    return count > 4 * _STIFF_STEPS
-
-
-def is_hopeless(problem: Problem, count: Array, t: Array, h: Array) -> Array:
-    """Whether stiffness has lasted, and at this pace the rest would take too many steps."""
-    return has_lasted(count) & (problem.given.t1 - t > problem.settings.patience * h)

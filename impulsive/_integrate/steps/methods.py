@@ -1,18 +1,22 @@
 """A solver as the coefficients of a Runge-Kutta method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from impulsive._compile.digest import digest_of
-from impulsive._integrate.steps import tsit5
+from impulsive._integrate.steps import rodas5p, tsit5
+from impulsive._linear.jacobian import Structure
+from impulsive._tracing.model import Model
+from impulsive._tracing.sparsity import structure_for
 
 # Where guards are sampled, as fractions of a step: the Chebyshev-Lobatto points.
 NODES = (1 - np.cos(np.pi * np.arange(7) / 6)) / 2
+_LARGEST_DENSE = 32  # states, for a Jacobian that is factored with no look at its pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +30,18 @@ class Method:
     diagonal: float  # 0 for an explicit method
     predictor: np.ndarray | None  # the first guess of each implicit stage, from the earlier ones
     weights_at_nodes: Callable[[], np.ndarray]
+    turns: bool = False  # whether RODAS5P takes the steps that are too long for it
+    structure: Structure | None = None  # of the Jacobian, if it is not dense
+
+    @property
+    def suits_stiff_flows(self) -> bool:
+        return bool(self.diagonal) or self.turns
 
     @cached_property
     def digest(self) -> str | None:
         """A method is known by its tableau."""
-        return digest_of(self.order, self.a, self.b, self.b_error, self.c, self.diagonal)
+        tableau = self.order, self.a, self.b, self.b_error, self.c, self.diagonal
+        return digest_of(*tableau, self.turns, self.structure)
 
     @cached_property
     def interpolant(self) -> np.ndarray:
@@ -51,10 +62,17 @@ def method_of(solver: Any) -> Method:
     return method
 
 
-def stiff_method() -> Method:
-    import diffrax
+def fitted(method: Method, model: Model, values: Any, turns: bool = False) -> Method:
+    """`method`, for this model. With `turns`, it is paired with a stiff one, if that can be had."""
+    is_large = (turns or method.diagonal) and model.layout.size > _LARGEST_DENSE
+    structure = structure_for(model, values) if is_large else None
+    turns = turns and not (is_large and structure is None)
+    return _variant(method, turns, structure) if turns or structure else method
 
-    return _method(diffrax.Kvaerno5)
+
+@lru_cache(maxsize=32)
+def _variant(method: Method, turns: bool, structure: Structure | None) -> Method:
+    return replace(method, turns=turns, structure=structure)
 
 
 def _unsupported(name: str) -> ValueError:
@@ -142,4 +160,22 @@ TSIT5 = Method(
     diagonal=0.0,
     predictor=None,
     weights_at_nodes=_tsit5_weights,
+)
+
+
+def _rodas5p_weights() -> np.ndarray:
+    share = NODES[1:-1, None]
+    return share * (RODAS5P.b + (1 - share) * (share ** np.arange(3) @ np.array(rodas5p.BENDS)))
+
+
+RODAS5P = Method(
+    order=5,
+    a=_square(rodas5p.A),
+    b=np.array([*rodas5p.A[-1], 1]),
+    b_error=np.eye(len(rodas5p.C))[-1],
+    c=np.array(rodas5p.C),
+    last_stage_is_end=False,
+    diagonal=rodas5p.DIAGONAL,
+    predictor=None,
+    weights_at_nodes=_rodas5p_weights,
 )

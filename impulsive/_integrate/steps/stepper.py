@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from impulsive._arrays import Array, PyTree
@@ -14,6 +15,9 @@ from impulsive._integrate.derivatives.dual import Dual, applied, lifted, part, p
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps.explicit import explicit_stages, is_stiff, weighted
 from impulsive._integrate.steps.implicit import implicit_stages
+from impulsive._integrate.steps.methods import RODAS5P, Method
+from impulsive._integrate.steps.rosenbrock import rosenbrock_stages
+from impulsive._integrate.steps.stiffness import longest_explicit
 
 
 class Step(NamedTuple):
@@ -26,6 +30,7 @@ class Details(NamedTuple):
     samples: Array | None  # for guards: the interpolated `y` at the method's inner nodes
     converged: Array
     stiff: Array  # whether stability, not accuracy, held the step back
+    limit: Array | None = None  # the longest step that is explicit, where the method turns
 
 
 def slope_at(problem: Problem, t: Array, inputs: Inputs, y: Array) -> Array:
@@ -42,11 +47,29 @@ def step(
     loop can become generated code. A state that stays in registers is stepped as one array with its
     sensitivities, to fill a vector: a gradient is then up to a fifth quicker.
     """
-    method, h, is_dual = problem.plan.method, t_new - t, isinstance(y, Dual)
-    if is_dual and (method.diagonal or sum(x.size for x in jax.tree.leaves(y)) > SMALL):
+    method, is_small = problem.plan.method, sum(x.size for x in jax.tree.leaves(y)) <= SMALL
+    if isinstance(y, Dual) and (method.suits_stiff_flows or not is_small):
         return lifted(partial(step, problem, t, t_new), inputs, y, slope)
+    by = lambda method: partial(_step_by, method, problem, t, t_new, inputs, y, slope)
+    if not method.turns:
+        return by(method)()
+    limit = longest_explicit(problem, inputs.values, t, y)
+    found, details = lax.cond(t_new - t > limit, by(RODAS5P), by(method))
+    return found, details._replace(limit=limit)
+
+
+def _step_by(
+    method: Method,
+    problem: Problem,
+    t: Array,
+    t_new: Array,
+    inputs: PyTree,
+    y: PyTree,
+    slope: PyTree,
+) -> tuple[PyTree, Details]:
+    h, is_dual = t_new - t, isinstance(y, Dual)
     joined = ravel_pytree if is_dual else lambda array: (array, lambda flat: flat)
-    (start, apart), (times, last) = joined(y), _times(problem, t, t_new)
+    (start, apart), (times, last) = joined(y), _times(method, problem, t, t_new)
 
     def as_stage(slope: PyTree) -> tuple[Array, PyTree]:
         stretch = lambda inputs, slope: _stretched(slope, problem.stretch(inputs))
@@ -59,7 +82,9 @@ def step(
     # Differentiating the flow takes long, so it is done once for all stages.
     evaluate = jax.jit(stage_at) if is_dual else stage_at
     start, converged, stiff = packed(start), jnp.array(True), jnp.array(False)
-    if method.diagonal:
+    if method is RODAS5P:
+        stages = rosenbrock_stages(problem, inputs, times, h, y, slope)
+    elif method.diagonal:
         stages, converged = implicit_stages(problem, inputs, jnp.stack(times), h, y, slope)
         slope = stages[-1]
     else:
@@ -69,7 +94,7 @@ def step(
     if not method.last_stage_is_end:
         _, slope = evaluate(last, y_new)
     found = part(Step, apart(y_new), slope, apart(h * weighted(method.b_error, stages)))
-    samples = _samples(problem, h, primal(y), stages) if problem.guard_count else None
+    samples = _samples(method, h, primal(y), stages) if problem.guard_count else None
     return found, Details(samples, converged, stiff)
 
 
@@ -78,9 +103,9 @@ def step_from(problem: Problem, t: Array, t_new: Array, inputs: Inputs, y: Array
     return step(problem, t, t_new, inputs, y, slope_at(problem, t, inputs, y))[0].y
 
 
-def _times(problem: Problem, t: Array, t_new: Array) -> tuple[list[Array], Array]:
+def _times(method: Method, problem: Problem, t: Array, t_new: Array) -> tuple[list[Array], Array]:
     """Those of the stages, and of the end: just short of `t_new`, for `slope_at`'s reason."""
-    nodes, h = problem.plan.method.c, t_new - t
+    nodes, h = method.c, t_new - t
     last = jnp.maximum(t_new - problem.instant(t_new), t + h / 2)
     times = [last if c == 1 else t + float(c) * h for c in nodes]
     if nodes.max() > 1 and problem.model.is_forced:  # a stage of Kvaerno5 lies past its step
@@ -88,8 +113,8 @@ def _times(problem: Problem, t: Array, t_new: Array) -> tuple[list[Array], Array
     return times, last
 
 
-def _samples(problem: Problem, h: Array, y: Array, stages: Sequence[Array]) -> Array:
-    weights = problem.plan.method.interpolant.astype(y.dtype)
+def _samples(method: Method, h: Array, y: Array, stages: Sequence[Array]) -> Array:
+    weights = method.interpolant.astype(y.dtype)
     terms = (weights[:, i, None] * k[None, : len(y)] for i, k in enumerate(stages))
     return y[None] + h * sum(terms)
 

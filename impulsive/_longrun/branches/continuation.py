@@ -1,12 +1,13 @@
 """One solution, stable or not, followed through a parameter."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from impulsive._arrays import PyTree, as_real, brief, is_numeric, is_plain, summary
 from impulsive._failures import SolveError
+from impulsive._longrun.branches import large
 from impulsive._longrun.branches.boundary import Boundary, boundary_of
 from impulsive._longrun.branches.curve import Curve, Place
 from impulsive._longrun.branches.family import Family, Node, Setting
@@ -15,7 +16,7 @@ from impulsive._longrun.branches.points import Located, way_out, way_to_extincti
 from impulsive._longrun.branches.walk import Walk, walk_on
 from impulsive._longrun.clock import is_a_date
 from impulsive._longrun.equilibrium import equilibrium
-from impulsive._longrun.options import prepare_search
+from impulsive._longrun.options import check_leading, prepare_search
 from impulsive._longrun.orbit import periodic_orbit
 from impulsive._progress import progress_bar
 from impulsive._state import flatten_state
@@ -165,6 +166,7 @@ def continuation(
     period: Any = None,
     cycles: int = 1,
     settle: bool = True,
+    leading: int | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Branch:
@@ -182,6 +184,9 @@ def continuation(
     bounds : (low, high)
     y0, period, cycles, settle, **options
         As for `periodic_orbit`: they choose the solution to start from.
+    leading : int, optional
+        Keep only this many multipliers or eigenvalues. For more than 200 states it defaults to 4,
+        and `rtol` to 1e-9; a bifurcation is then seen only if it is among those.
     progress : bool, optional
         Show a progress bar. By default one appears after a few seconds.
 
@@ -194,19 +199,29 @@ def continuation(
     bounds = _checked(system, name, bounds)
     model = prepare_search(system, y0, options)[0].model
     is_orbit = period is not None or not all(is_a_date(model, i) for i in range(len(model.names)))
+    is_large, leading = model.layout.size > large.LARGEST_WHOLE, check_leading(leading)
+    options = {"rtol": large.RTOL} | options if is_large else options
+    search = options | {
+        "settle": settle,
+        "leading": (leading or large.LEADING) if is_large else None,
+    }
     if is_orbit:
-        orbit = periodic_orbit(system, y0, period=period, cycles=cycles, settle=settle, **options)
+        orbit = periodic_orbit(system, y0, period=period, cycles=cycles, **search)
         start, pace = orbit.y0, float(orbit.period) / cycles
         is_neutral = (np.abs(orbit.multipliers - 1) < _NEUTRAL).any()
     else:
-        rest = equilibrium(system, y0, settle=settle, **options)
+        rest = equilibrium(system, y0, **search)
         rates = np.abs(rest.eigenvalues[np.isfinite(rest.eigenvalues)])
         start, pace = rest.y, float(rates.max(initial=0)) or 1.0
         is_neutral = (rates < _NEUTRAL * pace).any()
     y, layout = flatten_state(start)
     origin = (flatten_state(y0)[0], bool(settle)) if is_neutral else None
-    family = Family.of(Setting(system, layout, is_orbit, period, cycles, options, origin), name)
-    return _through(family, bounds, family.at(np.append(y, system.params[name]), pace), progress)
+    setting = Setting(system, layout, is_orbit, period, cycles, options, origin)
+    family = Family.of(setting, name)
+    if is_large and not is_neutral:
+        family = replace(large.LargeFamily.of(setting, name), leading=leading or large.LEADING)
+    branch = _through(family, bounds, family.at(np.append(y, system.params[name]), pace), progress)
+    return replace(branch, _spectra=branch._spectra[:, :leading])
 
 
 def _through(

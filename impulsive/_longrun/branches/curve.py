@@ -31,7 +31,9 @@ class Curve:
     @cached_property
     def at_rest(self) -> Family:
         """The equilibria of the same flow."""
-        return Family.of(self.family.setting._replace(is_orbit=False, cycles=1), self.family.name)
+        return self.family.of(
+            self.family.setting._replace(is_orbit=False, cycles=1), self.family.name
+        )
 
     def note(self, node: Node) -> None:
         self._sizes = np.max([self._sizes, np.abs(node.lap.low), np.abs(node.lap.high)], axis=0)
@@ -39,7 +41,7 @@ class Curve:
     def margin_noise(self, node: Node) -> float:
         if self.family.is_orbit:
             return 100 * self.family.rtol
-        return 1e3 * float(np.finfo(node.u.dtype).eps * np.abs(node.spectrum).max(initial=0))
+        return self.family.spectrum_rtol(node) * float(np.abs(node.spectrum).max(initial=0))
 
     def unstable_count(self, node: Node) -> int:
         return int((node.margins > self.margin_noise(node)).sum())
@@ -57,7 +59,7 @@ class Curve:
     def tangent(self, node: Node, like: np.ndarray) -> np.ndarray | None:
         """The direction of the curve that agrees with `like`, at any length."""
         scale = self.scale(node, like)
-        found = _solved(node, scale, like / scale**2, np.zeros(len(node.residual)), 1.0)
+        found = node.move(scale, like / scale**2, np.zeros(len(node.residual)), 1.0)
         return None if found is None else found / np.linalg.norm(found / scale)
 
     def corrected(self, guess: np.ndarray, normal: np.ndarray, near: Node) -> "Corrected":
@@ -66,12 +68,10 @@ class Curve:
         for _ in range(_ITERATIONS):
             node = self.family.at(u, float(near.lap.pace))
             scale = self.scale(near)
-            step = _solved(node, scale, normal, -node.residual, 0.0) if node.is_fine else None
+            step = node.move(scale, normal, -node.residual, 0.0) if node.is_fine else None
             if step is None:
                 return Corrected(node, False)
-            allowed = np.append(node.tolerance, 0) + 10 * self.family.rtol * _noise_scale(
-                node, scale
-            )
+            allowed = np.append(node.tolerance, 0) + 10 * self.family.rtol * node.noise_scale(scale)
             length = (np.abs(step) / (allowed + 1e-300)).max()
             if length <= _CONVERGED or (length <= _STALLED and length > last / 4):
                 return Corrected(node, True)
@@ -93,43 +93,3 @@ def width_at(bounds: Any, value: float) -> float:
 class Corrected(NamedTuple):
     node: Node
     converged: bool
-
-
-def _noise_scale(node: Node, scale: np.ndarray) -> np.ndarray:
-    """A component that the others feed can be known only as well as they are."""
-    inputs = np.append(np.abs(node.u[:-1]), abs(node.u[-1]) + 1e-3 * scale[-1])
-    matrix = np.abs(np.nan_to_num(node.jacobian, posinf=0, neginf=0))
-    own = np.maximum(np.diagonal(matrix), (matrix * scale).max(1) / scale[:-1])
-    fed = matrix @ inputs / np.where(own > 0, own, 1)
-    return np.append(np.minimum(fed, scale[:-1]), inputs[-1])
-
-
-def _solved(
-    node: Node, scale: np.ndarray, normal: np.ndarray, change: np.ndarray, along: float
-) -> np.ndarray | None:
-    """The move of `u` that changes the residual by `change`, and goes `along` the normal.
-
-    What is exactly 0 and fed by nothing, like an absent species, stays exactly 0.
-    """
-    absent = (node.u[:-1] == 0) & (node.residual == 0)
-    for _ in absent:
-        fed = (node.jacobian[:, np.append(~absent, True)] != 0).any(1)
-        if not (absent & fed).any():
-            break
-        absent &= ~fed
-    live = np.append(~absent, True)
-    # In each component's own size, so that one in a deep trough keeps its digits.
-    own = np.append(np.abs(node.u[:-1]) + node.tolerance * 1e3, scale[-1])
-    own = np.where(own > 0, own, scale)[live]
-    matrix = np.vstack([node.jacobian[~absent], normal])[:, live] * own
-    sizes = np.abs(matrix).max(1)
-    if not (np.isfinite(matrix).all() and sizes.all()):
-        return None
-    move = np.zeros(len(live))
-    try:
-        move[live] = own * np.linalg.solve(
-            matrix / sizes[:, None], np.append(change[~absent], along) / sizes
-        )
-    except np.linalg.LinAlgError:
-        return None
-    return move if np.isfinite(move).all() else None

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._failures import stiff_by_default, taking_notes
+from impulsive._failures import Need, granting, taking_notes
 from impulsive._longrun.cycles import cycle_of, prepare_cycles
-from impulsive._longrun.equilibrium import across_slides, flow_of, rates, slide_count, slide_near
+from impulsive._longrun.flows import across_slides, flow_of, rates, slide_count, slide_near
 from impulsive._longrun.laps import Lap, linearise
 from impulsive._longrun.levels import at_level
 from impulsive._longrun.maps import ReturnMap
@@ -46,6 +46,12 @@ class Node(NamedTuple):
         """The state after half the cycle, if that is whole laps too."""
         return None if len(self.starts) % 2 else self.starts[len(self.starts) // 2]
 
+    def move(self, scale: np.ndarray, normal: np.ndarray, change: np.ndarray, along: float) -> Any:
+        return _solved(self, scale, normal, change, along)
+
+    def noise_scale(self, scale: np.ndarray) -> np.ndarray:
+        return _noise_scale(self, scale)
+
 
 class Setting(NamedTuple):
     """What a family's equations are made from."""
@@ -65,19 +71,20 @@ class _Notes(NamedTuple):
     slides: Array
 
 
-class _Laps:
-    """One compiled lap, with its derivatives. It turns to a stiff solver if it must."""
+class Laps:
+    """A compiled function whose second result is a lap. It turns to a stiff solver if it must."""
 
     def __init__(self, function: Any, system: System, example: Any, may_turn: bool) -> None:
         self._compile, self._may_turn = partial(Compiled, function, system, *example), may_turn
-        self._compiled = self._compile()
+        self._compiled: Compiled | None = None
 
-    def __call__(self, u: np.ndarray, pace: float) -> Any:
-        result = self._compiled(u, pace)
+    def __call__(self, *args: Any) -> Any:
+        self._compiled = self._compiled or self._compile()
+        result = self._compiled(*args)
         if self._may_turn and result[1].verdict.status == Status.STIFF:
-            with stiff_by_default(True):
+            with granting(Need.STIFF_METHOD):
                 self._compiled, self._may_turn = self._compile(), False
-            return self(u, pace)
+            return self(*args)
         return result
 
 
@@ -88,10 +95,10 @@ class Family:
     rtol: float
     repeats: int  # of the compiled lap in one cycle, so that a doubled orbit needs no new code
     is_free: bool  # whether it is of cycles that nothing drives
-    _lap: _Laps
+    _lap: Laps
 
     @classmethod
-    def of(cls, setting: Setting, *names: str) -> "Family":
+    def of(cls, setting: Setting, *names: str) -> Self:
         system, layout, is_orbit, period, cycles, options, _ = setting
         example = np.zeros(layout.size + len(names))
         plan, inputs, settings = prepare_search(
@@ -99,7 +106,7 @@ class Family:
         )
         own, repeats = (1, cycles) if plan.model.is_timeless else (cycles, 1)
         function = partial(_linearised, setting._replace(cycles=own), names)
-        compiled = _Laps(function, system, (example, 0.0), may_turn_stiff(system, options))
+        compiled = Laps(function, system, (example, 0.0), may_turn_stiff(system, options))
         is_free = is_orbit and period is None and not inputs.schedules
         return cls(setting, names, float(settings.rtol), repeats, is_free, compiled)
 
@@ -110,6 +117,10 @@ class Family:
     @property
     def is_orbit(self) -> bool:
         return self.setting.is_orbit
+
+    def spectrum_rtol(self, node: Node) -> float:
+        """How well eigenvalues are known, as a share of the largest."""
+        return 1e3 * float(np.finfo(node.u.dtype).eps)
 
     def doubled(self) -> "Family":
         return replace(self, repeats=2 * self.repeats)
@@ -137,8 +148,7 @@ class Family:
         signed = (lap.low <= 0) & (lap.high >= 0)
         tolerance = 10 * self.rtol * (np.abs(y) + signed * lap.swing) + lap.noise * identity
         spectrum = _spectrum(slopes[:, : len(y)], notes.heading)
-        with np.errstate(invalid="ignore"):
-            margins = 1 - 2 / (1 + np.abs(spectrum)) if self.is_orbit else spectrum.real
+        margins = margins_of(spectrum, self.is_orbit)
         order = np.argsort(-margins, kind="stable")
         residual, jacobian = lap.y - identity * y, slopes - identity * np.eye(*slopes.shape)
         shown = self._shown(spectrum := spectrum[order], notes, pace)
@@ -221,3 +231,48 @@ def _lap_of(setting: Setting, y: Array, pace: Array) -> tuple[Lap, _Notes]:
         count = totals.weights.any(1).sum()
     verdict = lap.verdict.unless(~rhythm.repeats, Status.NOT_PERIODIC, rhythm.culprit)
     return lap._replace(verdict=verdict), _Notes(heading, count, slide_count(cycle.plan, slide))
+
+
+def _noise_scale(node: Node, scale: np.ndarray) -> np.ndarray:
+    """A component that the others feed can be known only as well as they are."""
+    inputs = np.append(np.abs(node.u[:-1]), abs(node.u[-1]) + 1e-3 * scale[-1])
+    matrix = np.abs(np.nan_to_num(node.jacobian, posinf=0, neginf=0))
+    own = np.maximum(np.diagonal(matrix), (matrix * scale).max(1) / scale[:-1])
+    fed = matrix @ inputs / np.where(own > 0, own, 1)
+    return np.append(np.minimum(fed, scale[:-1]), inputs[-1])
+
+
+def _solved(
+    node: Node, scale: np.ndarray, normal: np.ndarray, change: np.ndarray, along: float
+) -> np.ndarray | None:
+    """The move of `u` that changes the residual by `change`, and goes `along` the normal.
+
+    What is exactly 0 and fed by nothing, like an absent species, stays exactly 0.
+    """
+    absent = (node.u[:-1] == 0) & (node.residual == 0)
+    for _ in absent:
+        fed = (node.jacobian[:, np.append(~absent, True)] != 0).any(1)
+        if not (absent & fed).any():
+            break
+        absent &= ~fed
+    live = np.append(~absent, True)
+    # In each component's own size, so that one in a deep trough keeps its digits.
+    own = np.append(np.abs(node.u[:-1]) + node.tolerance * 1e3, scale[-1])
+    own = np.where(own > 0, own, scale)[live]
+    matrix = np.vstack([node.jacobian[~absent], normal])[:, live] * own
+    sizes = np.abs(matrix).max(1)
+    if not (np.isfinite(matrix).all() and sizes.all()):
+        return None
+    move = np.zeros(len(live))
+    try:
+        move[live] = own * np.linalg.solve(
+            matrix / sizes[:, None], np.append(change[~absent], along) / sizes
+        )
+    except np.linalg.LinAlgError:
+        return None
+    return move if np.isfinite(move).all() else None
+
+
+def margins_of(spectrum: np.ndarray, is_orbit: bool) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return 1 - 2 / (1 + np.abs(spectrum)) if is_orbit else spectrum.real

@@ -96,4 +96,4 @@ def newborn_cycles(came: Curve, point: Located) -> tuple[Family, Node, np.ndarra
     marked = setting._replace(system=System(flow, jumps, system.params, **options), is_orbit=True)
     direction = np.append((vectors[:, i] / vectors[peak, i]).real * scale, 0)
     lap = near.lap._replace(pace=2 * np.pi / values[i].imag, low=-scale, high=scale)
-    return Family.of(marked, came.family.name), near._replace(lap=lap), direction
+    return came.family.of(marked, came.family.name), near._replace(lap=lap), direction

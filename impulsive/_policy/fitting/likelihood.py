@@ -107,7 +107,7 @@ def _residuals(
 ) -> tuple[Array, Array]:
     predicted, trouble = call_traced(predict, system.replace(**free.named(values)), "predict")
     errors = jnp.where(jnp.isnan(data), 0, data - seen.flattened(predicted))
-    return jnp.where(trouble.failed, jnp.nan, errors), trouble.stiff
+    return jnp.where(trouble.failed, jnp.nan, errors), trouble.needs
 
 
 def _with_jacobian(residuals: Any, system: System, values: Array, data: Array) -> Any:
@@ -115,13 +115,13 @@ def _with_jacobian(residuals: Any, system: System, values: Array, data: Array) -
         both = residuals(system, values, data)
         return both[0], both
 
-    jacobian, (errors, stiff) = jax.jacfwd(twice, has_aux=True)(values)
-    return (jacobian, errors), stiff
+    jacobian, (errors, needs) = jax.jacfwd(twice, has_aux=True)(values)
+    return (jacobian, errors), needs
 
 
 def _hessian(residuals: Any, system: System, values: Array, data: Array, weights: Array) -> Any:
     def squares(values: Array) -> tuple[Array, Array]:
-        errors, stiff = residuals(system, values, data)
-        return (weights * errors**2).sum() / 2, stiff
+        errors, needs = residuals(system, values, data)
+        return (weights * errors**2).sum() / 2, needs
 
     return jax.jacfwd(jax.jacfwd(squares, has_aux=True), has_aux=True)(values)

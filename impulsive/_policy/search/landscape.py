@@ -1,8 +1,9 @@
 """The objective and constraints over the unit box: scaled, and turned so that lower is better."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import jax
@@ -150,14 +151,14 @@ def _rows(
     ]
     counts.append([*map(len, rows[1:]), sum(map(len, zeros))])
     found = jnp.concatenate([*rows, *zeros, *(-row for row in zeros)])
-    failed, stiff = jnp.array(troubles).any(0)
-    return found, (jnp.where(failed, jnp.nan, found), stiff)
+    failed, needs = (reduce(operator.or_, column) for column in zip(*troubles, strict=True))
+    return found, (jnp.where(failed, jnp.nan, found), needs)
 
 
 def _with_slopes(rows: Any, system: System, values: Array) -> Any:
     jacobian = jax.jacfwd if len(values) <= FEW else jax.jacrev
-    gradients, (found, stiff) = jacobian(partial(rows, system), has_aux=True)(values)
-    return (gradients, found), stiff
+    gradients, (found, needs) = jacobian(partial(rows, system), has_aux=True)(values)
+    return (gradients, found), needs
 
 
 def _numbers(value: Any, what: str, relation: str) -> Array:

@@ -1,0 +1,1 @@
+"""Sparsity, factoring and Krylov's methods. Nothing here knows of differential equations."""

@@ -1,0 +1,68 @@
+"""A map's Jacobian as an operator, and the derivatives of its fixed point."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from impulsive._arrays import Array, PyTree
+from impulsive._integrate import moving_leaves, of_some
+from impulsive._linear import krylov
+from impulsive._longrun.laps import Lap, outputs, size_of
+from impulsive._longrun.maps import CycleMap
+
+ROUGH_RTOL = 1e-6  # for a Jacobian that only steers
+_OF_DERIVATIVES = 1e4  # times rtol; each of their laps costs a sixth of what it would at rtol
+
+
+class Near(NamedTuple):
+    """What is known about a fixed point, and taken as given by its derivatives."""
+
+    pace: Array
+    units: Array
+    gap: Array  # from 1 to the nearest multiplier; NaN if the point is one of a family
+    settings: PyTree = None
+
+
+def units_of(lap: Lap, y: Array) -> Array:
+    """Each component's own size; an absent one takes the largest."""
+    size = jnp.maximum(size_of(lap, y), jnp.abs(lap.y))
+    largest = jnp.where(size.max() > 0, size.max(), 1)
+    return lax.stop_gradient(jnp.where(size > 0, size + lap.noise, largest))
+
+
+def products(cycle: CycleMap, pace: Array, y: Array, units: Array) -> krylov.Operator:
+    """In these units. A vector of length 1 is made as large as the state, for step control."""
+    scales = units * len(y) ** 0.5
+    return lambda x: jax.jvp(lambda y: cycle.lap(y, pace).y, (y,), (x * scales,))[1] / scales
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def tied_to(
+    map_of: Callable[..., CycleMap], inputs: PyTree, near: Near, y: Array, results: Array
+) -> tuple[Array, Array]:
+    """The fixed point of `map_of(inputs, settings)` and its `outputs`, tied to `inputs`."""
+    return y, results
+
+
+@partial(tied_to.defjvp, symbolic_zeros=True)
+def _jvp(map_of: Callable[..., CycleMap], primals: Any, tangents: Any) -> Any:
+    (inputs, near, *_), changes = primals, moving_leaves(tangents[0])
+    (y, results), rtol, units = tied_to(map_of, *primals), near.settings.rtol, near.units
+    rtol = jnp.minimum(_OF_DERIVATIVES * rtol, ROUGH_RTOL) * jnp.fmin(1, 10 * near.gap)
+    cycle_of = lambda inputs: map_of(inputs, near.settings).no_tighter_than(rtol)
+    lap = lambda inputs, y: outputs(cycle_of(inputs).lap(y, near.pace))
+    at_y, moving = of_some(partial(lap, y=y), list(changes), inputs)
+    direct = jax.jvp(at_y, (moving,), (list(changes.values()),))[1]
+
+    def solve(apply: krylov.Operator, b: Array) -> Array:
+        x = krylov.solved(lambda x: x - apply(x), b, jnp.maximum(rtol, near.settings.rtol))
+        return jnp.where((near.gap != near.gap) & (b != 0).any(), jnp.nan, x)
+
+    product = products(cycle_of(inputs), near.pace, y, units)
+    b = direct[: len(y)] / units
+    dy = units * lax.custom_linear_solve(lambda x: x - product(x), b, solve, solve)
+    return (y, results), (dy, direct + jax.jvp(partial(lap, inputs), (y,), (dy,))[1])

@@ -1,0 +1,156 @@
+"""The largest multipliers of a map, by Arnoldi's method."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from impulsive._arrays import Array, PyTree
+from impulsive._compile.spectrum import spectrum
+from impulsive._integrate import known_as
+from impulsive._linear import krylov
+from impulsive._longrun.large.slopes import ROUGH_RTOL, products
+from impulsive._longrun.maps import CycleMap
+from impulsive._progress import progress_bar
+
+_ROOM, _ROOM_FOR_EACH, _RESTARTS = 100, 10, 20
+_BETWEEN_LOOKS, _FEWEST = 4, 12  # products; an outlier shows within so many
+_SURE = 0.02  # of its distance from the unit circle: the largest multiplier has stopped moving
+_DOUBTFUL = 100  # tolerances from the unit circle
+_BLOCK = 16
+
+Products = Callable[[PyTree], krylov.Operator]  # of what has derivatives
+
+
+class Stability(NamedTuple):
+    stable: Array
+    gap: Array  # from 1 to the nearest multiplier; NaN if one is neutral
+    is_sure: Array
+
+
+def stability(cycle: CycleMap, pace: Array, y: Array, units: Array) -> Stability:
+    """On rough laps, and again on exact ones if it is a near thing. A total's 1 does not count."""
+    neutral = 1e3 * cycle.settings.rtol
+
+    def found(basis: krylov.Basis) -> tuple[Array, Array]:
+        real, imaginary = spectrum(basis.square)
+        gaps = jnp.hypot(real - 1, imaginary)
+        return jnp.where(gaps <= neutral, 0, jnp.hypot(real, imaginary)).max(), gaps.min()
+
+    def judge(rtol: Array, basis: krylov.Basis, before: Array) -> tuple[Array, Array]:
+        def look() -> tuple[Array, Array]:
+            radius = found(basis)[0]
+            is_steady = jnp.abs(radius - before) <= _SURE * jnp.abs(radius - 1) + rtol
+            return is_steady & (basis.count >= _FEWEST), radius
+
+        is_due = basis.count % _BETWEEN_LOOKS == 0
+        return lax.cond(is_due, look, lambda: (jnp.array(False), before))
+
+    def attempt(state: Any) -> Any:
+        rough = cycle.no_tighter_than(state[0])
+        apply, rtol = products(rough, pace, y, units), rough.settings.rtol
+        start = krylov.probes(1, len(y))
+        basis, is_sure, _ = krylov.arnoldi(apply, start, _ROOM, partial(judge, rtol), jnp.inf)
+        (radius, gap), is_finite = found(basis), jnp.isfinite(basis.matrix).all()
+        is_near = jnp.minimum(jnp.abs(radius - 1), gap) < _DOUBTFUL * rtol
+        gap, is_sure = jnp.where(gap > neutral, gap, jnp.nan), is_sure | (basis.count == len(y))
+        result = Stability((radius < 1) & is_finite, gap, is_sure & is_finite)
+        return jnp.zeros(()), is_near & (rtol > cycle.settings.rtol), result
+
+    yes, zero = jnp.array(True), jnp.zeros(())
+    first = zero + ROUGH_RTOL, yes, Stability(yes, zero, yes)
+    return lax.while_loop(lambda state: state[1], attempt, first)[2]
+
+
+def largest(apply: krylov.Operator, size: int, count: int, rtol: Array) -> tuple[Array, Array]:
+    """The eigenvalues of greatest modulus, and their vectors as rows; NaN if they are not found."""
+    room, width = _ROOM + _ROOM_FOR_EACH * count, min(count + 1, size)  # it may cut a pair
+
+    def pairs(basis: krylov.Basis) -> tuple[Array, Array, Array]:
+        values, weights = jnp.linalg.eig(jnp.nan_to_num(basis.square))
+        order = jnp.argsort(-jnp.abs(values), stable=True)[:width]
+        beyond = jnp.where(jnp.arange(len(basis.matrix))[:, None] < basis.count, 0, basis.matrix)
+        misses = jnp.abs(beyond.astype(values.dtype) @ weights[:, order[:count]]).max()
+        return values[order], weights[:, order].T, misses <= 10 * rtol * jnp.abs(values).max()
+
+    def judge(basis: krylov.Basis, _: None) -> tuple[Array, None]:
+        is_due = (basis.count % width == 0) | (basis.count == basis.matrix.shape[1])
+        return lax.cond(is_due, lambda: pairs(basis)[2], lambda: jnp.array(False)), None
+
+    def attempt(state: Any) -> Any:
+        _, vectors, _, turn = state
+        basis, is_found, _ = krylov.arnoldi(apply, vectors.real + vectors.imag, room, judge, None)
+        values, weights, _ = pairs(basis)
+        return values, weights @ basis.vectors[:-width].astype(weights.dtype), is_found, turn + 1
+
+    first = jnp.zeros(width, complex), jnp.asarray(krylov.probes(width, size), complex), False, 0
+    going = lambda state: ~state[2] & (state[3] < _RESTARTS) & jnp.isfinite(state[1]).all()
+    values, vectors, is_found, _ = lax.while_loop(going, attempt, first)
+    return jnp.where(is_found, values, jnp.nan), vectors
+
+
+def with_derivatives(
+    apply_of: Products, args: PyTree, values: Array, vectors: Array, rtol: Array
+) -> Array:
+    """`values`, from `largest(apply_of(args))`. Their left vectors are found only if needed."""
+    known = values.real, values.imag
+    given = args, lax.stop_gradient((*known, vectors.real, vectors.imag, rtol))
+    return lax.complex(*known_as(partial(_quotients, apply_of), given, known))
+
+
+def _quotients(apply_of: Products, given: PyTree) -> tuple[Array, Array]:
+    """Rayleigh's, which move with the matrix as its eigenvalues do, to first order."""
+    args, fixed = _once_differentiable(given[0]), lax.stop_gradient(given[1])
+    values, right, rtol = lax.complex(*fixed[:2]), lax.complex(*fixed[2:4]), fixed[4]
+    back = jax.linear_transpose(apply_of(lax.stop_gradient(args)), fixed[2][0])
+    others, left = largest(lambda x: back(x)[0], right.shape[1], len(values) - 1, rtol)
+    # Of the left vectors with its value, the mix that is normal to the other right ones.
+    is_alike = jnp.abs(others[:, None] - values[None]) <= rtol**0.5 * jnp.abs(values[0])
+    left = jnp.linalg.pinv(jnp.where(is_alike, left @ right.T, 0)) @ left
+    images = lax.map(apply_of(args), jnp.concatenate(fixed[2:4]))
+    found = (left * lax.complex(*jnp.split(images, 2))).sum(1) / (left * right).sum(1)
+    return found.real, found.imag
+
+
+@jax.custom_jvp
+def _once_differentiable(args: PyTree) -> PyTree:
+    return args
+
+
+@partial(_once_differentiable.defjvp, symbolic_zeros=False)
+def _once(primals: Any, tangents: Any) -> Any:
+    return _no_further(primals[0]), tangents[0]
+
+
+@jax.custom_jvp
+def _no_further(args: PyTree) -> PyTree:
+    return args
+
+
+@_no_further.defjvp
+def _refuse(*_: Any) -> Any:
+    raise TypeError("With leading=, a large state's spectrum has only first derivatives.")
+
+
+def all_multipliers(apply: Callable[[np.ndarray], np.ndarray], size: int, rtol: float) -> Array:
+    """From products with the rows of a block, until they add nothing. The rest are 0 to `rtol`."""
+    random, span, scale = np.random.default_rng(0), np.zeros((0, size)), 0.0
+    images = np.zeros((0, size))
+    with progress_bar(None, size, "multipliers") as show:
+        while len(span) < size:
+            new = apply(random.normal(size=(_BLOCK, size)) / size**0.5)
+            scale = max(scale, np.abs(new).max())
+            for _ in range(2):
+                new = new - new @ span.T @ span
+            if not np.abs(new).max() > 1e2 * rtol * scale:
+                break
+            block = np.linalg.qr(np.vstack([span, new]).T)[0].T[len(span) :]
+            more = apply(np.resize(block, (_BLOCK, size)))[: len(block)]
+            span, images = np.vstack([span, block]), np.vstack([images, more])
+            show(len(span))
+    values = np.linalg.eigvals(images @ span.T)
+    return np.pad(values[np.argsort(-np.abs(values), kind="stable")], (0, size - len(values)))

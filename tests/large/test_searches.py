@@ -1,0 +1,104 @@
+"""Orbits, equilibria and branches of states that are too large for a matrix."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import eigvalsh_tridiagonal, expm
+
+import impulsive as imp
+from tests.coasts import coast, fished, laplacian
+
+
+def catch(system):
+    return imp.periodic_orbit(system, np.full(len(system.params["E"]), 0.5)).mean_payoff
+
+
+def test_the_orbit_of_a_long_coast():
+    orbit = imp.periodic_orbit(coast(2000), np.full(2000, 0.5))
+    assert orbit.mean_payoff == pytest.approx(0.18778367, abs=1e-8)
+    assert orbit.stable
+    assert "when read" in repr(orbit)
+
+
+def test_the_best_effort_in_each_cell():
+    system = coast(50, E=np.full(50, 0.4))
+    assert imp.maximize(catch, system, {"E": (0, 1)}).value == pytest.approx(0.195455, abs=1e-6)
+
+
+def test_extinction_its_multipliers_and_their_derivatives():
+    """With no stock the cycle is linear."""
+    diffusion = np.array([laplacian(np, row) for row in np.eye(50)])
+    spared = lambda E: (1 - E * fished((50,)))[:, None]
+    exact = lambda E: np.sort(np.linalg.eigvals(spared(E) * expm(0.1 * np.eye(50) + 0.01 * diffusion)).real)[::-1]
+    orbit = lambda E, **k: imp.periodic_orbit(coast(50, r=0.1, E=E), np.full(50, 0.5), **k)
+    assert not (gone := orbit(0.8)).y0.any()
+    assert_allclose(pickle.loads(pickle.dumps(gone)).multipliers.real, exact(0.8), atol=1e-9)
+    found = jax.jvp(lambda E: orbit(E, leading=3).multipliers.real, (0.8,), (1.0,))
+    assert_allclose(found, [exact(0.8)[:3], (exact(0.8001) - exact(0.7999))[:3] / 2e-4], atol=1e-7)
+
+
+def steadily(size, **params):
+    flow = lambda t, u, p: u * (p["r"] - u - p["E"] * fished((size,))) + 0.01 * laplacian(jnp, u)
+    return imp.System(flow, params={"r": 0.8, "E": 0.4} | params, payoff_rate=lambda t, u, p: u.mean())
+
+
+def growth_rates(size, diagonal):
+    ends = np.isin(np.arange(size), [0, size - 1])
+    beside = np.full(size - 1, 0.01 * size**2)
+    return eigvalsh_tridiagonal(diagonal - (2 - ends) * beside[0], beside)[::-1]
+
+
+def test_an_equilibrium_its_eigenvalues_and_its_slope():
+    rest = lambda E: imp.equilibrium(steadily(500, E=E), np.full(500, 0.5), leading=4)
+    found = rest(0.4)
+    assert_allclose(steadily(500).flow(0, found.y, steadily(500).params), 0, atol=1e-10)
+    assert found.stable
+    expected = growth_rates(500, 0.8 - 2 * found.y - 0.4 * fished((500,)))[:4]
+    assert_allclose(found.eigenvalues, expected, rtol=1e-7)
+    slope = (rest(0.4001).mean_payoff - rest(0.3999).mean_payoff) / 2e-4
+    assert jax.grad(lambda E: rest(E).mean_payoff)(0.4) == pytest.approx(slope, rel=1e-6)
+    assert not imp.equilibrium(steadily(500), np.zeros(500), settle=False).stable
+
+
+def test_a_branch_finds_where_the_stock_can_invade():
+    branch = imp.continuation(steadily(210, r=0.05), "r", (0, 0.3), np.zeros(210), leading=2)
+    (point,) = branch.points
+    assert point.kind == "branch"
+    assert point.value == pytest.approx(-growth_rates(210, -0.4 * fished((210,)))[0], rel=1e-6)
+    assert branch.eigenvalues.shape == (len(branch.values), 2)
+
+
+def test_a_branch_of_orbits():
+    branch = imp.continuation(coast(210), "E", (0.38, 0.42), np.full(210, 0.5))
+    end = imp.periodic_orbit(coast(210, E=branch.values[-1]), np.full(210, 0.5))
+    assert_allclose(branch.ys[-1], end.y0, rtol=1e-7)
+    assert_allclose(branch.multipliers[-1], end.multipliers[:4], atol=1e-6)
+
+
+def test_a_fast_oscillation_among_slow_decays_is_seen():
+    def flow(t, y, p):
+        a, b = y["pair"]
+        return {"pair": jnp.stack([0.01 * a - 40 * b, 40 * a]), "u": 0.01 * laplacian(jnp, y["u"]) - 0.1 * y["u"]}
+
+    start = {"pair": np.zeros(2), "u": np.zeros(500)}
+    rest = imp.equilibrium(imp.System(flow), start, settle=False, leading=2)
+    assert not rest.stable
+    assert_allclose(np.sort_complex(rest.eigenvalues), np.sort_complex(np.roots([1, -0.01, 1600])))
+
+
+def test_a_conserved_total_keeps_its_level_and_its_derivative():
+    ring = imp.System(lambda t, u, p: jnp.roll(u, 1) + jnp.roll(u, -1) - 2 * u)
+    level = lambda a: imp.equilibrium(ring, a * np.arange(45.0)).y[0]
+    assert_allclose(jax.value_and_grad(level)(2.0), [44, 22])
+
+
+def test_a_whole_spectrum_that_is_too_large_is_refused_by_name():
+    rest = imp.equilibrium(imp.System(lambda t, u, p: 1 - u), np.ones(6000), settle=False)
+    with pytest.raises(ValueError, match="leading="):
+        _ = rest.eigenvalues
+    with pytest.raises(ValueError, match="leading must"):
+        imp.equilibrium(steadily(3), np.ones(3), leading=0)
