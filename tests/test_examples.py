@@ -295,3 +295,19 @@ def test_catch_to_policy(run, capsys, tmp_path):
 def test_catch_to_policy_on_published_stocks(run, published_data):
     for stock in "yellowfin", "abalone", "albacore":
         check_pulses(run("catch_to_policy", published_data(f"{stock}.csv")))
+
+
+def test_reserve_placement(run):
+    found = run("reserve_placement")
+    beside = lambda u: np.diff(np.pad(u, 1, mode="edge"), 2)
+    flow = lambda t, u: 0.8 * u * (1 - u) + 0.002 * 120**2 * beside(u)
+    u, taken = np.ones(120), 0.7 * (abs(found["places"] - 0.5) > 0.1)
+    for _ in range(90):
+        u = solve_ivp(flow, (0, 1), u, "LSODA", lband=1, uband=1, rtol=1e-9, atol=1e-12).y[:, -1]
+        catch, u = (taken * u).mean(), (1 - taken) * u
+    assert found["designs"]["catch"][0, -1] == pytest.approx(catch, rel=1e-6)
+    mesh = found["right"].collections[0]
+    assert mesh.get_array().shape[0] == 120
+    assert (np.diff(mesh.get_coordinates()[0, :, 0]) >= 0).all()
+    with pytest.raises(ValueError, match="row of cells"):
+        imp.plot.heatmap(imp.solve(imp.System(None), (0, 1), 1.0))

@@ -25,7 +25,7 @@ def grid(u):
     "function",
     [
         lambda u: jnp.roll(u, 1) * jnp.exp(u),
-        lambda u: jnp.diff(u, prepend=0) + u[::-1],
+        lambda u: jnp.diff(u, prepend=0) + 3 * u[::-1],
         lambda u: u[ORDER] ** 2,
         lambda u: jnp.zeros(SIZE).at[EDGES[0]].add(u[EDGES[1]]),
         lambda u: (0.3 * jnp.asarray(MATRIX)) @ u + u @ MATRIX,
@@ -52,17 +52,23 @@ def test_what_is_not_understood_counts_as_dense():
 @pytest.mark.parametrize("seed", range(3))
 def test_factors_of_random_networks_with_a_hub(seed):
     random, size = np.random.default_rng(seed), 60
-    matrix = random.normal(size=(size, size)) * (random.random((size, size)) < 0.02 * (1 + 5 * seed))
+    matrix = random.normal(size=(size, size)) * (
+        random.random((size, size)) < 0.02 * (1 + 5 * seed)
+    )
     matrix[7], matrix[:, 9], b = random.normal(size=(3, size))
     structure = structure_of(sparse.csr_array(matrix != 0), can_transpose=seed != 1)
 
     @jax.jit
     def both_ways(b):
         factors = structure.factors(lambda x: matrix @ x, b, jnp.full(size, 0.05))
-        return [elimination.solved(structure.elimination, f, b) for f in (factors, factors.transposed)]
+        return [
+            elimination.solved(structure.elimination, f, b) for f in (factors, factors.transposed)
+        ]
 
     dense = np.eye(size) - 0.05 * matrix
-    assert_allclose(both_ways(b), [np.linalg.solve(dense, b), np.linalg.solve(dense.T, b)], atol=1e-12)
+    assert_allclose(
+        both_ways(b), [np.linalg.solve(dense, b), np.linalg.solve(dense.T, b)], atol=1e-12
+    )
 
 
 def test_gmres_restarts_and_owns_up_where_there_is_no_solution():

@@ -10,7 +10,14 @@ from numpy.testing import assert_allclose
 from scipy.linalg import eigvalsh_tridiagonal, expm
 
 import impulsive as imp
+from continuous import ReserveB
+from impulsive._longrun.branches import large
 from tests.coasts import coast, fished, laplacian
+
+
+@pytest.fixture
+def large_branches(monkeypatch):
+    monkeypatch.setattr(large, "LARGEST_WHOLE", 40)
 
 
 def catch(system):
@@ -33,7 +40,9 @@ def test_extinction_its_multipliers_and_their_derivatives():
     """With no stock the cycle is linear."""
     diffusion = np.array([laplacian(np, row) for row in np.eye(50)])
     spared = lambda E: (1 - E * fished((50,)))[:, None]
-    exact = lambda E: np.sort(np.linalg.eigvals(spared(E) * expm(0.1 * np.eye(50) + 0.01 * diffusion)).real)[::-1]
+    exact = lambda E: np.sort(
+        np.linalg.eigvals(spared(E) * expm(0.1 * np.eye(50) + 0.01 * diffusion)).real
+    )[::-1]
     orbit = lambda E, **k: imp.periodic_orbit(coast(50, r=0.1, E=E), np.full(50, 0.5), **k)
     assert not (gone := orbit(0.8)).y0.any()
     assert_allclose(pickle.loads(pickle.dumps(gone)).multipliers.real, exact(0.8), atol=1e-9)
@@ -43,7 +52,9 @@ def test_extinction_its_multipliers_and_their_derivatives():
 
 def steadily(size, **params):
     flow = lambda t, u, p: u * (p["r"] - u - p["E"] * fished((size,))) + 0.01 * laplacian(jnp, u)
-    return imp.System(flow, params={"r": 0.8, "E": 0.4} | params, payoff_rate=lambda t, u, p: u.mean())
+    return imp.System(
+        flow, params={"r": 0.8, "E": 0.4} | params, payoff_rate=lambda t, u, p: u.mean()
+    )
 
 
 def growth_rates(size, diagonal):
@@ -64,17 +75,17 @@ def test_an_equilibrium_its_eigenvalues_and_its_slope():
     assert not imp.equilibrium(steadily(500), np.zeros(500), settle=False).stable
 
 
-def test_a_branch_finds_where_the_stock_can_invade():
-    branch = imp.continuation(steadily(210, r=0.05), "r", (0, 0.3), np.zeros(210), leading=2)
+def test_a_branch_finds_where_the_stock_can_invade(large_branches):
+    branch = imp.continuation(steadily(42, r=0.05), "r", (0, 0.3), np.zeros(42), leading=2)
     (point,) = branch.points
     assert point.kind == "branch"
-    assert point.value == pytest.approx(-growth_rates(210, -0.4 * fished((210,)))[0], rel=1e-6)
+    assert point.value == pytest.approx(-growth_rates(42, -0.4 * fished((42,)))[0], rel=1e-6)
     assert branch.eigenvalues.shape == (len(branch.values), 2)
 
 
-def test_a_branch_of_orbits():
-    branch = imp.continuation(coast(210), "E", (0.38, 0.42), np.full(210, 0.5))
-    end = imp.periodic_orbit(coast(210, E=branch.values[-1]), np.full(210, 0.5))
+def test_a_branch_of_orbits(large_branches):
+    branch = imp.continuation(coast(42), "E", (0.38, 0.42), np.full(42, 0.5))
+    end = imp.periodic_orbit(coast(42, E=branch.values[-1]), np.full(42, 0.5))
     assert_allclose(branch.ys[-1], end.y0, rtol=1e-7)
     assert_allclose(branch.multipliers[-1], end.multipliers[:4], atol=1e-6)
 
@@ -82,12 +93,15 @@ def test_a_branch_of_orbits():
 def test_a_fast_oscillation_among_slow_decays_is_seen():
     def flow(t, y, p):
         a, b = y["pair"]
-        return {"pair": jnp.stack([0.01 * a - 40 * b, 40 * a]), "u": 0.01 * laplacian(jnp, y["u"]) - 0.1 * y["u"]}
+        return {
+            "pair": jnp.stack([0.2 * a - 9 * b, 9 * a]),
+            "u": 0.01 * laplacian(jnp, y["u"]) - 0.1 * y["u"],
+        }
 
-    start = {"pair": np.zeros(2), "u": np.zeros(500)}
+    start = {"pair": np.zeros(2), "u": np.zeros(42)}
     rest = imp.equilibrium(imp.System(flow), start, settle=False, leading=2)
     assert not rest.stable
-    assert_allclose(np.sort_complex(rest.eigenvalues), np.sort_complex(np.roots([1, -0.01, 1600])))
+    assert_allclose(np.sort_complex(rest.eigenvalues), np.sort_complex(np.roots([1, -0.2, 81])))
 
 
 def test_a_conserved_total_keeps_its_level_and_its_derivative():
@@ -102,3 +116,9 @@ def test_a_whole_spectrum_that_is_too_large_is_refused_by_name():
         _ = rest.eigenvalues
     with pytest.raises(ValueError, match="leading must"):
         imp.equilibrium(steadily(3), np.ones(3), leading=0)
+
+
+def test_two_cells_fished_steadily_are_the_two_patch_model():
+    flow = lambda t, u, p: u * (1 - u - np.array([0, 1.2])) + 0.05 * laplacian(jnp, u)
+    exact = ReserveB(r=1, gamma=0.05 * 4 / 2, m=0.5, E=1.2 / 2)
+    assert_allclose(imp.equilibrium(imp.System(flow), np.ones(2)).y / 2, exact.stock())

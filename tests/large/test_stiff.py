@@ -43,7 +43,11 @@ def test_shuffled_cells_with_a_total_a_table_and_a_payoff(solver):
     back, kept = np.argsort(order), 1 - 0.4 * fished((60,))[order]
 
     def flow(xp, t, u):
-        growth = xp.interp(t, np.array(knots), np.array(warmth)) * u * (1 - u / 2 - 30 * (u.mean() - 0.4))
+        growth = (
+            xp.interp(t, np.array(knots), np.array(warmth))
+            * u
+            * (1 - u / 2 - 30 * (u.mean() - 0.4))
+        )
         return growth + 50 * laplacian(xp, u[back])[order]
 
     harvest = Jump(Every(1), lambda t, u, p: kept * u)
@@ -55,7 +59,9 @@ def test_shuffled_cells_with_a_total_a_table_and_a_payoff(solver):
 
 def test_a_stiff_sea_against_its_explicit_solve():
     system, start = coast(12, 12, D=300.0), np.full((12, 12), 0.5)
-    found, slow = (solve(system, (0, 2), start, solver=x, t_eval=[2]) for x in (None, diffrax.Tsit5()))
+    found, slow = (
+        solve(system, (0, 2), start, solver=x, t_eval=[2]) for x in (None, diffrax.Tsit5())
+    )
     assert 20 * found.stats["steps"] < slow.stats["steps"]
     assert_allclose(found.y_final, slow.y_final, rtol=1e-7)
 
@@ -88,7 +94,9 @@ def test_a_sweep_sees_the_zeros_of_a_matrix_among_the_parameters():
 def test_the_method_is_changed_back():
     """Tsit5 needs fewer steps than Rodas5P for an oscillation."""
     spring = lambda t, y, p: [y[1], -y[0], -p["k"] * jnp.exp(-5 * t) * (y[2] - y[0])]
-    steps = lambda k, end: solve(System(spring, params={"k": k}), (0, end), [1, 0, 1]).stats["steps"]
+    steps = lambda k, end: solve(System(spring, params={"k": k}), (0, end), [1, 0, 1]).stats[
+        "steps"
+    ]
     later = lambda k: steps(k, 2000) - steps(k, 1000)
     assert steps(1e8, 1000) < 40_000
     assert later(1e8) == pytest.approx(later(1e-9), rel=0.02)
