@@ -17,19 +17,23 @@ from impulsive._longrun.orbit import periodic_orbit
 from impulsive._longrun.results import Attractor, Equilibrium, Orbit
 from impulsive._longrun.threshold import threshold
 from impulsive._policy.elasticities import elasticities
+from impulsive._policy.ensembles.ensemble import ensemble
+from impulsive._policy.ensembles.result import Ensemble
 from impulsive._policy.fitting.fit import Fit, fit
 from impulsive._policy.search.optimise import Optimum, maximize, minimize
 from impulsive._policy.sweep import Sweep, sweep
 from impulsive._solution import Events, Solution
 from impulsive._status import Status
 from impulsive._system import Jump, System
-from impulsive._triggers import At, Every, When, WhenEach
+from impulsive._triggers import At, AtRate, Every, When, WhenEach
 
 __all__ = [
     "At",
+    "AtRate",
     "Attractor",
     "Boundary",
     "Branch",
+    "Ensemble",
     "Equilibrium",
     "Events",
     "Every",
@@ -47,6 +51,7 @@ __all__ = [
     "attractor",
     "continuation",
     "elasticities",
+    "ensemble",
     "equilibrium",
     "fit",
     "maximize",

@@ -62,6 +62,11 @@ def is_plain(tree: PyTree) -> bool:
     return not is_traced(tree) and not isinstance(_probe(), jax.core.Tracer)
 
 
+def is_transformed() -> bool:
+    """Whether this is within `jit`, `vmap` or `grad`."""
+    return get_opaque_trace_state() != _UNTRANSFORMED
+
+
 def real() -> np.dtype:
     """The floating-point type that JAX is set to."""
     return _REALS[jax.config.jax_enable_x64]  # type: ignore[attr-defined]

@@ -31,6 +31,7 @@ class Notes(NamedTuple):
 
 _notes: ContextVar[Notes | None] = ContextVar("notes", default=None)
 _granted: ContextVar[int] = ContextVar("granted", default=0)
+_repeated: ContextVar[list[bool] | None] = ContextVar("repeated", default=None)
 
 
 class SolveError(RuntimeError):
@@ -84,6 +85,26 @@ def granting(needs: int) -> Iterator[None]:
         yield
     finally:
         _granted.reset(token)
+
+
+def is_repeated() -> bool:
+    """Whether a search is calling a user's function again and again, plainly."""
+    return _repeated.get() is not None
+
+
+def note_sampling() -> None:
+    if (notes := _repeated.get()) is not None:
+        notes.append(True)
+
+
+@contextmanager
+def repeating() -> Iterator[list[bool]]:
+    """The list gains an entry if the function draws an ensemble."""
+    token = _repeated.set(notes := list[bool]())
+    try:
+        yield notes
+    finally:
+        _repeated.reset(token)
 
 
 @contextmanager

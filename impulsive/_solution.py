@@ -59,6 +59,9 @@ class Events:
         When each fired, its position in the system's list, the `k` that an indexed jump receives,
         and what it paid.
     before, after : states, with events on the first axis
+    draws
+        What each drew, and NaN if its jump draws nothing. If jumps draw things of different
+        shapes, pick one first: `events["storm"].draws`.
     count : int
         How many rows are in use.
     overflowed : bool
@@ -69,6 +72,7 @@ class Events:
     overflowed: Array
     _names: tuple[str | None, ...] = static()
     _padded: bool = static()
+    _drawn: tuple[Any, ...] = field(default=(), metadata={"static": True})  # each jump's layout
 
     @property
     def ts(self) -> Array:
@@ -95,6 +99,17 @@ class Events:
         return self._column("payoff")
 
     @property
+    def draws(self) -> PyTree:
+        layouts = set(filter(None, self._drawn))
+        if not layouts:
+            raise NotKeptError("No jump in this log has a draw. Give it one with Jump(..., draw=).")
+        if len(layouts) > 1:
+            raise NotKeptError(
+                'The jumps draw things of different shapes. Pick one first: events["name"].draws.'
+            )
+        return layouts.pop().unflatten(self._column("draws"))
+
+    @property
     def count(self) -> Array:
         return (self._columns["index"] >= 0).sum(axis=-1)
 
@@ -116,6 +131,12 @@ class Events:
             [(name, rows[name]) for name in ("index", "k", "payoff")],
             state_columns(rows["before"], "_before"),
             state_columns(rows["after"], "_after"),
+            state_columns(
+                rows["draws"].squeeze(1) if rows["draws"].shape[1] == 1 else rows["draws"],
+                symbol="draw",
+            )
+            if "draws" in rows
+            else [],
         )
 
     def __len__(self) -> int:
@@ -134,7 +155,8 @@ class Events:
             columns = gather(self._columns, wanted)
         else:
             columns = jax.tree.map(lambda column: column[wanted], self._columns)
-        return Events(columns, self.overflowed, self._names, self._padded)
+        drawn = tuple(x if i in self._positions(jump) else None for i, x in enumerate(self._drawn))
+        return Events(columns, self.overflowed, self._names, self._padded, drawn)
 
     def _positions(self, jump: str | int) -> list[int]:
         if isinstance(jump, str):
@@ -193,7 +215,8 @@ class Solution:
     message : str
     stats : dict
         The numbers of accepted `steps`, `rejected` steps and `jumps`, and whether the loop ran as
-        `generated_code` rather than through XLA. If it did not, `fallback` says why.
+        `generated_code` rather than through XLA. If it did not, `fallback` says why. A random run
+        has its `seed`.
     """
 
     t_final: Array
@@ -212,6 +235,8 @@ class Solution:
     @cached_property
     def stats(self) -> dict[str, Any]:
         stats = {name: self._stats[name] for name in ("steps", "rejected", "jumps")}
+        if "seed" in self._stats:
+            stats["seed"] = self._stats["seed"]
         if is_traced(number := self._stats["fallback"]):
             return stats | {"generated_code": number == 0}
         numbers: Any = number if type(number) is int else np.asarray(number)

@@ -40,6 +40,10 @@ class Status(IntEnum):
     AT_REST = -23
     DRIFTING = -24
     READ_PAST_END = -25
+    BAD_RATE = -26
+    RATE_EXPLODES = -27
+    NOISE_NOT_FINITE = -28
+    BAD_DRAW = -29
 
 
 # In place of a jump to blame.
@@ -150,6 +154,22 @@ _MESSAGES = {
         "In the long run {component} grows without end (seen by t = {t}), as a total, an angle or "
         "the log of a dying stock does, so the state drifts and never repeats. Take it out of the "
         "state: a total can be a payoff or a payoff_rate, and a jump can wrap an angle round."
+    ),
+    Status.BAD_RATE: (
+        "The rate of {jump} is negative, infinite or NaN at t = {t}. Check its formula; if the "
+        "state may leave its range, as under noise, write jnp.maximum(rate, 0)."
+    ),
+    Status.RATE_EXPLODES: (
+        "The rate of {jump} explodes at t = {t}: its firings come ever faster, and would not end. "
+        "Bound the rate, or stop earlier with a terminal jump. For a mere burst, raise max_steps."
+    ),
+    Status.NOISE_NOT_FINITE: (
+        "The noise gave NaN or infinity at t = {t}. Look for the log or root of a negative number: "
+        "noise may carry the state a little out of its range, so clip what the function reads."
+    ),
+    Status.BAD_DRAW: (
+        "The draw of {jump} gave NaN or infinity at t = {t}. Check what rng is given there: no "
+        "spread, mean count or chance may be negative, and no chance above 1."
     ),
     Status.READ_PAST_END: (
         "From t = {t}, {read}. Positions start at 0. Lengthen the table or shorten the span; to "

@@ -14,6 +14,7 @@ from impulsive._lost_edits import warn_if_assigned_into
 from impulsive._ranges import check_range
 from impulsive._triggers import (
     At,
+    AtRate,
     Every,
     Guarded,
     check_delay,
@@ -28,7 +29,7 @@ class Jump:
 
     Parameters
     ----------
-    trigger : Every, At, When or WhenEach
+    trigger : Every, At, When, WhenEach or AtRate
         When it fires.
     effect : function of `(t, y, p)`, optional
         Returns the whole new state. With `None` the event is only recorded.
@@ -47,9 +48,12 @@ class Jump:
         Returns one boolean, and is read when the trigger fires. If it is false nothing happens.
     delay : number, name of a parameter, or function of `p`
         The effect and the payoff come this long after the trigger, on the state as it is then.
+    draw : function of `(t, y, p, rng)`, optional
+        Called once for each firing, with an `rng` that has NumPy's methods. What it returns is the
+        last argument of `effect` and `payoff`, and is logged in `events.draws`.
     """
 
-    trigger: Every | At | Guarded
+    trigger: Every | At | AtRate | Guarded
     effect: Callable[..., Any] | None = None
     _: KW_ONLY
     payoff: Callable[..., Any] | None = None
@@ -58,9 +62,10 @@ class Jump:
     indexed: bool = False
     only_if: Callable[..., Any] | None = None
     delay: Any = 0
+    draw: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.trigger, (Every, At, Guarded)):
+        if not isinstance(self.trigger, (Every, At, AtRate, Guarded)):
             raise TypeError(
                 "A Jump's first argument is its trigger: Jump(Every(period), effect), "
                 f"Jump(At(times), effect) or Jump(When(guard), effect). Got {self.trigger!r}."
@@ -70,6 +75,10 @@ class Jump:
         if self.name is not None and not isinstance(self.name, str):
             raise TypeError(f"A Jump's name must be a string, not {self.name!r}.")
         _check_function(self.only_if, "A Jump's only_if")
+        if self.draw is not None and not callable(self.draw):
+            raise TypeError(
+                f"A Jump's draw must be a function of (t, y, p, rng), not {self.draw!r}."
+            )
         if not (isinstance(self.terminal, (int, np.integer, np.bool_)) and self.terminal >= 0):
             raise ValueError(
                 "terminal must be True, False or the number of the firing that ends the solve, "
@@ -91,7 +100,7 @@ class Jump:
     def _outline(self) -> Hashable:
         """All about it that compiled code depends on, but for its functions."""
         trigger = self.trigger
-        kind: Any = None
+        kind: Any = isinstance(trigger, AtRate)
         if isinstance(trigger, Guarded):
             kind = type(trigger), int(trigger.direction), bool(trigger.at_start)
         return self.name, int(self.terminal), bool(self.indexed), self._is_delayed, kind
@@ -137,6 +146,9 @@ class System:
         become floats, and lists of numbers become arrays.
     payoff_rate : function of `(t, y, p)`, optional
         Its integral is added to the solution's payoff.
+    noise : function of `(t, y, p)`, optional
+        Makes it dy = flow dt + noise dW, in Ito's sense. It is laid out as the state, for
+        independent noises, or is a matrix with a row for each component and a column for each one.
     solver : Diffrax solver, optional
         Used wherever a call names none.
     switches : bool
@@ -157,6 +169,7 @@ class System:
     payoff_rate: Callable[..., Any] | None
     solver: Any
     switches: bool = True
+    noise: Callable[..., Any] | None = None
     _fixed: _Fixed
     _leaves: tuple[Any, ...]
 
@@ -167,13 +180,15 @@ class System:
         params: PyTree = None,
         *,
         payoff_rate: Callable[..., Any] | None = None,
+        noise: Callable[..., Any] | None = None,
         solver: Any = None,
         switches: bool = True,
     ) -> None:
         _check_function(flow, "The flow")
         _check_function(payoff_rate, "payoff_rate")
+        _check_function(noise, "noise")
         vars(self).update(flow=flow, jumps=_as_jumps(jumps), payoff_rate=payoff_rate, solver=solver)
-        vars(self).update(switches=bool(switches))
+        vars(self).update(switches=bool(switches), **({} if noise is None else {"noise": noise}))
         self._set_params({} if params is None else params)
 
     def __init_subclass__(cls) -> None:
@@ -193,6 +208,13 @@ class System:
         params = self._fixed.treedef.unflatten(leaves)
         order = self._fixed.order
         return params if order is None else {name: params[name] for name in order}
+
+    @property
+    def _is_random(self) -> bool:
+        for jump in self.jumps:
+            if jump.draw is not None or type(jump.trigger) is AtRate:
+                return True
+        return self.noise is not None
 
     def replace(self, /, **values: Any) -> Self:
         """A copy with new values for the named parameters."""

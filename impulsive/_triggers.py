@@ -1,4 +1,4 @@
-"""When a jump fires: on a regular schedule, at listed times, or on a guard's crossing."""
+"""When a jump fires: on a schedule, at listed times, on a guard's crossing, or at random."""
 
 import warnings
 from collections.abc import Callable
@@ -93,6 +93,36 @@ class At:
     def __post_init__(self) -> None:
         if not is_deferred(self.times):
             object.__setattr__(self, "times", check_times(self.times, "At's times"))
+
+
+@dataclass(frozen=True, eq=False)
+class AtRate:
+    """Fires at random: in a short time dt, with the chance `rate * dt`.
+
+    Parameters
+    ----------
+    rate : number, name of a parameter, or function of `(t, y, p)`
+        Never negative. If it is a 1-d array, each entry is a hazard of its own, and an `indexed`
+        jump receives the entry as `k`.
+    """
+
+    rate: Any
+
+    def __post_init__(self) -> None:
+        if is_deferred(self.rate) or is_traced(self.rate):
+            return
+        try:
+            rate = np.array(self.rate, float)
+        except (TypeError, ValueError):
+            raise TypeError(
+                "AtRate needs a number, the name of a parameter or a function of (t, y, p), not "
+                f"{self.rate!r}."
+            ) from None
+        if not ((rate >= 0) & (rate < np.inf)).all():
+            raise ValueError(
+                f"AtRate's rate must be finite and not negative, but it is {self.rate}."
+            )
+        object.__setattr__(self, "rate", rate if rate.ndim else float(rate))
 
 
 @dataclass(frozen=True, eq=False)

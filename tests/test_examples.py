@@ -311,3 +311,22 @@ def test_reserve_placement(run):
     assert (np.diff(mesh.get_coordinates()[0, :, 0]) >= 0).all()
     with pytest.raises(ValueError, match="row of cells"):
         imp.plot.heatmap(imp.solve(imp.System(None), (0, 1), 1.0))
+
+
+def test_forest_fire(run):
+    found = run("forest_fire")
+    best, exact = found["best"], found["exact"]
+    assert best.params["rotation"] == pytest.approx(exact.x, abs=0.7)
+    assert best.value == pytest.approx(-exact.fun, abs=4 * best.stderr)
+    assert len(found["left"].collections) == 2
+
+
+def test_bad_years(run):
+    random = np.random.default_rng(0)
+    for refuge, risk in run("bad_years")["risks"].items():
+        B, fell = np.full(100_000, 0.2), False
+        for _ in range(50):
+            B = B * np.where(random.random(len(B)) < 0.1, 0.5, 1)
+            B = 1.5 * B * (1 - B) * (refuge + (1 - refuge) * np.exp(-0.3))
+            fell |= B < 0.02
+        assert risk == pytest.approx(fell.mean(), abs=0.015)

@@ -1,5 +1,12 @@
 """The one integrator. The layers above use only what is named here."""
 
+from impulsive._integrate.chance.refusals import (
+    BiasedDerivativeError,
+    of_each_run,
+    unless_biased,
+    verdict_for,
+)
+from impulsive._integrate.chance.seeds import new_seed, seed_of
 from impulsive._integrate.derivatives.deferred import known_as, moving_leaves, of_some
 from impulsive._integrate.derivatives.dual import choose
 from impulsive._integrate.derivatives.rules import differentiable
@@ -15,6 +22,7 @@ from impulsive._integrate.steps.stiffness import fastest_rate
 
 __all__ = [
     "KEPT_PLANS",
+    "BiasedDerivativeError",
     "End",
     "Inputs",
     "Periodic",
@@ -28,10 +36,15 @@ __all__ = [
     "implicit_euler",
     "known_as",
     "moving_leaves",
+    "new_seed",
+    "of_each_run",
     "of_some",
     "overrun_at",
     "prepare",
+    "seed_of",
     "solve",
     "step_times",
     "stiff_if_need_be",
+    "unless_biased",
+    "verdict_for",
 ]

@@ -19,6 +19,12 @@ def direction_of(system: System, t0: Array, t1: Array) -> Array | None:
     known = not (is_traced(t0) or is_traced(t1))
     if known and float(t0) <= float(t1):
         return None
+    if system._is_random:
+        if known:
+            raise ValueError(
+                f"t_span runs backwards, from {t0} to {t1}, but a random system cannot."
+            )
+        return None
     for i, jump in enumerate(system.jumps):
         if jump.effect is not None or jump._is_delayed:
             if not known:

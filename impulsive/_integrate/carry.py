@@ -8,6 +8,10 @@ import numpy as np
 
 from impulsive._arrays import Array, PyTree
 from impulsive._integrate import overruns
+from impulsive._integrate.chance import clocks, noise
+from impulsive._integrate.chance.clocks import Clocks
+from impulsive._integrate.chance.kicks import Around
+from impulsive._integrate.chance.noise import Noise
 from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.jumps import delays, guards, motion, schedule
 from impulsive._integrate.jumps.guards import Watch
@@ -30,7 +34,9 @@ class Carry(NamedTuple):
     heading: Array | None  # the slope at the last step's start, if guards' times have derivatives
     cursors: Array
     queues: delays.Queues | None
-    next_times: Array  # of each schedule, and then of each queue
+    clocks: Clocks | None
+    noise: Noise | None
+    appointed: Array  # the next time of each schedule, and then of each queue
     watch: Watch | None
     counts: Array
     burst: Array  # how many jumps have fired at this instant
@@ -46,6 +52,17 @@ class Carry(NamedTuple):
     @property
     def y(self) -> PyTree:
         return part(lambda state: state.y, self.state)
+
+    @property
+    def cells(self) -> tuple[Array, Around] | None:
+        return None if self.noise is None else (self.cursors, self.noise.around)
+
+    @property
+    def next_times(self) -> Array:
+        """Those that are appointed, then the aims of the clocks, and then the next kick's."""
+        aims = [] if self.clocks is None else [self.clocks.aims]
+        kick = [] if self.noise is None else [self.noise.time[None]]
+        return jnp.concatenate([self.appointed, *aims, *kick]) if aims or kick else self.appointed
 
 
 class Outcome(NamedTuple):
@@ -70,6 +87,7 @@ def first_carry(problem: Problem) -> Carry:
         watch = guards.first_watch(problem, guards.read(problem, t, y, primal(slope)))
     cursors, queues = schedule.first_cursors(problem), delays.empty_queues(model)
     h, scale = control.first_step(problem, y, jnp.nan_to_num(primal(slope)))
+    times = appointed(problem, cursors, queues)
     carry = Carry(
         t=t,
         h=h,
@@ -84,7 +102,9 @@ def first_carry(problem: Problem) -> Carry:
         else None,
         cursors=cursors,
         queues=queues,
-        next_times=next_times(problem, cursors, queues),
+        clocks=clocks.first_clocks(problem, y, primal(slope)),
+        noise=noise.first_noise(problem, next_stop(problem, times), scale) if model.noise else None,
+        appointed=times,
         watch=watch,
         counts=jnp.zeros(len(model.names), int),
         burst=zero,
@@ -99,6 +119,7 @@ def first_carry(problem: Problem) -> Carry:
     )
     carry = fail(carry, ~_is_valid(problem), Status.BAD_INPUT)
     carry = blame(carry, ~schedule.are_valid(problem), model.scheduled, Status.BAD_SCHEDULE)
+    carry = check_rates(problem, carry)
     negative = jnp.array([~(delay >= 0) for delay in problem.given.delays], bool)
     return check_guards(problem, blame(carry, negative, model.delayed, Status.BAD_SCHEDULE))
 
@@ -111,7 +132,12 @@ def at_start(problem: Problem) -> Problem:
     return problem.at(switches.on_one_side(switches.resolved(given.values, given.t0, given.y0)))
 
 
-def next_times(problem: Problem, cursors: Array, queues: delays.Queues | None) -> Array:
+def next_stop(problem: Problem, times: Array) -> Array:
+    """The next scheduled time, or the end."""
+    return jnp.append(times[: len(problem.model.scheduled)], problem.given.t1).min()
+
+
+def appointed(problem: Problem, cursors: Array, queues: delays.Queues | None) -> Array:
     times = schedule.next_times(problem, cursors)
     return times if queues is None else jnp.concatenate([times, delays.next_times(queues)])
 
@@ -146,6 +172,13 @@ def check_guards(problem: Problem, carry: Carry) -> Carry:
     return blame_guards(problem, carry, broken, Status.GUARD_NOT_FINITE)
 
 
+def check_rates(problem: Problem, carry: Carry) -> Carry:
+    if carry.clocks is None:
+        return carry
+    are_bad = clocks.are_bad(problem, carry.t, primal(carry.y))
+    return blame(carry, are_bad, problem.model.hazarded, Status.BAD_RATE)
+
+
 def outcome_of(problem: Problem, carry: Carry) -> Outcome:
     """Call it when the loop has stopped for good."""
     status = jnp.where((carry.status == 0) & carry.ending, int(Status.TERMINATED), carry.status)
@@ -165,6 +198,8 @@ def _is_valid(problem: Problem) -> Array:
     valid &= (settings.rtol >= 0) & (settings.max_step > 0)
     if settings.atol is not None:
         valid &= (settings.atol >= 0).all()
+    if settings.dt is not None:
+        valid &= settings.dt > 0
     if given.t_eval is not None:
         low, high = given.t0 - problem.instant(given.t0), given.t1 + problem.instant(given.t1)
         valid &= ((given.t_eval >= low) & (given.t_eval <= high)).all()

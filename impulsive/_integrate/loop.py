@@ -12,6 +12,7 @@ from impulsive._integrate.carry import Carry
 from impulsive._integrate.jumps import firing
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.advance import try_step
+from impulsive._integrate.steps.glide import glide
 
 Record = TypeVar("Record")
 
@@ -49,7 +50,8 @@ def run(
 
 
 def take_turn(problem: Problem, start: Carry) -> Turn:
-    stepped, moved = try_step(problem, start, wanted=~firing.is_due(problem, start))
+    advance = glide if problem.model.only_waits else try_step
+    stepped, moved = advance(problem, start, wanted=~firing.is_due(problem, start))
     if not problem.has_jumps:
         return Turn(start, moved, stepped, jnp.array(False), None, stepped)
     jumped = firing.is_due(problem, stepped) & (stepped.status == 0)

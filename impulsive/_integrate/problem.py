@@ -61,6 +61,12 @@ class Inputs(NamedTuple):
     delays: tuple[Array, ...]
 
 
+class Seed(NamedTuple):
+    words: Array
+    run: Array  # its number in an ensemble
+    salt: Array  # not 0 for draws that a search has not seen
+
+
 class Settings(NamedTuple):
     rtol: Array
     atol: Array | None  # one for each component of the state
@@ -70,6 +76,8 @@ class Settings(NamedTuple):
     jump_at_t0: Array
     left: Array  # whether a value saved at a jump is the one before it
     labels: tuple[Array, ...]  # for each schedule: its count, or the k of each sorted time
+    seed: Seed | None = None
+    dt: Array | None = None
 
     def without_turning(self) -> "Settings":
         return self._replace(patience=np.asarray(np.inf, self.patience.dtype))
@@ -96,7 +104,7 @@ class Problem:
                 origin = jnp.maximum(origin, -schedule.start)
         model, is_explicit = plan.model, not plan.method.suits_stiff_flows
         stretches = _moves_with_a_period(inputs) and is_explicit and not model.is_forced
-        stretches = stretches and not (model.guards or model.switches_and_kinks)
+        stretches = stretches and not (model.guards or model.is_random or model.switches_and_kinks)
         return cls(plan, inputs, settings, order, origin, stretches)
 
     def stretch(self, inputs: Inputs) -> Array:
@@ -123,7 +131,7 @@ class Problem:
 
     @property
     def has_jumps(self) -> bool:
-        return bool(self.model.names or self.switches)
+        return bool(self.model.names or self.switches or self.model.noise)
 
     @property
     def model(self) -> Model:
@@ -156,7 +164,7 @@ class Problem:
         return INSTANT * self.eps * at_least(jnp.abs(t), self.origin)
 
     def rate(self, values: tuple[Array, ...], t: Array, y: Array) -> Array:
-        """The rate of change of `y`: the state, followed by the payoff integral if there is one."""
+        """The rate of change of `y`: the state, followed by the integrals."""
         if self.switches is None or self.modes is None:
             return self.model.rates.live(values, t, self.state(y))
         return self.switches.rate(values, t, self.state(y), self.modes)
@@ -169,8 +177,8 @@ class Problem:
         atol = self.settings.atol
         if atol is None:
             return self.tiny + self.settings.rtol * size
-        if self.model.payoff_rate is not None:
-            atol = jnp.append(atol, atol.min())
+        if self.model.integrals:
+            atol = jnp.append(atol, jnp.full(self.model.integrals, atol.min()))
         return jnp.broadcast_to(atol + self.tiny, size.shape) + self.settings.rtol * size
 
 

@@ -10,7 +10,8 @@ from jax import lax
 from impulsive._arrays import PyTree, is_plain, is_traced
 from impulsive._failures import Need, conclude, is_granted, note_need
 from impulsive._integrate import backward, checks
-from impulsive._integrate.problem import Inputs, Plan, Settings
+from impulsive._integrate.chance import refusals, seeds
+from impulsive._integrate.problem import Inputs, Plan, Seed, Settings
 from impulsive._integrate.records.plain import solve_plain
 from impulsive._integrate.records.traced import solve_traced
 from impulsive._integrate.steps.methods import fitted, method_of
@@ -40,6 +41,8 @@ def solve(
     max_events: int | None = None,
     jump_at_t0: bool = True,
     gradient: Literal["auto", "forward", "reverse"] = "auto",
+    seed: Any = None,
+    dt: float | None = None,
     throw: bool = True,
     progress: bool | None = None,
 ) -> Solution:
@@ -81,6 +84,11 @@ def solve(
         With False, skip what would fire at t0, so that a solve can continue an earlier one.
     gradient : {"auto", "forward", "reverse"}
         How to differentiate. "auto" is forward for up to 12 moving numbers, and else reverse.
+    seed : int, optional
+        Which run of a random system this is. By default a new one is drawn, and given in `stats`.
+    dt : float, optional
+        The longest step under noise. By default it is chosen as the run goes, so that a mean's bias
+        is under about 1/200 of the spread between runs.
     throw : bool
         With False, return a failed solution instead of raising `SolveError`.
     progress : bool, optional
@@ -99,6 +107,8 @@ def solve(
         If an argument is not valid, whatever `throw` is.
     """
     check_system(system, "solve(system, (t0, t1), y0)")
+    if seed is None and system._is_random:
+        seed = seeds.new_seed()
     plan, inputs, settings = prepare(
         system,
         t_span,
@@ -113,15 +123,21 @@ def solve(
         max_events=max_events,
         jump_at_t0=jump_at_t0,
         gradient=gradient,
+        seed=seed,
+        dt=dt,
     )
     span, may_turn = (inputs.t0, inputs.t1), solver is None and system.solver is None
     if (sign := backward.direction_of(system, *span)) is not None:
         plan, inputs, settings = backward.turned(plan, inputs, settings, sign)
     if is_plain((inputs, settings, system._leaves)):
         solution = solve_plain(plan, inputs, settings, dense, progress, may_turn)
+        if settings.seed is not None and not isinstance(seed, Seed):
+            solution._stats["seed"] = seed
     else:
         checks.check_saved(max_events or 0, 2 + 2 * len(inputs.y0), "max_events")
         solution = stiff_if_need_be(solve_traced, may_turn, plan, inputs, settings, dense)
+        if settings.seed is not None and not isinstance(seed, Seed):  # an ensemble has its own say
+            solution = refusals.guarded(plan.model, inputs, solution)
     return conclude(solution if sign is None else backward.turned_back(solution, sign, span), throw)
 
 
@@ -155,6 +171,8 @@ def prepare(
     max_events: int | None = None,
     jump_at_t0: bool = True,
     gradient: str = "auto",
+    seed: Any = None,
+    dt: float | None = None,
     laps: int = 1,
 ) -> tuple[Plan, Inputs, Settings]:
     """`solve`'s arguments, checked and in the integrator's terms. It will be run `laps` times."""
@@ -174,10 +192,11 @@ def prepare(
     schedules, labels = checks.schedules_of(system, t0, t1, controls[3])
     at_t0 = jump_at_t0 if is_traced(jump_at_t0) else np.asarray(bool(jump_at_t0))
     model, values = model_of(system, layout)
+    chance = seeds.seed_of(seed) if system._is_random else None, seeds.dt_of(system, dt)
     return (
         Plan(model, fitted(method, model, values, turns), max_events, gradient),
         Inputs(t0, t1, flat, times, values, schedules, checks.delays_of(system)),
-        Settings._make((*controls, at_t0, np.asarray(side == "left"), labels)),
+        Settings._make((*controls, at_t0, np.asarray(side == "left"), labels, *chance)),
     )
 
 

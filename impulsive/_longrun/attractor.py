@@ -22,7 +22,7 @@ from impulsive._longrun import laps, leaps
 from impulsive._longrun.cycles import Kind, cycle_of, prepare_cycles, unless_irregular
 from impulsive._longrun.laps import Lap, Point
 from impulsive._longrun.maps import CycleMap
-from impulsive._longrun.options import may_turn_stiff
+from impulsive._longrun.options import may_turn_stiff, refuse_chance
 from impulsive._longrun.results import Attractor, plain_values
 from impulsive._longrun.settle import unless_huge, wider
 from impulsive._status import Status
@@ -77,6 +77,7 @@ def attractor(
     Attractor
     """
     check_system(system, "attractor(system, y0)")
+    refuse_chance(system)
     if not (isinstance(samples, int | np.integer) and 1 <= samples <= _MOST_SAMPLES):
         raise ValueError(
             f"samples must be a whole number from 1 to {_MOST_SAMPLES:,}, not {samples!r}."

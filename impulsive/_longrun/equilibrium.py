@@ -39,7 +39,7 @@ from impulsive._longrun.large.unread import Spectrum
 from impulsive._longrun.levels import Fixed, at_level, searched, unless_leaking
 from impulsive._longrun.maps import FlowMap
 from impulsive._longrun.newton import newton
-from impulsive._longrun.options import check_leading, may_turn_stiff, prepare_search
+from impulsive._longrun.options import check_leading, may_turn_stiff, prepare_search, refuse_chance
 from impulsive._longrun.results import Equilibrium, plain_values
 from impulsive._longrun.settle import settle as settled
 from impulsive._longrun.totals import totals_at
@@ -93,6 +93,7 @@ def equilibrium(
     Equilibrium
     """
     check_system(system, "equilibrium(system, y0)")
+    refuse_chance(system)
     if system.flow is None or not all(isinstance(jump.trigger, Guarded) for jump in system.jumps):
         raise ValueError(
             "equilibrium needs a flow and no scheduled jumps. Call periodic_orbit for the cycle "

@@ -23,6 +23,14 @@ def prepare_search(
     return prepare(system, (0.0, 0.0), y0, laps=_USUAL_LAPS, **(_DEFAULTS | options))
 
 
+def refuse_chance(system: System) -> None:
+    if system._is_random:
+        raise TypeError(
+            "This system is random, so it has no equilibrium, cycle or attractor. Look at its long "
+            "run with ensemble, or leave out its noise, draws and AtRate jumps."
+        )
+
+
 def may_turn_stiff(system: System, options: dict[str, Any]) -> bool:
     return system.solver is None and options.get("solver") is None
 

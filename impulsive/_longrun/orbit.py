@@ -41,7 +41,7 @@ from impulsive._longrun.large.unread import Spectrum
 from impulsive._longrun.levels import Fixed, at_level, searched, unless_leaking
 from impulsive._longrun.maps import LARGE, CycleMap, ReturnMap, head_start
 from impulsive._longrun.newton import newton
-from impulsive._longrun.options import check_leading, may_turn_stiff
+from impulsive._longrun.options import check_leading, may_turn_stiff, refuse_chance
 from impulsive._longrun.results import Orbit, plain_values
 from impulsive._longrun.rhythm import without_fixed_delays
 from impulsive._longrun.settle import Settled
@@ -107,6 +107,7 @@ def periodic_orbit(
     Orbit
     """
     check_system(system, "periodic_orbit(system, y0)")
+    refuse_chance(system)
     plan, *rest = prepare_cycles(system, y0, period, cycles, options)
     given = bool(settle), check_leading(leading), *rest
     return conclude(stiff_if_need_be(_find, may_turn_stiff(system, options), plan, *given), throw)

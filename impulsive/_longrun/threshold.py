@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array, as_real, is_plain, one_real
-from impulsive._failures import SolveError, note_failure
+from impulsive._failures import SolveError, note_failure, repeating
 from impulsive._system import System, check_system
 
 _RTOL = 1e-12
+_OF_A_SAMPLE = 1e-5  # no ensemble places a threshold better
 _MAX_TRIALS = 300
 
 
@@ -67,9 +68,12 @@ def threshold(
     function = lambda x: one_real(fn(system.replace(**{name: x})), "threshold's function")
     if is_plain((system, ends)):
         try:
-            first = function(float(ends[0]))
-            if is_plain(first):
-                return _plain_root(function, ends, first, name)
+            with repeating() as is_sampled:
+                first = function(float(ends[0]))
+                if is_plain(first):
+                    return _plain_root(
+                        function, ends, first, name, _OF_A_SAMPLE if is_sampled else _RTOL
+                    )
         except SolveError:
             if throw:
                 raise
@@ -80,7 +84,9 @@ def threshold(
     return root
 
 
-def _plain_root(function: Callable[..., Array], ends: Array, first: Array, name: str) -> Any:
+def _plain_root(
+    function: Callable[..., Array], ends: Array, first: Array, name: str, rtol: float
+) -> Any:
     values = np.array([first, function(float(ends[1]))])
     with np.errstate(all="ignore"):
         bracket = _start(np, ends, values)
@@ -90,7 +96,7 @@ def _plain_root(function: Callable[..., Array], ends: Array, first: Array, name:
                 f"{ends[0]:.6g} and {values[1]:.6g} at {name} = {ends[1]:.6g}. Widen or move the "
                 "bracket; a sweep shows where it crosses zero."
             )
-        while _is_open(np, bracket, ends):
+        while _is_open(np, bracket, ends, rtol):
             x = _next_trial(np, bracket)
             bracket = _narrowed(np, bracket, x, np.asarray(function(float(x))))
         root = _root(np, bracket, values)[()]
@@ -143,8 +149,8 @@ def _straddles(bracket: _Bracket) -> Array:
     return ((inside > 0) & (outside <= 0)) | ((inside < 0) & (outside >= 0))
 
 
-def _is_open(xp: Any, bracket: _Bracket, ends: Array) -> Array:
-    rtol = max(_RTOL, 8 * float(np.finfo(ends.dtype).eps))
+def _is_open(xp: Any, bracket: _Bracket, ends: Array, rtol: float = _RTOL) -> Array:
+    rtol = max(rtol, 8 * float(np.finfo(ends.dtype).eps))
     width = rtol * (xp.abs(bracket.outside) + rtol * xp.abs(ends[1] - ends[0]))
     is_wide = xp.abs(bracket.inside - bracket.outside) > width
     return is_wide & _straddles(bracket) & (bracket.count < _MAX_TRIALS)

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -16,20 +16,19 @@ from impulsive._compile.running.interruptible import interrupt
 from impulsive._policy.objective import Evaluator, Function, call_traced
 from impulsive._system import System
 
-Points = dict[str, np.ndarray]  # for each swept name, its value at each point of a chunk
-Evaluated = tuple[PyTree, np.ndarray]  # the values, and which points failed
+Points = dict[str, Any]  # by name, the value at each point of a chunk
+AtPoint = Callable[[System, Any], tuple[Any, Array]]  # gives a result, and its needs
+Evaluated = PyTree  # the results, with the points on their first axis
 
 _WINDOW = 16  # chunks under way for each thread, so that the rest go on past a slow one
 
 
-def compile_chunk(fn: Function, system: System, example: Points) -> Callable[[Points], Evaluated]:
-    """`fn` over a chunk of points like `example`."""
-    first = {name: values[0] for name, values in example.items()}
-    evaluator = Evaluator(partial(_at_point, fn), system, first)
-    return evaluator.each
+def evaluator_for(function: AtPoint, system: System, example: Points) -> Evaluator:
+    """For chunks of points like `example`."""
+    return Evaluator(function, system, jax.tree.map(lambda values: values[0], example))
 
 
-def _at_point(fn: Function, system: System, point: dict[str, Array]) -> tuple[Any, Array]:
+def swept(fn: Function, system: System, point: dict[str, Array]) -> tuple[Any, Array]:
     def as_array(leaf: Any) -> Array:
         if not (is_numeric(leaf) or is_number_list(leaf)):
             raise TypeError(
@@ -61,7 +60,7 @@ def on_threads(
 
 
 def on_dask(
-    client: Any, fn: Function, system: System, chunks: Iterable[Points]
+    client: Any, fn: AtPoint, system: System, chunks: Iterable[Points], in_lanes: bool | None = None
 ) -> Generator[Evaluated, None, None]:
     if not all(hasattr(client, name) for name in ("submit", "nthreads")):
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
@@ -70,17 +69,17 @@ def on_dask(
     # A task rather than scattered data, so that Dask can make it again if its worker dies.
     job = client.submit(bytes, cloudpickle.dumps((fn, system)), pure=False)
     x64, threads = real() == np.float64, max(sum(client.nthreads().values()), 1)
-    submit = lambda chunk: client.submit(_on_worker, job, x64, chunk, pure=False)
+    submit = lambda chunk: client.submit(_on_worker, job, x64, chunk, in_lanes, pure=False)
     yield from _in_order(submit, chunks, _WINDOW * threads)
 
 
-def _on_worker(job: bytes, x64: bool, points: Points) -> Evaluated:
+def _on_worker(job: bytes, x64: bool, points: Points, in_lanes: bool | None) -> Evaluated:
     with jax.enable_x64(x64):
-        return compile_chunk(*_load(job, x64), points)(points)
+        return evaluator_for(*_load(job, x64), points).each(points, in_lanes=in_lanes)
 
 
 @lru_cache(maxsize=4)
-def _load(job: bytes, x64: bool) -> tuple[Function, System]:
+def _load(job: bytes, x64: bool) -> tuple[AtPoint, System]:
     import cloudpickle
 
     return cloudpickle.loads(job)

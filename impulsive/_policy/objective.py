@@ -63,6 +63,10 @@ class Evaluator:
         self._compile, self._lock = partial(Compiled, function, system, *example), Lock()
         self._compiled, self._x64 = {0: self._compile()}, jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
+    @property
+    def shapes(self) -> PyTree:
+        return self._compiled[0].shapes[0]
+
     def __call__(self, *args: PyTree, granted: int = 0) -> PyTree:
         result, needs = self._with(granted)(*args)
         return self(*args, granted=granted | int(needs)) if int(needs) & ~granted else result

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -111,13 +112,13 @@ def sweep(
         )
 
     points_at = lambda start: {name: axes[name][at] for name, at in positions(start).items()}
-    starts = range(0, total, size)
+    starts, swept = range(0, total, size), partial(chunks.swept, fn)
     if client is None:
         results = chunks.on_threads(
-            chunks.compile_chunk(fn, system, points_at(0)), map(points_at, starts)
+            chunks.evaluator_for(swept, system, points_at(0)).each, map(points_at, starts)
         )
     else:
-        results = chunks.on_dask(client, fn, system, map(points_at, starts))
+        results = chunks.on_dask(client, swept, system, map(points_at, starts))
 
     values, failed = None, np.zeros(total, bool)
     with progress_bar(progress, total, "sweep") as show, closing(results):

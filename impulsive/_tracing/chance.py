@@ -34,9 +34,9 @@ def warning_of_draws(what: str, *roots: Any) -> Iterator[None]:
             frame, level = frame.f_back, level + 1
         warnings.warn(
             f"In {what}: a random number is drawn only once, when the function is compiled, and is "
-            "then frozen, so every year or jump gets the same one. Draw an array beforehand, put "
-            'it in params, and read it with indexed=True as p["draws"][k], or in a flow as '
-            'p["draws"][t.astype(int)].',
+            "then frozen, so every year or jump gets the same one. Give the Jump a draw=, and use "
+            "its rng; or give the System noise=. For a fixed series, put an array in params, and "
+            'read it with indexed=True as p["draws"][k].',
             stacklevel=level,
         )
 

@@ -68,9 +68,11 @@ def _as_array(leaf: Any) -> Array:
 
 
 def _functions(system: System) -> list[Any]:
-    functions = [system.flow, system.payoff_rate, *(item for _, item in system._fixed.constants)]
+    functions = [system.flow, system.payoff_rate, system.noise]
+    functions += [item for _, item in system._fixed.constants]
     for jump in system.jumps:
         functions += [getattr(jump.trigger, "guard", None), jump.effect, jump.payoff, jump.only_if]
+        functions += [jump.draw, getattr(jump.trigger, "rate", None)]
     return functions
 
 

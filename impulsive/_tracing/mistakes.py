@@ -17,11 +17,11 @@ _REMAINDERS = "rem", "remainder", "fmod"
 _RESHAPES = "reshape", "broadcast_in_dim", "convert_element_type", "squeeze"
 
 
-def call_user(function: Callable[..., Any], what: str, t: Any, y: Any, p: Any, *k: Any) -> Any:
-    """`function(t, y, p, *k)`, with errors that name it as `what` and say what to change."""
-    _check_signature(function, what, len(k))
+def call_user(function: Callable[..., Any], what: str, t: Any, y: Any, p: Any, **more: Any) -> Any:
+    """`function(t, y, p, *more)`, with errors that name it as `what` and say what to change."""
+    _check_signature(function, what, list(more))
     try:
-        return function(t, y, p, *k)
+        return function(t, y, p, *more.values())
     except (TypeError, KeyError, IndexError, ValueError, AttributeError) as error:
         advice = advice_for(error, p)
         if advice is None:
@@ -76,17 +76,18 @@ def warn_if_remainder(jaxpr: Any, what: str) -> None:
             source = equation.invars[0]
 
 
-def _check_signature(function: Callable[..., Any], what: str, extra: int) -> None:
-    expected = "(t, y, p, k)" if extra else "(t, y, p)"
+def _check_signature(function: Callable[..., Any], what: str, more: list[str]) -> None:
+    expected = f"({', '.join(['t', 'y', 'p', *more])})"
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
         return
     names = list(signature.parameters)
     try:
-        signature.bind(*range(3 + extra))
+        signature.bind(*range(3 + len(more)))
     except TypeError:
-        hint = " For a fourth argument k, give the Jump indexed=True." * (names[3:] == ["k"])
+        hint = " For a fourth argument k, give the Jump indexed=True." * (names[3:4] == ["k"])
+        hint = " z is what the jump's draw returned." if "z" in more and not hint else hint
         raise TypeError(
             f"In {what}: the arguments must be {expected}, where p holds the parameters, but they "
             f"are ({', '.join(names)}).{hint}"

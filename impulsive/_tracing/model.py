@@ -15,6 +15,7 @@ from impulsive._tracing.pickling import Origin
 from impulsive._tracing.rates import Rates
 from impulsive._tracing.reads import Reads
 from impulsive._tracing.replay import Traced
+from impulsive._tracing.rewrite import names_in
 from impulsive._tracing.switches import Switches, switches_of
 
 
@@ -47,6 +48,14 @@ class Model:
     types: tuple[Any, ...]  # of the values
     origin: Origin
     traces: tuple[Any, ...]  # for each function: its jaxpr, and where its arguments come from
+    jaxprs: dict[Traced, Any]  # the same, by function
+    hazards: tuple[Traced, ...]
+    hazarded: tuple[int, ...]  # the positions of their jumps
+    entries: tuple[int, ...]  # how many each has; 0 if it is a number
+    draws: tuple[Traced | None, ...]
+    drawn: tuple[Layout | None, ...]
+    noise: Traced | None
+    noises: int  # how many independent ones there are
     is_reversible: bool = False  # whether the last value is -1 or +1, the direction of time
 
     def __reduce__(self) -> Any:
@@ -57,18 +66,36 @@ class Model:
 
     @property
     def scheduled(self) -> tuple[int, ...]:
-        return tuple(i for i in range(len(self.names)) if i not in self.guarded)
+        return tuple(i for i in range(len(self.names)) if i not in self.guarded + self.hazarded)
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.hazards or self.noise or any(self.draws))
+
+    @property
+    def only_waits(self) -> bool:
+        """Whether nothing but random jumps' integrals and the payoff change between jumps."""
+        return bool(self.hazards) and self.flow is None and not self.is_forced
+
+    @property
+    def integrals(self) -> int:
+        """How many are stepped after the state: one for each hazard, and then the payoff's."""
+        return len(self.hazards) + (self.payoff_rate is not None)
+
+    @property
+    def draw_size(self) -> int:
+        return max((layout.size for layout in self.drawn if layout), default=0)
 
     @property
     def flowing_reads(self) -> list[Reads]:
-        functions = self.flow, self.payoff_rate, *self.guards
+        functions = self.flow, self.payoff_rate, self.noise, *self.guards, *self.hazards
         return [self.reads[function] for function in functions if function in self.reads]
 
     @cached_property
     def digest(self) -> str | None:
         """Of all that compiled code depends on: what was traced, and the other plain fields."""
         _ = self.switches  # whose warnings must not wait for a trace that the cache may save
-        unseen = "layout names origin operations arguments reads"
+        unseen = "layout names origin operations arguments reads jaxprs hazards draws drawn noise"
         unseen += " flow payoff_rate guards effects payoffs conditions"
         own = [field.name for field in dataclasses.fields(self) if field.name not in unseen.split()]
         return digest_of(self.layout.size, [getattr(self, name) for name in own])
@@ -80,23 +107,31 @@ class Model:
 
     @cached_property
     def rates(self) -> Rates:
-        """The rate of change of the state, followed by the payoff rate if there is one."""
-        flow, payoff_rate = self.flow, self.payoff_rate
+        """The rate of change of the state, followed by those of the integrals."""
+        flow, others = self.flow, list(filter(None, [*self.hazards, self.payoff_rate]))
 
         def rate(values: tuple[Array, ...], t: Array, y: Array) -> Array:
             own = jnp.zeros_like(y) if flow is None else flow(values, t, y)
-            return own if payoff_rate is None else jnp.append(own, payoff_rate(values, t, y))
+            more = [function(values, t, y).sum()[None] for function in others]
+            return jnp.concatenate([own, *more]) if more else own
 
         t, y = (jax.ShapeDtypeStruct(shape, real()) for shape in ((), (self.layout.size,)))
         return Rates(rate, self.operations, (self.types, t, y))
 
     @cached_property
+    def noise_rates(self) -> Rates:
+        assert self.noise is not None
+        return Rates(self.noise, frozenset(names_in(self.jaxprs[self.noise][0])), self.rates.types)
+
+    @cached_property
     def switches(self) -> Switches | None:
+        if self.only_waits:
+            return None
         return switches_of(self.rates, kinks_alone=False) if self.finds_switches else None
 
     @cached_property
     def switches_and_kinks(self) -> Switches | None:
-        if self.switches or not self.finds_switches:
+        if self.switches or self.only_waits or not self.finds_switches:
             return self.switches
         return switches_of(self.rates, kinks_alone=True)
 

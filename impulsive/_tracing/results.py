@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from impulsive._arrays import Array
+from impulsive._state import Layout
 
 
 def one(result: Any, source: str, otherwise: str = "") -> Array:
@@ -32,6 +33,31 @@ def levels(result: Any, source: str) -> Array:
             f"{numbers.shape}. Flatten it with .ravel(), or for a single number use When."
         )
     return numbers.astype(float)
+
+
+def rates(result: Any, source: str) -> Array:
+    numbers = _as_array(result, source, "a number or a 1-d array")
+    if numbers.ndim > 1 or not numbers.size:
+        raise ValueError(
+            f"{source} must be a number, or a 1-d array with an entry for each hazard, but it has "
+            f"shape {numbers.shape}. Flatten it with .ravel()."
+        )
+    return numbers.astype(float)
+
+
+def noise(layout: Layout, result: Any, source: str) -> Array:
+    """A vector for independent noises, and else a matrix."""
+    try:
+        return layout.flatten_result(result, source)
+    except ValueError as error:
+        is_row = len(layout.shapes) == 1 and len(layout.shapes[0]) <= 1
+        matrix = _as_array(result, source, "an array") if is_row else None
+        if matrix is None or matrix.ndim != 2 or len(matrix) != layout.size or not matrix.size:
+            raise ValueError(
+                f"{error} Or, for a 1-d state whose components share noises, return a matrix with "
+                "a row for each component and a column for each noise."
+            ) from None
+    return matrix.astype(float)
 
 
 def condition(result: Any, source: str) -> Array:

@@ -41,7 +41,7 @@ def with_totals(model: Model) -> Rates:
     if known := _extended.get(model.rates):
         return known
     rates, size = model.rates, model.layout.size
-    first = size + (model.payoff_rate is not None)
+    first = size + model.integrals
 
     def extended(values: Values, t: Array, x: Array) -> Array:
         totals: list[Array] = []

@@ -15,6 +15,7 @@ from impulsive._state import Layout
 from impulsive._system import System, jump_label
 from impulsive._tracing import results
 from impulsive._tracing.chance import warning_of_draws
+from impulsive._tracing.draws import Drawing
 from impulsive._tracing.fresh import trace
 from impulsive._tracing.mistakes import call_user, warn_if_remainder
 from impulsive._tracing.model import Model
@@ -22,14 +23,26 @@ from impulsive._tracing.pickling import Origin
 from impulsive._tracing.reads import Reads, reads_in
 from impulsive._tracing.replay import Traced, replaying, with_values
 from impulsive._tracing.rewrite import names_in
-from impulsive._triggers import Guarded, WhenEach
+from impulsive._triggers import AtRate, Guarded, WhenEach
 
 
 class _Found(NamedTuple):
     jaxpr: Any
-    size: int  # of the result
+    slots: tuple[Any, ...]
+    shape: tuple[int, ...]  # of the result
     reads_time: bool  # or k
     arguments: frozenset[str]  # which of t, y and k its result depends on
+
+
+class _Last(NamedTuple):
+    """The argument of a traced function that follows t and y, and what the user's gets of it."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    given: Callable[[Array], dict[str, Any]]
+
+
+_UNUSED, _INDEXED = _Last((), int, lambda k: {}), _Last((), int, lambda k: {"k": k})
 
 
 class Tracer:
@@ -55,6 +68,7 @@ class Tracer:
         names = tuple(jump.name for jump in system.jumps)
         guards, effects, payoffs, conditions = {}, [], [], []
         parts: list[tuple[int, int, Guarded]] = []
+        hazards, draws, drawn = {}, [], []
         for i, jump in enumerate(system.jumps):
             trigger, label = jump.trigger, jump_label(names, i)
             if isinstance(trigger, Guarded):
@@ -62,19 +76,36 @@ class Tracer:
                 convert = results.levels if is_each else results.level
                 guards[i] = self._trace(trigger.guard, f"the guard of {label}", convert)
                 warn_if_remainder(self.found[guards[i]].jaxpr, f"the guard of {label}")
-                places = range(self.found[guards[i]].size) if is_each else [-1]
+                places = range(self.found[guards[i]].shape[0]) if is_each else [-1]
                 parts += [(i, place, trigger) for place in places]
-            own = partial(self._trace, indexed=jump.indexed)
+            if isinstance(trigger, AtRate):
+                rate = _as_function(trigger.rate)
+                hazards[i] = self._trace(rate, f"the rate of {label}", results.rates)
+            drawing = Drawing()
+            words = _Last((2,), np.uint32, drawing.for_the_draw)
+            draws.append(self._trace(jump.draw, f"the draw of {label}", drawing.flattened, words))
+            drawn.append(drawing.layout)
+            self.keys.append(drawing.layout)
+            last = _INDEXED if jump.indexed else _UNUSED
+            if jump.draw is not None:
+                given = partial(drawing.for_the_effect, jump.indexed)
+                last = _Last((1 + drawing.layout.size,), float, given)
+            own = partial(self._trace, last=last)
             effects.append(own(jump.effect, f"the effect of {label}", state))
             payoffs.append(own(jump.payoff, f"the payoff of {label}", results.one))
-            indexed = jump.indexed and _takes_k(jump.only_if)
+            last = _INDEXED if jump.indexed and _takes_k(jump.only_if) else _UNUSED
             conditions.append(
-                own(jump.only_if, f"only_if of {label}", results.condition, indexed=indexed)
+                own(jump.only_if, f"only_if of {label}", results.condition, last=last)
             )
         flow = self._trace(system.flow, "the flow", state)
         payoff_rate = self._trace(system.payoff_rate, "the payoff rate", results.one)
+        noise = self._trace(system.noise, "the noise", partial(results.noise, self.layout))
         reads_time = lambda *functions: any(self.found[f].reads_time for f in functions if f)
-        rates = [self.found[function].jaxpr for function in (flow, payoff_rate) if function]
+        rates = [
+            self.found[function].jaxpr
+            for function in (flow, payoff_rate, *hazards.values())
+            if function
+        ]
         arrays = [*self.shapes, *self.constants()]
         canonical = partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
         return Model(
@@ -95,7 +126,7 @@ class Tracer:
             at_start=tuple(bool(part[2].at_start) for part in parts),
             has_effects=self.has_effects,
             is_timeless=not reads_time(flow, *guards.values(), *effects, *conditions),
-            is_forced=reads_time(flow, payoff_rate, *guards.values()),
+            is_forced=reads_time(flow, payoff_rate, *guards.values(), *hazards.values()),
             arguments={function: found.arguments for function, found in self.found.items()},
             reads=self.reads,
             operations=frozenset(name for jaxpr in rates for name in names_in(jaxpr)),
@@ -105,24 +136,32 @@ class Tracer:
             ),
             origin=Origin(traced_anew),
             traces=tuple(self.traces),
+            jaxprs={function: found[:2] for function, found in self.found.items()},
+            hazards=tuple(hazards.values()),
+            hazarded=tuple(hazards),
+            entries=tuple(sum(self.found[hazard].shape) for hazard in hazards.values()),
+            draws=tuple(draws),
+            drawn=tuple(drawn),
+            noise=noise,
+            noises=self.found[noise].shape[-1] if noise else 0,
         )
 
     def _trace(
-        self, function: Any, what: str, convert: Callable[[Any, str], Array], indexed: bool = False
+        self, function: Any, what: str, convert: Callable[[Any, str], Array], last: _Last = _UNUSED
     ) -> Any:
         if function is None:
             self.keys.append(None)
             self.traces.append(None)
             return None
-        structure = jax.tree.structure(self.system)
+        structure, indexed = jax.tree.structure(self.system), last is not _UNUSED
 
         def flat(leaves: list[Array], t: Array, y: Array, k: Array) -> Array:
             params = jax.tree.unflatten(structure, leaves).params
-            result = call_user(function, what, t, self.layout.unflatten(y), params, *[k][:indexed])
+            result = call_user(function, what, t, self.layout.unflatten(y), params, **last.given(k))
             return convert(result, what.replace("the", "The", 1))
 
         scalar, state = (jax.ShapeDtypeStruct(s, real()) for s in ((), (self.layout.size,)))
-        index = jax.ShapeDtypeStruct((), jnp.result_type(int))
+        index = jax.ShapeDtypeStruct(last.shape, jnp.result_type(last.dtype))
         with warning_of_draws(what, function, self.system._fixed.constants):
             found = trace(flat, self.shapes, scalar, state, index)
         jaxpr, first = found.jaxpr, len(self.numbers)
@@ -144,7 +183,7 @@ class Tracer:
         reads_time = bool(read & {id(jaxpr.invars[-3]), id(jaxpr.invars[-1])})
         live = {var for op in found.program.ops for var in op.ins}.union(found.program.outs)
         arguments = frozenset(compress("tyk", [var in live for var in found.program.ins[-3:]]))
-        self.found[replay] = _Found(jaxpr, found.shapes.size, reads_time, arguments)
+        self.found[replay] = _Found(jaxpr, slots, found.shapes.shape, reads_time, arguments)
         # An indexed function is checked where it is evaluated.
         if not indexed and (reads := reads_in(jaxpr, what, len(self.traces))):
             checks = (with_values(check, slots) for check in reads[:2])
@@ -158,6 +197,10 @@ class Tracer:
         if position == len(self.arrays):
             self.arrays.append(array)
         return len(self.shapes) + 1 + position
+
+
+def _as_function(rate: Any) -> Callable[..., Any]:
+    return rate if callable(rate) else lambda t, y, p: p[rate] if isinstance(rate, str) else rate
 
 
 def _takes_k(function: Any) -> bool:

@@ -5,6 +5,7 @@ Matplotlib. A component of a state is named by its key in a dict, or its positio
 """
 
 from impulsive.plot._diagrams import bifurcation, boundary, branch
+from impulsive.plot._fan import fan
 from impulsive.plot._heatmap import heatmap
 from impulsive.plot._paths import field, orbit, phase, trajectory
 from impulsive.plot._sweeps import sweep
@@ -13,6 +14,7 @@ __all__ = [
     "bifurcation",
     "boundary",
     "branch",
+    "fan",
     "field",
     "heatmap",
     "orbit",

@@ -37,9 +37,8 @@ def heatmap(
     if cells.shape != values.shape[1:]:
         raise ValueError(f"places must give each of the {values.shape[1]} cells one position.")
     ax = ax or plt.gca()
-    mesh = ax.pcolormesh(
-        _edges(ts[order]), _edges(cells), values[order].T, **{"rasterized": True} | style
-    )
+    style = {"rasterized": True} | style
+    mesh = ax.pcolormesh(_edges(ts[order]), _edges(cells), values[order].T, **style)
     ax.figure.colorbar(mesh, ax=ax, label=name)
     ax.set(xlabel="time", ylabel="cell" if places is None else "place")
     return ax

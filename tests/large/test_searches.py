@@ -44,7 +44,8 @@ def test_extinction_its_multipliers_and_their_derivatives():
         np.linalg.eigvals(spared(E) * expm(0.1 * np.eye(50) + 0.01 * diffusion)).real
     )[::-1]
     orbit = lambda E, **k: imp.periodic_orbit(coast(50, r=0.1, E=E), np.full(50, 0.5), **k)
-    assert not (gone := orbit(0.8)).y0.any()
+    gone = orbit(0.8)
+    assert not gone.y0.any()
     assert_allclose(pickle.loads(pickle.dumps(gone)).multipliers.real, exact(0.8), atol=1e-9)
     found = jax.jvp(lambda E: orbit(E, leading=3).multipliers.real, (0.8,), (1.0,))
     assert_allclose(found, [exact(0.8)[:3], (exact(0.8001) - exact(0.7999))[:3] / 2e-4], atol=1e-7)

@@ -160,7 +160,8 @@ class _Replay:
         return Adjoint(_add(adjoint.inputs, inputs), state)
 
     def _undo_save(self, entry: Entry, i: Array, adjoint: Adjoint) -> Adjoint:
-        save = partial(motion.saved_value, self.problem.at(entry.modes), entry.t, entry.t_new, i)
+        problem = self.problem.at(entry.modes)
+        save = partial(motion.saved_value, problem, entry.t, entry.t_new, entry.cells, i)
         row = part(lambda wanted: wanted.tables.saved[..., i, :], self.wanted)
         inputs, y = self._transposed(save, row, entry.y)
         state = part(lambda state, y: state._replace(y=state.y + y), adjoint.state, y)

@@ -33,6 +33,7 @@ class Entry(NamedTuple):
     t_new: Array
     y: PyTree
     modes: Modes | None
+    cells: PyTree
     moved: Array
     saves: tuple[Array, Array]
     jumped: Array
@@ -56,14 +57,13 @@ def slot_of(stretch: Array) -> Array:
 
 
 def blank(problem: Problem, start: Checkpoint) -> tuple[Entry, Checkpoint]:
-    """Room for a tape's entries and for the checkpoints, with `start` in every slot."""
+    """Room for a tape's entries and for the checkpoints, with `start` in the first slot."""
     carry, no = start.carry, jnp.array(False)
     jump = firing.blank(problem, carry) if problem.has_jumps else None
     entry = _entry(problem, start.save_cursor, loop.Turn(carry, no, carry, no, jump, carry))
     width = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(entry))
-    return _repeat(entry, min(max(_TAPE_NUMBERS // width, 64), 8192)), _repeat(
-        start, 15 * _DIGITS + 1
-    )
+    slots = put(_room(start, 15 * _DIGITS + 1), jnp.zeros((), int), start)
+    return _room(entry, min(max(_TAPE_NUMBERS // width, 64), 8192)), slots
 
 
 def run_stretch(problem: Problem, start: Checkpoint, entries: Entry) -> tuple[Checkpoint, Tape]:
@@ -85,8 +85,9 @@ def get(table: PyTree, position: Array) -> PyTree:
     return jax.tree.map(lambda t: lax.dynamic_index_in_dim(t, position, keepdims=False), table)
 
 
-def _repeat(row: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), row)
+def _room(row: PyTree, count: int) -> PyTree:
+    """Not cleared, which would take longer than a short solve."""
+    return jax.tree.map(lambda leaf: lax.empty((count, *leaf.shape), leaf.dtype), row)
 
 
 def _entry(problem: Problem, first_save: Array, turn: loop.Turn) -> Entry:
@@ -99,5 +100,5 @@ def _entry(problem: Problem, first_save: Array, turn: loop.Turn) -> Entry:
         position = record.log_position(problem, turn)
         jump = turn.stepped.state.value, turn.jump.firing, turn.jump.heirs, position
     start, saves = turn.start, (first_save, last_save)
-    step = start.t, turn.stepped.t, start.y.value, start.modes, turn.moved
+    step = start.t, turn.stepped.t, start.y.value, start.modes, start.cells, turn.moved
     return Entry(*step, saves, turn.jumped, jump)

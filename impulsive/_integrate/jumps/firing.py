@@ -10,7 +10,17 @@ from jax import lax
 
 from impulsive._arrays import Array, PyTree
 from impulsive._integrate import overruns
-from impulsive._integrate.carry import Carry, blame, blame_guards, check_guards, fail, next_times
+from impulsive._integrate.carry import (
+    Carry,
+    appointed,
+    blame,
+    blame_guards,
+    check_guards,
+    check_rates,
+    fail,
+    next_stop,
+)
+from impulsive._integrate.chance import clocks, noise, streams
 from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.jumps import delays, guards, motion, schedule, switching
 from impulsive._integrate.jumps.motion import Firing
@@ -36,6 +46,8 @@ class _Sources(NamedTuple):
 
     schedules: Array
     queues: Array
+    clocks: Array
+    kick: Array
     guards: Array
 
 
@@ -51,7 +63,8 @@ def blank(problem: Problem, carry: Carry) -> Applied:
 
     def event(y: Array) -> motion.Event:
         one, state = jnp.zeros(y.shape[:-1]), jnp.zeros((*y.shape[:-1], size))
-        return motion.Event(one, state, state, one)
+        draws = jnp.zeros((*one.shape, width)) if (width := problem.model.draw_size) else None
+        return motion.Event(one, state, state, one, draws)
 
     firing = Firing(
         *(real, zero, zero, zero, jnp.array(False), carry.cursors),
@@ -60,6 +73,9 @@ def blank(problem: Problem, carry: Carry) -> Applied:
         nudge=(real, jnp.zeros_like(primal(carry.y))) if problem.model.guards else None,
         slots=None if carry.queues is None else (zero, zero),
         modes=None if carry.modes is None else (carry.modes, carry.modes),
+        words=jnp.zeros(2, np.uint32) if problem.model.draw_size else None,
+        clocks=None if carry.clocks is None else jnp.zeros_like(carry.clocks.rung, bool),
+        kick=None if carry.noise is None else jax.tree.map(jnp.zeros_like, carry.noise.done),
     )
     return Applied(firing, jnp.zeros(problem.guard_count + 1, bool), part(event, carry.y))
 
@@ -72,7 +88,7 @@ def apply_next(problem: Problem, carry: Carry) -> tuple[Carry, Applied]:
         carry = fail(carry, read > 0, Status.READ_PAST_END, read)
     if carry.modes is not None:
         carry, firing, own = _with_modes(problem, carry, firing, own)
-    index, problem = firing.index, problem.at(carry.modes)
+    index, problem, before = firing.index, problem.at(carry.modes), carry
     both = applied(partial(motion.jump, problem, firing), problem.inputs, carry.state)
     state, event = part(lambda pair: pair[0], both), part(lambda pair: pair[1], both)
     y = part(lambda state: state.y, state)
@@ -85,18 +101,54 @@ def apply_next(problem: Problem, carry: Carry) -> tuple[Carry, Applied]:
         slope=applied(partial(slope_at, problem, t), problem.inputs, y),
         floors=carry.floors and carry.floors._replace(young=_kept(carry.floors.young, carry.y, y)),
         cursors=cursors,
-        next_times=next_times(problem, cursors, carry.queues),
+        appointed=appointed(problem, cursors, carry.queues),
         counts=counts,
         burst=carry.burst + 1,
         ending=carry.ending | ends,
         culprit=jnp.where(ends, index, carry.culprit),
     )
     finite = jnp.isfinite(primal(event).after).all() & jnp.isfinite(primal(event).payoff)
+    if model.is_random:
+        carry = _checked_by_chance(problem, carry, firing, primal(event), finite)
     carry = fail(carry, ~finite, Status.EFFECT_NOT_FINITE, index)
     carry, carried = _update_guards(problem, carry, index, own.guards, primal(y))
     heirs = jnp.append(carried, ends)
     state = applied(partial(motion.pass_on, heirs), state, event)
-    return carry._replace(state=state), Applied(firing, heirs, event)
+    return _with_chances(problem, before, carry._replace(state=state), firing), Applied(
+        firing, heirs, event
+    )
+
+
+def _checked_by_chance(
+    problem: Problem, carry: Carry, firing: Firing, event: motion.Event, finite: Array
+) -> Carry:
+    if firing.kick is not None:
+        carry = fail(carry, ~finite & (firing.kick.h > 0), Status.NOISE_NOT_FINITE)
+    if event.draws is not None:
+        is_bad = (
+            ~jnp.isfinite(event.draws[0])
+            & jnp.array([*map(bool, problem.model.draws), False])[firing.index]
+        )
+        carry = fail(carry, is_bad & firing.happens, Status.BAD_DRAW, firing.index)
+    return carry
+
+
+def _with_chances(problem: Problem, before: Carry, carry: Carry, firing: Firing) -> Carry:
+    """With the next random jumps and the next kick planned."""
+    t, y, slope = carry.t, primal(carry.y), primal(carry.slope)
+    if carry.clocks is not None:
+        own = clocks.wound(problem, carry.clocks, firing.clocks, firing.index)
+        carry = check_rates(problem, carry._replace(clocks=clocks.aimed(problem, own, t, y, slope)))
+        exploded = clocks.have_exploded(problem, own, t, slope)
+        carry = blame(carry, exploded, problem.model.hazarded, Status.RATE_EXPLODES)
+    if carry.noise is not None and firing.kick is not None:
+        ends, stop = (
+            ((primal(before.y), y), (primal(before.slope), slope)),
+            next_stop(problem, carry.appointed),
+        )
+        planned = noise.after_firing(problem, carry.noise, carry.watch, firing.kick, t, stop, *ends)
+        carry = carry._replace(noise=planned)
+    return carry
 
 
 def _kept(floors: PyTree, before: PyTree, after: PyTree) -> PyTree:
@@ -104,7 +156,9 @@ def _kept(floors: PyTree, before: PyTree, after: PyTree) -> PyTree:
 
 
 def _scheduled_now(problem: Problem, carry: Carry) -> Array:
-    return carry.next_times <= carry.t + problem.instant(carry.t)
+    is_due = carry.next_times <= carry.t + problem.instant(carry.t)
+    # What is left of a cell's noise is dropped if a guard in it ends the solve.
+    return is_due if carry.noise is None else jnp.append(is_due[:-1], is_due[-1] & ~carry.ending)
 
 
 def _next_firing(problem: Problem, carry: Carry) -> tuple[Firing, _Sources]:
@@ -112,9 +166,12 @@ def _next_firing(problem: Problem, carry: Carry) -> tuple[Firing, _Sources]:
     pending = jnp.zeros(0, bool) if watch is None else watch.pending
     waiting = jnp.concatenate([_scheduled_now(problem, carry), pending])
     margins = (len(model.names),) * (len(pending) - len(model.owners))
-    indices = np.array(model.scheduled + model.delayed + model.owners + margins)
+    kick = (len(model.names),) * bool(model.noise)
+    indices = np.array(
+        model.scheduled + model.delayed + model.hazarded + kick + model.owners + margins
+    )
     # By list order; an effect that has waited goes before a new firing of its own jump.
-    edges = np.cumsum([len(model.scheduled), len(model.delayed)])
+    edges = np.cumsum([len(model.scheduled), len(model.delayed), len(model.hazards), len(kick)])
     places = np.arange(len(indices))
     order = np.lexsort(((places < edges[0]) | (places >= edges[1]), indices))
     first = jnp.where(waiting, np.argsort(order), len(order) - 1).min()
@@ -132,10 +189,23 @@ def _next_firing(problem: Problem, carry: Carry) -> tuple[Firing, _Sources]:
         component = jnp.where(own.guards[: len(model.owners)], np.array(model.components), -1).max()
         k = jnp.where(component >= 0, component, k)
     crossed = pending if watch is None else watch.crossed
-    happens = index < len(model.names) if margins else jnp.array(True)
+    happens = index < len(model.names) if margins or kick else jnp.array(True)
     nudge = _nudge(problem, carry, own.guards) if model.guards else None
+    if carry.clocks is not None:
+        k = clocks.entry(problem, carry.clocks, own.clocks, carry.t, primal(carry.y), k)
     fields = carry.t, index, source, k, happens, carry.cursors, crossed, carry.heading, nudge
-    return Firing(*fields, slots=None, modes=None), own
+    return _with_luck(problem, carry, Firing(*fields, slots=None, modes=None), own), own
+
+
+def _with_luck(problem: Problem, carry: Carry, firing: Firing, own: _Sources) -> Firing:
+    if problem.model.draw_size:
+        count = jnp.where(jnp.arange(len(carry.counts)) == firing.index, carry.counts, 0).sum()
+        words = streams.words_for(problem, streams.DRAW, firing.index, count)
+        firing = firing._replace(words=jnp.stack(words))
+    if carry.noise is not None:
+        place = carry.t, problem.state(primal(carry.y)), own.kick[0]
+        firing = firing._replace(kick=noise.coming_kick(problem, carry.noise, carry.watch, *place))
+    return firing if carry.clocks is None else firing._replace(clocks=own.clocks)
 
 
 def _nudge(problem: Problem, carry: Carry, own: Array) -> tuple[Array, Array]:
@@ -179,7 +249,7 @@ def _with_modes(
     model = problem.model
     t, y = motion.as_seen(firing, firing.t, primal(carry.y))
     before = problem.state(y)
-    after = motion.effect_of(problem, firing, problem.given.values, t, before)[0]
+    after = motion.effect_of(problem, firing, problem.given, t, before)[0]
     guard = firing.source - (len(carry.next_times) + len(model.owners))
     found = switching.next_modes(problem, carry.watch, guard, firing.t, before, after)
     firing, first = firing._replace(modes=(carry.modes, found.modes)), len(model.owners)

@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array
+from impulsive._integrate.chance import clocks, kicks, segments
+from impulsive._integrate.chance.kicks import Kick
 from impulsive._integrate.jumps import delays, guards, schedule
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps.stepper import step_from
@@ -27,6 +29,7 @@ class State(NamedTuple):
     paid: Array  # by the jumps so far
     shifts: Array | None  # of each pending guard's time, then of the final time
     waits: Array | None  # the shifts of the delayed effects' times, in the queues' slots
+    score: Array | None = None  # the log-likelihood of what has happened by chance
 
 
 class Firing(NamedTuple):
@@ -43,6 +46,9 @@ class Firing(NamedTuple):
     nudge: tuple[Array, Array] | None  # in the time and the state, up to the guard's zero
     slots: tuple[Array, Array] | None  # in the queues: the one taken from, and the one added to
     modes: tuple[Modes, Modes] | None  # before and after
+    words: Array | None = None  # for its draw
+    clocks: Array | None = None  # which has rung
+    kick: Kick | None = None  # of no length, unless it is the noise that fires
 
 
 class Event(NamedTuple):
@@ -50,12 +56,14 @@ class Event(NamedTuple):
     before: Array
     after: Array
     payoff: Array
+    draws: Array | None = None
 
 
 class End(NamedTuple):
     t: Array
     y: Array
     payoff: Array
+    score: Array | None = None
 
 
 def shift_of(time: Array) -> Array:
@@ -81,15 +89,23 @@ def drift(
     return y + shift * (k1 + 2 * k2 + 2 * k3 + rate(1.0, k3)) / 6
 
 
+def with_integrals(problem: Problem, y: Array) -> Array:
+    model = problem.model
+    firsts = [clocks.START] * len(model.hazards) + [0.0] * (model.payoff_rate is not None)
+    return jnp.append(y, np.array(firsts, y.dtype)) if firsts else y
+
+
 def begin(problem: Problem, inputs: Inputs) -> State:
-    y = inputs.y0 if problem.model.payoff_rate is None else jnp.append(inputs.y0, 0.0)
+    y = with_integrals(problem, inputs.y0)
     if problem.order == 0:
         return State(y, jnp.zeros(()), None, None)
     shift = shift_of(inputs.t0)
     y = drift(problem, inputs, _beside(problem, inputs.t0, +1), y, -shift)
     shifts = jnp.append(jnp.full(problem.guard_count, shift), shift_of(inputs.t1))
     waits = jnp.zeros(delays.slot_count(problem.model)) if problem.model.delayed else None
-    return State(y, jnp.zeros(()), shifts, waits)
+    return State(
+        y, jnp.zeros(()), shifts, waits, jnp.zeros(()) if problem.model.is_random else None
+    )
 
 
 def jump(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> tuple[State, Event]:
@@ -102,10 +118,19 @@ def jump(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> tupl
     y = drift(earlier, inputs, _beside(problem, firing.t, -1), state.y, shift, back)
     seen_t, y = as_seen(firing, t, y)
     before = problem.state(y)
-    after, payoff = effect_of(problem, firing, inputs.values, seen_t, before)
+    after, payoff, drawn = effect_of(problem, firing, inputs, seen_t, before)
+    score = 0.0 if drawn is None else drawn[-1]
+    if firing.clocks is not None:
+        y, own = clocks.rung(problem, inputs.values, firing.clocks, firing.k, seen_t, y)
+        stretch = segments.shift_at(problem, inputs, firing.cursors, firing.t)[1]
+        score += own + jnp.where(firing.clocks.any(), jnp.log(stretch), 0)
+    if state.score is not None:
+        state = state._replace(score=state.score + score)
     y = jnp.concatenate([after, y[len(after) :]])
     y = drift(later, inputs, _beside(problem, t, +1), y, -shift, onward)
-    return state._replace(y=y, paid=state.paid + payoff), Event(t, before, after, payoff)
+    return state._replace(y=y, paid=state.paid + payoff), Event(
+        t, before, after, payoff, None if drawn is None else drawn[:-1]
+    )
 
 
 def as_seen(firing: Firing, t: Array, y: Array) -> tuple[Array, Array]:
@@ -114,15 +139,24 @@ def as_seen(firing: Firing, t: Array, y: Array) -> tuple[Array, Array]:
 
 
 def effect_of(
-    problem: Problem, firing: Firing, values: tuple[Array, ...], t: Array, y: Array
-) -> tuple[Array, Array]:
-    """The new state, and the payoff."""
-    model = problem.model
-    branches = [partial(_effect, *pair) for pair in zip(model.effects, model.payoffs, strict=True)]
-    if problem.switches or model.delayed or any(model.conditions):
-        branches.append(partial(_effect, None, None))
-    which = jnp.where(firing.happens, firing.index, len(branches) - 1)
-    return lax.switch(which, branches, values, t, y, firing.k)
+    problem: Problem, firing: Firing, inputs: Inputs, t: Array, y: Array
+) -> tuple[Array, Array, Array | None]:
+    """The new state; the payoff; and what was drawn, followed by its log-likelihood."""
+    model, which = problem.model, jnp.where(firing.happens, firing.index, len(problem.model.names))
+    apply = partial(_effect, model.draw_size, firing.words)
+    branches = [
+        partial(apply, *own) for own in zip(model.effects, model.payoffs, model.draws, strict=True)
+    ]
+    nothing = partial(apply, None, None, None)
+    if problem.switches or model.delayed or model.noise or any(model.conditions):
+        branches.append(nothing)
+    if (kick := firing.kick) is not None:
+        factor = segments.span_at(problem, inputs, firing.cursors, firing.t - kick.h / 2, kick.h)[1]
+        own, which = kick.stretched(factor), which + (kick.h > 0).astype(int)
+        branches.append(
+            partial(apply, lambda v, t, y, _: kicks.kicked(problem, v, t, y, own), None, None)
+        )
+    return lax.switch(which, branches, inputs.values, t, y, firing.k)
 
 
 def _shifted(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> tuple[State, Array]:
@@ -133,14 +167,21 @@ def _shifted(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> 
         found = _crossing_shifts(problem, inputs, firing, state.y)
         shifts = jnp.append(jnp.where(firing.crossed, found, shifts[:-1]), shifts[-1])
     scheduled = shift_of(schedule.times_at(inputs, firing.cursors))
+    if loose := len(model.hazards) + bool(model.noise):
+        own = segments.shift_at(problem, inputs, firing.cursors, firing.t)[0]
+        others = jnp.concatenate([jnp.full(loose, own), shifts])
+    else:
+        others = shifts
     if firing.slots is None or waits is None:
-        shift = jnp.concatenate([scheduled, shifts])[firing.source]
+        shift = jnp.concatenate([scheduled, others])[firing.source]
     else:
         waited = jnp.full(len(model.delayed), waits[firing.slots[0]])
-        shift = jnp.concatenate([scheduled, waited, shifts])[firing.source]
+        shift = jnp.concatenate([scheduled, waited, others])[firing.source]
         own = jnp.where(np.array(model.delayed) == firing.index, jnp.stack(inputs.delays), 0).sum()
         waits = lax.dynamic_update_index_in_dim(waits, shift + shift_of(own), firing.slots[1], 0)
     matters = firing.happens | (firing.index == len(model.names))
+    if firing.clocks is not None:
+        matters |= firing.clocks.any()
     return state._replace(shifts=shifts, waits=waits), jnp.where(matters, shift, 0)
 
 
@@ -152,13 +193,17 @@ def pass_on(heirs: Array, state: State, event: Event) -> State:
 
 
 def saved_value(
-    problem: Problem, t: Array, t_new: Array, i: Array, inputs: Inputs, y: Array
+    problem: Problem, t: Array, t_new: Array, cells: Any, i: Array, inputs: Inputs, y: Array
 ) -> Array:
-    """The state at `t_eval[i]`, from a step of its own, which changes nothing else."""
+    """The state at `t_eval[i]`, from a step of its own, which changes nothing else.
+
+    Under noise, `cells` are the cursors and the cells around the step.
+    """
     assert inputs.t_eval is not None
     time = inputs.t_eval[i]
     y = step_from(problem, t, jnp.clip(lax.stop_gradient(time), t, t_new), inputs, y)
-    return saved_at(problem, inputs, time, y)
+    y = saved_at(problem, inputs, time, y)
+    return y if cells is None else kicks.seen_at(problem, inputs, cells[0], cells[1], time, y)
 
 
 def saved_at(problem: Problem, inputs: Inputs, time: Array, y: Array) -> Array:
@@ -174,7 +219,10 @@ def end(problem: Problem, t: Array, jumped: Array, inputs: Inputs, state: State)
     beside = _beside(problem, t, jnp.where(jumped, 1.0, -1.0))
     y = drift(problem, inputs, beside, state.y, _past_the_step(problem, inputs, t, shift))
     integral = 0.0 if problem.model.payoff_rate is None else y[-1]
-    return End(t + shift, problem.state(y), state.paid + integral)
+    score = jnp.zeros(()) if problem.model.is_random else None
+    if state.score is not None:
+        score = state.score - clocks.integrals(problem, y).sum()
+    return End(t + shift, problem.state(y), state.paid + integral, score)
 
 
 def _past_the_step(problem: Problem, inputs: Inputs, t: Array, shift: Array) -> Array:
@@ -189,12 +237,24 @@ def _beside(problem: Problem, t: Array, side: Array) -> Array:
 
 
 def _effect(
-    effect: Any, payoff: Any, values: tuple[Array, ...], t: Array, y: Array, k: Array
-) -> tuple[Array, Array]:
-    return (
-        y if effect is None else effect(values, t, y, k),
-        jnp.zeros(()) if payoff is None else payoff(values, t, y, k),
-    )
+    width: int,
+    words: Array | None,
+    effect: Any,
+    payoff: Any,
+    draw: Any,
+    values: tuple[Array, ...],
+    t: Array,
+    y: Array,
+    k: Array,
+) -> tuple[Array, Array, Array | None]:
+    drawn = jnp.append(jnp.full(width, jnp.nan), 0.0) if width else None
+    if draw is not None:
+        own = draw(values, t, y, words)
+        numbers = jnp.where(jnp.isfinite(own).all(), own[:-1], jnp.nan)
+        k = jnp.concatenate([k[None].astype(float), numbers])
+        drawn = jnp.concatenate([numbers, jnp.full(width - len(numbers), jnp.nan), own[-1:]])
+    after = y if effect is None else effect(values, t, y, k)
+    return after, jnp.zeros(()) if payoff is None else payoff(values, t, y, k), drawn
 
 
 def _crossing_shifts(problem: Problem, inputs: Inputs, firing: Firing, y: Array) -> Array:

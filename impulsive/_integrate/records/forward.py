@@ -74,10 +74,11 @@ def _like(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Repor
     size, rows, t_eval = plan.model.layout.size, plan.max_events, inputs.t_eval
     tables = record.Tables(
         None if t_eval is None else reals(*t_eval.shape, size),
-        None if rows is None else reals(rows, 2 + 2 * size),
+        None if rows is None else reals(rows, record.log_width(plan.model)),
     )
     one, counts = wholes(), wholes(len(plan.model.names))
-    return record.Values(motion.End(reals(), reals(size), reals()), tables), Report(
+    end = motion.End(reals(), reals(size), reals(), reals() if plan.model.is_random else None)
+    return record.Values(end, tables), Report(
         Outcome(reals(), one, one, counts, one, one, one),
         one,
         None if rows is None else wholes(rows, 2),

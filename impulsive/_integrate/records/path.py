@@ -10,7 +10,9 @@ from jax import lax
 
 from impulsive._arrays import Array, PyTree, as_real, is_plain
 from impulsive._compile.kernel import Kernel
+from impulsive._integrate.chance import kicks
 from impulsive._integrate.checks import check_within, instant
+from impulsive._integrate.jumps.motion import with_integrals
 from impulsive._integrate.problem import KEPT_PLANS, Inputs, Periodic, Plan, Problem, Settings
 from impulsive._integrate.records import traced
 from impulsive._integrate.steps.stepper import step_from
@@ -26,7 +28,7 @@ class Path:
     inputs: Inputs
     settings: Settings
     ts: np.ndarray
-    nodes: np.ndarray  # the state, and then any modes
+    nodes: np.ndarray  # the state, and then any modes, cells of noise and draws
 
     def evaluate(self, t: Any, side: str) -> PyTree:
         if not is_plain(t):
@@ -50,6 +52,8 @@ class Path:
         size, width = self.plan.model.layout.size, 2 + self.nodes.shape[1]
         ys = self.nodes[node, :size]
         between = times - self.ts[node] > near
+        if self.plan.model.noise:  # a node may be just past a kick
+            between |= node < len(self.ts) - 1
         ys[between] = np.nan
         todo = np.flatnonzero(between & (node < len(self.ts) - 1))
         rows = max(16, _BLOCK_NUMBERS // width)
@@ -72,15 +76,19 @@ def _stepper(plan: Plan) -> Kernel:
 def _step_rows(plan: Plan, inputs: Inputs, settings: Settings, block: Array, count: Array) -> Array:
     """Each row is a node's time, the time wanted and the node, whose state is stepped there."""
     switches = plan.model.switches
-    if switches and switches.packed_size != block.shape[1] - 2 - plan.model.layout.size:
+    width = block.shape[1] - 2 - plan.model.layout.size
+    if switches and switches.packed_size != width and not plan.model.is_random:
         plan = plan._replace(model=plan.model.as_in_version_1)
     problem = Problem.of(plan, inputs, settings, order=0)
 
     def step_row(i: Array, block: Array) -> Array:
-        times, y, modes = jnp.split(block[i], [2, 2 + plan.model.layout.size])
+        times, y, rest = jnp.split(block[i], [2, 2 + plan.model.layout.size])
+        modes, cells = jnp.split(rest, [problem.switches.packed_size if problem.switches else 0])
         own = problem.at(problem.switches.unpacked(modes) if problem.switches else None)
-        y = y if plan.model.payoff_rate is None else jnp.append(y, 0)
-        y = problem.state(step_from(own, times[0], times[1], inputs, y))
-        return lax.dynamic_update_index_in_dim(block, jnp.concatenate([times, y, modes]), i, 0)
+        y = problem.state(step_from(own, times[0], times[1], inputs, with_integrals(problem, y)))
+        if plan.model.noise:
+            around = kicks.Around.unpacked(cells, plan.model.noises)
+            y = kicks.seen_at(problem, inputs, None, around, times[1], y)
+        return lax.dynamic_update_index_in_dim(block, jnp.concatenate([times, y, rest]), i, 0)
 
     return lax.fori_loop(0, count, step_row, block)

@@ -120,4 +120,6 @@ class _Log:
             "before": unflatten(_joined(self.before)[:, state]),
             "after": unflatten(after[:, state]),
         }
-        return Events(columns, self.overflowed, self.model.names, _padded=False)
+        if self.model.draw_size:
+            columns["draws"] = after[:, -self.model.draw_size :]
+        return Events(columns, self.overflowed, self.model.names, False, self.model.drawn)

@@ -13,6 +13,7 @@ from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.jumps import motion
 from impulsive._integrate.loop import Turn
 from impulsive._integrate.problem import Inputs, Problem
+from impulsive._tracing.model import Model
 
 
 class Tables(NamedTuple):
@@ -34,11 +35,15 @@ class Values(NamedTuple):
     tables: Tables
 
 
+def log_width(model: Model) -> int:
+    return 2 + 2 * model.layout.size + model.draw_size
+
+
 def empty_tables(problem: Problem, inputs: Inputs) -> Tables:
     size, rows = problem.model.layout.size, problem.plan.max_events
     return Tables(
         saved=None if inputs.t_eval is None else jnp.zeros((len(inputs.t_eval), size)),
-        log=None if rows is None else jnp.zeros((rows + 1, 2 + 2 * size)),
+        log=None if rows is None else jnp.zeros((rows + 1, log_width(problem.model))),
     )
 
 
@@ -77,7 +82,8 @@ def log_position(problem: Problem, turn: Turn) -> Array:
 
 
 def log_row(event: motion.Event) -> Array:
-    return jnp.concatenate([event.ts[None], event.payoff[None], event.before, event.after])
+    draws = [] if event.draws is None else [event.draws]
+    return jnp.concatenate([event.ts[None], event.payoff[None], event.before, event.after, *draws])
 
 
 def keep(problem: Problem, record: Record, turn: Turn) -> Record:
@@ -86,7 +92,7 @@ def keep(problem: Problem, record: Record, turn: Turn) -> Record:
     def save(both: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         tables, i = both
         own = problem.at(turn.start.modes)
-        value = partial(motion.saved_value, own, turn.start.t, turn.stepped.t, i)
+        value = partial(motion.saved_value, own, turn.start.t, turn.stepped.t, turn.start.cells, i)
         return _write(tables, "saved", i, applied(value, problem.inputs, turn.start.y)), i + 1
 
     if problem.given.t_eval is not None and len(problem.given.t_eval):

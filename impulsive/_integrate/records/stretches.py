@@ -22,8 +22,8 @@ from impulsive._integrate.problem import KEPT_PLANS, Inputs, Plan, Problem, Sett
 from impulsive._integrate.records.packing import Packed, Packing, pack
 from impulsive._status import Status
 
-# The columns of a row. A step has the index -1; from NODE on come the state and any modes. A
-# stretch's first row is where it starts, and has the solve's total payoff at its end.
+# The columns of a row. A step has the index -1; from NODE on come the state, and any modes, cells
+# of noise and draws. A stretch's first row is where it starts, and has the total payoff at its end.
 TIME, INDEX, K, PAYOFF, NODE = 0, 1, 2, 3, 4
 
 _SECONDS = 0.1
@@ -134,29 +134,41 @@ _runner = lru_cache(maxsize=KEPT_PLANS)(_Runner)
 
 
 def _keep(problem: Problem, table: _Table, turn: loop.Turn) -> _Table:
-    t, jump, modes = turn.stepped.t, turn.jump, turn.end.modes
+    t, jump = turn.stepped.t, turn.jump
     rows = _write(table.rows, table.length, [t, -1, -1, 0], _node(problem, turn.stepped))
     length = table.length + turn.moved.astype(int)
     if jump is not None:
-        head = [t, jump.firing.index, jump.firing.k, jump.event.payoff]
+        kick = jump.firing.kick
+        is_kick = jnp.array(False) if kick is None else turn.jumped & (kick.h > 0)
+        head = [t, jnp.where(is_kick, -1, jump.firing.index), jump.firing.k, jump.event.payoff]
         if jump.firing.nudge is not None:
             # The row before is the state before the jump, so it must be the one that it saw.
             seen = jump.event.before
             place = length - 1, jnp.full_like(length, NODE)
             old = lax.dynamic_slice(rows, place, (1, len(seen)))
-            rows = lax.dynamic_update_slice(rows, jnp.where(turn.jumped, seen[None], old), place)
-        rows = _write(rows, length, head, _node(problem, turn.end))
-        length += turn.is_logged.astype(int)
-    if modes is not None:
-        # A switch has no row of its own.
+            rows = lax.dynamic_update_slice(
+                rows, jnp.where(turn.jumped & ~is_kick, seen[None], old), place
+            )
+        length -= (is_kick & turn.moved).astype(int)  # a kick takes the row of its step
+        rows = _write(rows, length, head, _node(problem, turn.end, jump.event.draws))
+        length += (turn.is_logged | is_kick).astype(int)
+    if _steering(turn.end):
+        # A switch has no row of its own, and nor has a jump that does not happen.
         column = jnp.full_like(length, NODE + problem.model.layout.size)
-        rows = lax.dynamic_update_slice(rows, modes.packed()[None], (length - 1, column))
+        rows = lax.dynamic_update_slice(
+            rows, jnp.concatenate(_steering(turn.end))[None], (length - 1, column)
+        )
     return _Table(rows, length, table.turns + 1)
 
 
-def _node(problem: Problem, carry: Carry) -> Array:
-    y = problem.state(carry.y)
-    return y if carry.modes is None else jnp.concatenate([y, carry.modes.packed()])
+def _node(problem: Problem, carry: Carry, draws: Array = None) -> Array:
+    draws = jnp.zeros(problem.model.draw_size) if draws is None else draws
+    return jnp.concatenate([problem.state(carry.y), *_steering(carry), draws])
+
+
+def _steering(carry: Carry) -> list[Array]:
+    """What a step from here needs, besides the state."""
+    return [own.packed() for own in (carry.modes, carry.noise and carry.noise.around) if own]
 
 
 def _write(rows: Array, position: Array, head: list[Array], node: Array) -> Array:

@@ -59,7 +59,8 @@ def _solve(
         payoff=end.payoff,
         counts=outcome.counts,
         status=outcome.status,
-        _stats=stats_of(outcome.steps, outcome.rejected, outcome.counts.sum(), report.fallback),
+        _stats=stats_of(outcome.steps, outcome.rejected, outcome.counts.sum(), report.fallback)
+        | ({} if end.score is None else {"score": end.score}),
         _saved=saved,
         _events=None if tables.log is None else _events(plan, tables.log, report),
         _dense=dense,
@@ -79,9 +80,11 @@ def _events(plan: Plan, log: Array, report: Report) -> Events:
         "k": report.log_labels[:, 1],
         "payoff": log[:, 1],
         "before": layout.unflatten(log[:, 2 : 2 + layout.size]),
-        "after": layout.unflatten(log[:, 2 + layout.size :]),
+        "after": layout.unflatten(log[:, 2 + layout.size : 2 + 2 * layout.size]),
     }
-    return Events(columns, count > len(log), plan.model.names, _padded=True)
+    if plan.model.draw_size:
+        columns["draws"] = log[:, 2 + 2 * layout.size :]
+    return Events(columns, count > len(log), plan.model.names, True, plan.model.drawn)
 
 
 def _padded(table: Array, used: Array, report: Report) -> Array:

@@ -9,7 +9,8 @@ from jax import lax
 
 from impulsive._arrays import Array, PyTree, at_least, at_most
 from impulsive._integrate import overruns
-from impulsive._integrate.carry import Carry, blame_guards, fail
+from impulsive._integrate.carry import Carry, blame, blame_guards, check_rates, fail
+from impulsive._integrate.chance import clocks
 from impulsive._integrate.derivatives.dual import applied, choose, part, primal
 from impulsive._integrate.jumps import crossing, guards
 from impulsive._integrate.jumps.crossing import Trial
@@ -33,7 +34,11 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     if watch is not None:
         doubts = crossing.doubt(problem, watch, t, details.samples, trial, carry.scale)
         ratio = jnp.maximum(ratio, jnp.where(doubts == doubts, doubts, jnp.inf).max())
-    accepted, rejected = wanted & (ratio <= 1), wanted & (ratio > 1)
+    accepted, rejected, is_over = wanted & (ratio <= 1), wanted & (ratio > 1), jnp.array(False)
+    if carry.clocks is not None:
+        ends = (t, t_new), (primal(carry.y), primal(trial.step).y)
+        is_over, nearer = clocks.overshot(problem, carry.clocks, *ends, primal(trial.step).slope)
+        accepted, is_over = accepted & ~is_over, accepted & is_over
 
     if watch is not None:
         trial = crossing.locate(problem, watch, t, trial, accepted, lambda time: step_to(time)[0])
@@ -71,13 +76,20 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         retrying=rejected,
         stiff=tally,
         steps=carry.steps + accepted.astype(int),
-        rejected=carry.rejected + rejected.astype(int),
+        rejected=carry.rejected + (rejected | is_over).astype(int),
     )
+    if carry.clocks is not None:
+        again = clocks.aimed(problem, carry.clocks, carry.t, primal(carry.y), primal(carry.slope))
+        own = choose(accepted, again, choose(is_over, nearer, carry.clocks))
+        carry = check_rates(problem, carry._replace(clocks=own))
     is_implicit = problem.plan.method.suits_stiff_flows
     spent = carry.steps + carry.rejected > problem.settings.max_steps
 
     def verdict(own: Carry = carry) -> tuple[Array, Array]:
-        own = fail(own, stuck & ~accuracy.is_finite(attempt.step).all(), Status.FLOW_NOT_FINITE)
+        broken = stuck & ~accuracy.is_finite(attempt.step)
+        of_rates = clocks.integrals(problem, broken) & ~problem.state(broken).any()
+        own = blame(own, of_rates, problem.model.hazarded, Status.BAD_RATE)
+        own = fail(own, broken.any(), Status.FLOW_NOT_FINITE)
         if watch is not None:
             own = blame_guards(problem, own, stuck & (doubts != doubts), Status.GUARD_NOT_FINITE)
         solver = A_STIFF_SOLVER if is_implicit else -1

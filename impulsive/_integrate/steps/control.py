@@ -15,7 +15,7 @@ _SAFETY = 0.8  # at 0.9, rejected steps make the same accuracy up to a quarter d
 
 def largest_step(problem: Problem, t: Array) -> Array:
     model = problem.model
-    smooth = model.flow is not None or model.payoff_rate is not None
+    smooth = model.flow is not None or model.integrals > 0
     fewest = _FEWEST_GUARDED_STEPS if problem.guard_count else _FEWEST_STEPS if smooth else 1
     cap = problem.span / fewest
     if model.is_forced:

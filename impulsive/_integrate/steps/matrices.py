@@ -45,7 +45,7 @@ def implicit_euler(
     """The linear map from a rate at t0 to the step's change. With no structure, it is explicit."""
     if plan.method.structure is None:
         return lambda rate: h * rate
-    padded = lambda x: jnp.pad(x, (0, int(plan.model.payoff_rate is not None)))
+    padded = lambda x: jnp.pad(x, (0, plan.model.integrals))
     solver = solver_at(
         Problem.of(plan, inputs, settings, 0), inputs.values, inputs.t0, padded(y), h
     )

@@ -80,5 +80,7 @@ def is_hopeless(
     """
     left, settings = problem.given.t1 - t, problem.settings
     is_dearer = (left > settings.patience * h) & (stop - t > _FRESH_START * h)
-    is_endless = (count > _HELD * _LASTING_STEPS) & (left > (settings.max_steps - spent) * h)
+    is_endless = (count > _HELD * _LASTING_STEPS) & (
+        left > (settings.max_steps - spent).astype(float) * h
+    )
     return (has_lasted(problem, count) & is_dearer) | is_endless

@@ -16,7 +16,7 @@ from impulsive._longrun.branches.points import Located, way_out, way_to_extincti
 from impulsive._longrun.branches.walk import Walk, walk_on
 from impulsive._longrun.clock import is_a_date
 from impulsive._longrun.equilibrium import equilibrium
-from impulsive._longrun.options import check_leading, prepare_search
+from impulsive._longrun.options import check_leading, prepare_search, refuse_chance
 from impulsive._longrun.orbit import periodic_orbit
 from impulsive._progress import progress_bar
 from impulsive._state import flatten_state
@@ -196,12 +196,13 @@ def continuation(
         If it must stop, Ctrl-C included, it holds what was found, and its `message` says why.
     """
     check_system(system, 'continuation(system, "name", (low, high), y0)')
+    refuse_chance(system)
     bounds = _checked(system, name, bounds)
     model = prepare_search(system, y0, options)[0].model
     is_orbit = period is not None or not all(is_a_date(model, i) for i in range(len(model.names)))
     is_large, leading = model.layout.size > large.LARGEST_WHOLE, check_leading(leading)
     options = {"rtol": large.RTOL} | options if is_large else options
-    search = options | {
+    search: Any = options | {
         "settle": settle,
         "leading": (leading or large.LEADING) if is_large else None,
     }

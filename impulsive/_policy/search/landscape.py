@@ -67,7 +67,7 @@ class Landscape:
     ) -> None:
         self.sign, self.box = sign, box
         counts: list[list[int]] = []
-        self._rows = partial(_rows, box.free, objective, constraints, equalities, counts)
+        self._rows = partial(rows_of, box.free, objective, constraints, equalities, counts)
         self._example = box.system, box.values(box.z_start)
         self._with_slopes = Evaluator(partial(_with_slopes, self._rows), *self._example)
         *sizes, self.equality_count = counts[-1]
@@ -127,7 +127,7 @@ class Landscape:
         return values / self.scale, gradients / self.scale[:, None]
 
 
-def _rows(
+def rows_of(
     free: Free,
     objective: Function,
     constraints: Any,

@@ -8,9 +8,11 @@ import numpy as np
 
 from impulsive._arrays import summary
 from impulsive._failures import SolveError
+from impulsive._integrate import BiasedDerivativeError
 from impulsive._policy.box import Box, describe_active
+from impulsive._policy.ensembles.job import MeetsChance, salted
 from impulsive._policy.objective import Function, check_function, why_it_fails
-from impulsive._policy.search import descent, rough
+from impulsive._policy.search import descent, rough, uncertain
 from impulsive._policy.search.landscape import Landscape, Sample, best_of
 from impulsive._policy.search.tops import Tops
 from impulsive._policy.starts import SAMPLES, STARTS, check_starts, spread_out
@@ -40,7 +42,10 @@ class Optimum:
     system : System
         The system with those parameters.
     value : float
-        The objective there.
+        The objective there. For a function of an ensemble, its mean on draws that the search did
+        not see.
+    stderr : float or None
+        The standard error of that mean; None without an ensemble.
     success : bool
         Whether it is an optimum as far as could be checked. False if no point is feasible, the
         objective is flat or always fails, or better points lie beside it.
@@ -59,9 +64,11 @@ class Optimum:
     message: str
     active: dict[str, Any]
     others: tuple[LocalOptimum, ...] = ()
+    stderr: float | None = None
 
     def __repr__(self) -> str:
-        return summary(f"Optimum: {self.message}", **(self.params | {"value": self.value}))
+        error = {} if self.stderr is None else {"stderr": self.stderr}
+        return summary(f"Optimum: {self.message}", **(self.params | {"value": self.value} | error))
 
 
 def maximize(
@@ -80,7 +87,8 @@ def maximize(
     constraints, then climbs from the system's own values and from the best samples, with exact
     gradients. Parameters and objective are scaled for you, and points that fail are stepped around.
     Where a climb stalls at a step or a kink it goes on without gradients, and if the climbs end at
-    different tops the search is widened.
+    different tops the search is widened. A function of an `ensemble` is searched by a method that
+    does not chase the sample's small steps.
 
     Parameters
     ----------
@@ -138,15 +146,24 @@ def _optimise(
     equalities = _functions(equalities, "An equality", f"{call[:-1]}, equalities=")
     check_system(system, call)
     check_starts(starts)
-    land = Landscape(sign, box := Box(system, bounds), objective, constraints, equalities)
+    problem = sign, (box := Box(system, bounds)), objective, constraints, equalities
+    every = lambda system: [f(system) for f in (objective, *constraints, *equalities)]
+    cause = lambda: why_it_fails(every, box.system_with(box.values(box.z_start)))
+    try:
+        with salted(None):
+            land = Landscape(*problem)
+    except (MeetsChance, BiasedDerivativeError):
+        land = None
+    if land is None:
+        with progress_bar(progress, 1, label) as show:
+            found = uncertain.search(uncertain.Sampler(*problem), starts, show)
+        return _under_chance(sign, box, found, cause)
 
     with progress_bar(progress, 1, label) as show:
         own, *others = _survey(land, starts, show)
         usable = [sample for sample in (own, *others) if not sample.failed]
         if not usable:
-            every = lambda system: [f(system) for f in (objective, *constraints, *equalities)]
-            cause = why_it_fails(every, box.system_with(box.values(box.z_start)))
-            message = f"Every point tried failed. At the start: {cause}"
+            message = f"Every point tried failed. At the start: {cause()}"
             return _result(land, Sample(own.z, own.values * np.nan, own.gradients), False, message)
         usable = land.rescale(usable)
         first = [] if own.leads_nowhere else usable[:1]
@@ -167,6 +184,30 @@ def _optimise(
     if best.rank[0] > 0 and _worst_row(land, best)[0] == "equality":
         raise UnmetEqualityError(message, result)
     return result
+
+
+def _under_chance(sign: int, box: Box, found: uncertain.Found, cause: Callable[[], str]) -> Optimum:
+    values, active = box.values(found.z), box.active(found.z)
+    if found.trouble == "failed":
+        message = f"Every point tried failed. At the start: {cause()}"
+    else:
+        message = {
+            None: "Converged, as far as the runs can tell. A better optimum may exist elsewhere.",
+            "flat": "The objective is flat at every point tried. Check the bounds, or raise n.",
+            "unfinished": "The search stopped short of an optimum: try again from `system`.",
+            "infeasible": "The constraints are infeasible. Relax them or widen the bounds.",
+        }[found.trouble]
+        rows = zip(found.fresh[1 : 1 + min(found.inequalities, 8)], found.errors[1:], strict=False)
+        message += " The value is from draws that the search did not see." + "".join(
+            f" On those, constraint value {i} is {mean:.3g} +- {error:.2g}."
+            for i, (mean, error) in enumerate(rows)
+        )
+        message += " Some runs failed on those draws." * bool(np.isnan(found.fresh[0]))
+    success = found.trouble is None and not np.isnan(found.fresh[0])
+    outcome = float(sign * found.fresh[0]), success, message + describe_active(active), active
+    return Optimum(
+        box.free.named(values), box.system_with(values), *outcome, (), float(found.errors[0])
+    )
 
 
 def _functions(given: Any, what: str, call: str) -> list[Function]:

@@ -1,0 +1,1 @@
+"""`ensemble`: many random runs, and their statistics."""

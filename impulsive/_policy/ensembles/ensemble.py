@@ -1,0 +1,203 @@
+"""Many runs of a system: in chunks on every core or on Dask, or under JAX as one batch."""
+
+import inspect
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from impulsive._arrays import PyTree, as_real, is_plain, is_traced, own_copy
+from impulsive._failures import (
+    Need,
+    SolveError,
+    granting,
+    is_granted,
+    note_failure,
+    note_need,
+    note_sampling,
+)
+from impulsive._integrate import new_seed, seed_of, solve
+from impulsive._memory import memory
+from impulsive._policy import chunks
+from impulsive._policy.ensembles.job import Job, Outcomes, refuse_if_unexpected, salt
+from impulsive._policy.ensembles.result import Ensemble, Failure
+from impulsive._progress import progress_bar
+from impulsive._system import System, check_names, check_system, unknown_name
+
+_USUAL = 1000
+_FIRST_CHUNK, _SECONDS = 16, 0.25  # a chunk is short enough for a bar, and for a quick failure
+_CHUNK_BYTES = 2**25
+_CHUNKS_ON_DASK = 64
+_OPTIONS = [*list(inspect.signature(solve).parameters)[3:], "client"]
+
+
+def ensemble(
+    system: System,
+    t_span: Any,
+    y0: PyTree,
+    *,
+    n: int = _USUAL,
+    seed: Any = 0,
+    draws: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Ensemble:
+    """Solve a random system many times.
+
+    It works in an objective and under `jax.grad`, where the derivative of a `mean` is an unbiased
+    estimate of the true one, or is refused with the reason.
+
+    Parameters
+    ----------
+    system, t_span, y0
+        As for `solve`.
+    n : int
+        How many runs. With `draws`, it is by default their number.
+    seed : int
+        Run i depends on this and on i alone. Different seeds share no runs.
+    draws : dict or DataFrame, optional
+        For some parameters, a value for each run, such as a posterior's.
+    **options
+        `solve`'s, such as `t_eval` and `dt`; and `client` and `progress`, as for `sweep`. With
+        `throw=False`, failed runs give a warning in place of a `SolveError`.
+
+    Returns
+    -------
+    Ensemble
+    """
+    check_system(system, "ensemble(system, (t0, t1), y0, n=1000)")
+    for name in options:
+        if name not in _OPTIONS:
+            raise TypeError(unknown_name(name, _OPTIONS, "option"))
+    if system._is_random:
+        refuse_if_unexpected()
+        note_sampling()
+    client, progress, throw = (
+        options.pop(*x) for x in (("client", None), ("progress", None), ("throw", True))
+    )
+    n, columns = _sizes(system, n, draws)
+    seed_of(seed := new_seed() if seed is None else seed)
+    job = Job(own_copy(t_span), own_copy(y0), seed, own_copy(options))
+    if not is_plain((system, job, columns)):
+        return _traced(job, system, n, columns, throw)
+    runs, failure = _plain(job, system, n, columns, client, progress, throw)
+    result = Ensemble(runs, job, system, columns, failure)
+    if failure is not None and throw:
+        raise SolveError(f"{result.message} To keep the rest, pass throw=False.", result)
+    if failure is not None:
+        warnings.warn(result.message, stacklevel=2)
+    return result
+
+
+def _sizes(system: System, n: Any, draws: Any) -> tuple[int, dict[str, Any]]:
+    if isinstance(n, bool) or not (
+        isinstance(n, int | float | np.number) and 1 <= n < 2**31 and n == int(n)
+    ):
+        raise ValueError(f"n must be a fixed whole number from 1 to 2**31, not {n!r}.")
+    if draws is None:
+        return int(n), {}
+    if not hasattr(draws, "items") or not len(draws.keys()):
+        raise ValueError(f'draws must give values by name, as in {{"r": values}}, not {draws!r}.')
+    check_names(system, draws.keys())
+    is_whole = lambda own: getattr(own, "dtype", np.dtype(type(own))).kind in "biu"
+    typed = lambda name, x: np.array(x) if is_whole(system.params[name]) else as_real(x).copy()
+    columns = {name: x if is_traced(x) else typed(name, x) for name, x in draws.items()}
+    n = (*next(iter(columns.values())).shape, 1)[0] if n is _USUAL else int(n)
+    for name, column in columns.items():
+        wanted = (n, *np.shape(system.params[name]))
+        if not n or column.shape != wanted:
+            raise ValueError(
+                f"draws must give {name!r} a value for each of the {n} runs, in shape {wanted}, "
+                f"but they have shape {column.shape}. Leave n out to make a run for each."
+            )
+    system.replace(**columns)  # which refuses values outside its ranges
+    return n, columns
+
+
+def _points(columns: dict[str, Any], start: int, stop: int) -> dict[str, Any]:
+    own = {name: column[start:stop] for name, column in columns.items()}
+    return {"run": np.arange(start, stop, dtype=np.uint32), "draws": own}
+
+
+def _check_room(n: int, each: int) -> None:
+    if 2 * n * each > memory():
+        raise MemoryError(
+            f"{n:,} runs of {each:,} bytes each need {2e-9 * n * each:,.0f} GB, and there "
+            f"are {memory() / 1e9:.0f}. Use fewer times in t_eval, or fewer runs under many seeds."
+        )
+
+
+def _plain(
+    job: Job, system: System, n: int, columns: Any, client: Any, progress: Any, throw: bool
+) -> tuple[Any, Failure | None]:
+    points = partial(_points, columns)
+    evaluator = chunks.evaluator_for(job.outcomes, system, points(0, 1))
+    shapes = evaluator.shapes.runs
+    _check_room(n, each := sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes)))
+    largest = max(_CHUNK_BYTES // each, _FIRST_CHUNK)
+
+    def here() -> Iterator[Outcomes]:
+        start, size = 0, _FIRST_CHUNK
+        while start < n:
+            began = time.perf_counter()
+            yield evaluator.each(points(start, min(start + size, n)), in_lanes=True)
+            growth = min(max(_SECONDS / (time.perf_counter() - began + 1e-6), 0.5), 64)
+            start, size = (
+                start + size,
+                min(_FIRST_CHUNK * (1 + int(size * growth) // _FIRST_CHUNK), largest),
+            )
+
+    results: Any = here()
+    if client is not None:
+        size = min(max(-(-n // _CHUNKS_ON_DASK), 256), largest)
+        parts = (points(start, min(start + size, n)) for start in range(0, n, size))
+        results = chunks.on_dask(client, job.outcomes, system, parts, in_lanes=True)
+    runs = jax.tree.map(lambda x: np.empty((n, *x.shape), x.dtype), shapes)
+    done, failure = 0, None
+    with progress_bar(progress, n, "ensemble") as show, closing(results):
+        for chunk in results:
+            failed = np.flatnonzero(chunk.runs.status < 0)
+            if len(failed) and failure is None:
+                failure = Failure(
+                    done + int(failed[0]), chunk.stopped_at[failed[0]], chunk.culprit[failed[0]], n
+                )
+            for whole, part in zip(*map(jax.tree.leaves, (runs, chunk.runs)), strict=True):
+                whole[done : done + len(part)] = part
+            show(done := done + len(chunk.culprit))
+            if throw and len(failed) == done:  # the rest would only make the user wait
+                return jax.tree.map(lambda x, done=done: x[:done].copy(), runs), failure
+    return runs, failure
+
+
+def _traced(job: Job, system: System, n: int, columns: Any, throw: bool) -> Ensemble:
+    if columns and is_traced(salt()):  # other draws of the parameters can only be a resampling
+        picks = jax.random.randint(jax.random.key(salt()), (n,), 0, n)
+        picks = jnp.where(salt() == 0, jnp.arange(n), picks)
+        columns = {name: jnp.asarray(column)[picks] for name, column in columns.items()}
+    plan, inputs = job.prepared(system, jax.tree.map(lambda x: x[0], _points(columns, 0, 1)))
+    rows = 1 + (0 if inputs.t_eval is None else len(inputs.t_eval))
+    _check_room(n, 8 * rows * plan.model.layout.size + 64)
+    # Under the user's own jit nobody would try again, so a stiff flow is not cut short.
+    is_watched = is_granted(Need.STIFF_METHOD) is not None or is_plain(())
+    one = partial(job.outcomes, system, is_watched=is_watched)
+    batch = partial(jax.vmap(one), _points(columns, 0, n))
+    found, needs = batch()
+    if not is_traced(needs) and np.any(needs):
+        with granting(Need.STIFF_METHOD):
+            found, needs = batch()
+    note_need(Need.STIFF_METHOD, needs != 0)
+    failed, failure = found.runs.status < 0, None
+    if throw and is_traced(failed):
+        note_failure(failed.any())
+    elif not is_traced(failed) and np.any(failed):
+        first = int(np.argmax(failed))
+        failure = Failure(first, found.stopped_at[first], found.culprit[first], n)
+    result = Ensemble(found.runs, job, system, columns, failure, (plan.model, inputs, found.score))
+    if failure is not None and throw:
+        raise SolveError(result.message, result)
+    return result

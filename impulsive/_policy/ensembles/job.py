@@ -1,0 +1,98 @@
+"""What an ensemble was asked for, from which any of its runs can be made again."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import jax
+
+from impulsive._arrays import Array, PyTree
+from impulsive._failures import Notes, taking_notes
+from impulsive._integrate import Inputs, Plan, prepare, seed_of, solve
+from impulsive._solution import NotKeptError, Solution
+from impulsive._system import System
+
+_salt: ContextVar[Any] = ContextVar("salt", default=0)
+
+
+class Runs(NamedTuple):
+    """The results of one run, or with one more axis of many."""
+
+    y_final: PyTree
+    t_final: Array
+    payoff: Array
+    counts: Array
+    status: Array
+    saved: PyTree | None
+
+    @property
+    def ys(self) -> PyTree:
+        if self.saved is None:
+            raise NotKeptError("This ensemble kept no values along the way. Pass t_eval=times.")
+        return self.saved
+
+    @property
+    def success(self) -> Array:
+        return self.status >= 0
+
+
+class Outcomes(NamedTuple):
+    runs: Runs
+    stopped_at: Array
+    culprit: Array
+    score: Array | None
+
+
+class Job(NamedTuple):
+    t_span: Any
+    y0: PyTree
+    seed: Any
+    options: dict[str, Any]
+
+    def solution(self, system: System, point: dict[str, Any], **more: Any) -> Solution:
+        """`point` holds the run's number, and its own parameters."""
+        seed, own = seed_of(self.seed, point["run"], salt()), _with_draws(system, point)
+        return solve(own, self.t_span, self.y0, seed=seed, **(self.options | more))
+
+    def outcomes(
+        self, system: System, point: dict[str, Any], is_watched: bool = True
+    ) -> tuple[Outcomes, Array]:
+        """Of one run, with its needs."""
+        with taking_notes() if is_watched else nullcontext(Notes([], [], None)) as notes:
+            s = self.solution(system, point, throw=False, dense=False, max_events=None)
+        runs = Runs(s.y_final, s.t_final, s.payoff, s.counts, s.status, s._saved and s._saved[1])
+        found = Outcomes(runs, s._stopped_at, s._culprit, s._stats.get("score"))
+        return found, sum(notes.needs, jax.numpy.int32(0))
+
+    def prepared(self, system: System, point: dict[str, Any]) -> tuple[Plan, Inputs]:
+        options: Any = {"rtol": 1e-8, "atol": None, "t_eval": self.options.get("t_eval")}
+        return prepare(_with_draws(system, point), self.t_span, self.y0, seed=0, **options)[:2]
+
+
+def _with_draws(system: System, point: dict[str, Any]) -> System:
+    return system.replace(**point["draws"]) if point["draws"] else system
+
+
+class MeetsChance(Exception):
+    """An objective holds a random ensemble, and so needs another kind of search."""
+
+
+def salt() -> Any:
+    """0, but in a search that judges its result on other draws."""
+    return _salt.get() if _salt.get() is not None else 0
+
+
+def refuse_if_unexpected() -> None:
+    if _salt.get() is None:
+        raise MeetsChance
+
+
+@contextmanager
+def salted(value: Array | None) -> Iterator[None]:
+    """With None, a random ensemble raises `MeetsChance`."""
+    token = _salt.set(value)
+    try:
+        yield
+    finally:
+        _salt.reset(token)
