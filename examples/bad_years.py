@@ -25,9 +25,7 @@ for ax, refuge in zip(axes, (0.0, 0.3), strict=True):
     )
     collapses = lambda run: run.ys.min() < FLOOR
     risks[refuge], error = runs.mean(collapses), runs.stderr(collapses)
-    print(
-        f"With a refuge of {refuge:.0%}, the chance is {risks[refuge]:.3f} +- {error:.3f}."
-    )
+    print(f"With a refuge of {refuge:.0%}, the chance is {risks[refuge]:.3f} +- {error:.3f}.")
     imp.plot.fan(runs, ax=ax).axhline(FLOOR, color="k", linestyle="--", linewidth=1)
     ax.set(xlabel=f"year, with a refuge of {refuge:.0%}", ylabel="stock")
     ax.label_outer()

@@ -16,6 +16,7 @@ from impulsive._longrun.equilibrium import equilibrium
 from impulsive._longrun.orbit import periodic_orbit
 from impulsive._longrun.results import Attractor, Equilibrium, Orbit
 from impulsive._longrun.threshold import threshold
+from impulsive._past import past
 from impulsive._policy.elasticities import elasticities
 from impulsive._policy.ensembles.ensemble import ensemble
 from impulsive._policy.ensembles.result import Ensemble
@@ -56,6 +57,7 @@ __all__ = [
     "fit",
     "maximize",
     "minimize",
+    "past",
     "periodic_orbit",
     "solve",
     "sweep",

@@ -19,6 +19,8 @@ class Need(IntFlag):
     STIFF_METHOD = 1
     TOTALS = 2  # the derivatives of conserved totals
     DENSE_SEARCH = 4  # where a search without matrices did not settle
+    LONG_PAST = 8  # more room for the steps within a lag
+    LONGER_PAST = 16
 
 
 class Notes(NamedTuple):

@@ -16,6 +16,7 @@ _PRIVATE = {
         "Box": "_policy.box.Box",
         "Cycle": "_longrun.orbit._Cycle",
         "CycleMap": "_longrun.maps.CycleMap",
+        "Earlier": "_integrate.problem.Earlier",
         "Elimination": "_linear.elimination.Elimination",
         "Fixed": "_system._Fixed",
         "FlowMap": "_longrun.maps.FlowMap",

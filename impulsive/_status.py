@@ -44,6 +44,9 @@ class Status(IntEnum):
     RATE_EXPLODES = -27
     NOISE_NOT_FINITE = -28
     BAD_DRAW = -29
+    BAD_LAG = -30
+    SHORT_HISTORY = -31
+    PAST_TOO_LONG = -32
 
 
 # In place of a jump to blame.
@@ -170,6 +173,18 @@ _MESSAGES = {
     Status.BAD_DRAW: (
         "The draw of {jump} gave NaN or infinity at t = {t}. Check what rng is given there: no "
         "spread, mean count or chance may be negative, and no chance above 1."
+    ),
+    Status.BAD_LAG: (
+        "A lag is negative, infinite or NaN at t = {t}, but a model can read only its past. Check "
+        "the lag's formula, or write jnp.maximum(lag, 0)."
+    ),
+    Status.SHORT_HISTORY: (
+        "At t = {t} the history does not reach back as far as a lag does, or is NaN there. Give one "
+        "that covers the longest lag before t0."
+    ),
+    Status.PAST_TOO_LONG: (
+        "At t = {t} more steps lie within a lag than there is room for. Loosen rtol; or leave your "
+        "own jit or vmap, for a plain call, sweep and maximize make what room they can."
     ),
     Status.READ_PAST_END: (
         "From t = {t}, {read}. Positions start at 0. Lengthen the table or shorten the span; to "

@@ -170,6 +170,8 @@ class System:
     solver: Any
     switches: bool = True
     noise: Callable[..., Any] | None = None
+    _history: Callable[..., Any] | None = None  # in the copy that a solve makes
+    _is_forgetful: bool = False  # whether its past is taken to be its present, as it is at rest
     _fixed: _Fixed
     _leaves: tuple[Any, ...]
 
@@ -218,14 +220,17 @@ class System:
 
     def replace(self, /, **values: Any) -> Self:
         """A copy with new values for the named parameters."""
-        copy = object.__new__(type(self))
-        vars(copy).update(vars(self))
-        places = self._fixed.places
+        copy, places = self._with(), self._fixed.places
         if all(type(value) is float and name in places for name, value in values.items()):
             copy._swap_numbers(values)
         else:
             check_names(self, values)
             copy._set_params(self.params | values)
+        return copy
+
+    def _with(self, **fields: Any) -> Self:
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **fields)
         return copy
 
     def _swap_numbers(self, values: dict[str, float]) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from impulsive._arrays import Array, PyTree
 from impulsive._integrate import overruns
@@ -15,7 +16,9 @@ from impulsive._integrate.chance.noise import Noise
 from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.jumps import delays, guards, motion, schedule
 from impulsive._integrate.jumps.guards import Watch
-from impulsive._integrate.problem import Problem, forever
+from impulsive._integrate.past import memory, returns
+from impulsive._integrate.past.memory import Memory
+from impulsive._integrate.problem import Inputs, Problem, forever
 from impulsive._integrate.steps import accuracy, control
 from impulsive._integrate.steps.stepper import slope_at
 from impulsive._status import A_SWITCH, Status
@@ -36,6 +39,7 @@ class Carry(NamedTuple):
     queues: delays.Queues | None
     clocks: Clocks | None
     noise: Noise | None
+    memory: Memory | None
     appointed: Array  # the next time of each schedule, and then of each queue
     watch: Watch | None
     counts: Array
@@ -59,8 +63,8 @@ class Carry(NamedTuple):
 
     @property
     def next_times(self) -> Array:
-        """Those that are appointed, then the aims of the clocks, and then the next kick's."""
-        aims = [] if self.clocks is None else [self.clocks.aims]
+        """Those that are appointed, then the aims of the lags and the clocks, and the kick's."""
+        aims = [own.aims for own in (self.memory, self.clocks) if own is not None]
         kick = [] if self.noise is None else [self.noise.time[None]]
         return jnp.concatenate([self.appointed, *aims, *kick]) if aims or kick else self.appointed
 
@@ -79,10 +83,16 @@ class Outcome(NamedTuple):
 
 def first_carry(problem: Problem) -> Carry:
     t, model, zero = problem.given.t0, problem.model, jnp.zeros((), int)
-    problem = at_start(problem)
+    past = memory.first_memory(problem) if model.room else None
+    problem = memory.remembering(problem, past, past and past.last)
+    problem = on_first_piece(problem, problem.given)
     state = applied(partial(motion.begin, problem), problem.inputs)
     slope = applied(partial(slope_at, problem, t), problem.inputs, part(lambda s: s.y, state))
     y, watch = primal(state).y, None
+    if past is not None:
+        start = applied(partial(memory.straight_row, problem, t), part(lambda s: s.y, state), slope)
+        past = memory.restarted(past, start)
+        past = returns.aimed(problem, past, t, y, primal(slope))
     if problem.guard_count:
         watch = guards.first_watch(problem, guards.read(problem, t, y, primal(slope)))
     cursors, queues = schedule.first_cursors(problem), delays.empty_queues(model)
@@ -104,6 +114,7 @@ def first_carry(problem: Problem) -> Carry:
         queues=queues,
         clocks=clocks.first_clocks(problem, y, primal(slope)),
         noise=noise.first_noise(problem, next_stop(problem, times), scale) if model.noise else None,
+        memory=past,
         appointed=times,
         watch=watch,
         counts=jnp.zeros(len(model.names), int),
@@ -119,14 +130,14 @@ def first_carry(problem: Problem) -> Carry:
     )
     carry = fail(carry, ~_is_valid(problem), Status.BAD_INPUT)
     carry = blame(carry, ~schedule.are_valid(problem), model.scheduled, Status.BAD_SCHEDULE)
-    carry = check_rates(problem, carry)
+    carry = check_rates(problem, check_lags(problem, carry))
     negative = jnp.array([~(delay >= 0) for delay in problem.given.delays], bool)
     return check_guards(problem, blame(carry, negative, model.delayed, Status.BAD_SCHEDULE))
 
 
-def at_start(problem: Problem) -> Problem:
+def on_first_piece(problem: Problem, inputs: Inputs) -> Problem:
     """`problem` on the piece of its flow that holds at t0."""
-    given, switches = problem.given, problem.switches
+    given, switches = lax.stop_gradient(inputs), problem.switches
     if switches is None:
         return problem
     return problem.at(switches.on_one_side(switches.resolved(given.values, given.t0, given.y0)))
@@ -170,6 +181,33 @@ def check_guards(problem: Problem, carry: Carry) -> Carry:
         return carry
     broken = ~jnp.isfinite(carry.watch.reading.value)
     return blame_guards(problem, carry, broken, Status.GUARD_NOT_FINITE)
+
+
+def with_its_past(problem: Problem, carry: Carry) -> Problem:
+    if carry.memory is None:
+        return problem
+    newest = applied(partial(memory.straight_row, problem, carry.t), carry.y, carry.slope)
+    return memory.remembering(problem, carry.memory, newest)
+
+
+def check_lags(problem: Problem, carry: Carry) -> Carry:
+    if (past := carry.memory) is None:
+        return carry
+    given, history = problem.given, problem.model.history
+    lags = memory.lengths(problem, given.values, carry.t, primal(carry.y))
+    # One that falls to 0 with the state is known no better than the state is.
+    least = (
+        -problem.instant(carry.t)
+        - problem.model.lags_move * problem.settings.rtol * problem.horizon
+    )
+    carry = fail(carry, ~((lags >= least) & (lags < jnp.inf)).all(), Status.BAD_LAG)
+    is_short = (past.segments == 0).any() & (given.past is not None)
+    if history is not None:
+        oldest = jnp.minimum(carry.t - lags.max(), given.t0 - lags.max() / 2)
+        is_short = (past.segments == 0).any() & ~jnp.isfinite(
+            history(given.values, oldest, given.y0)
+        ).all()
+    return fail(carry, is_short, Status.SHORT_HISTORY)
 
 
 def check_rates(problem: Problem, carry: Carry) -> Carry:

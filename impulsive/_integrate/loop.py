@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array
-from impulsive._integrate.carry import Carry
+from impulsive._integrate.carry import Carry, with_its_past
 from impulsive._integrate.jumps import firing
+from impulsive._integrate.past import turns
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.advance import try_step
 from impulsive._integrate.steps.glide import glide
@@ -51,13 +52,18 @@ def run(
 
 def take_turn(problem: Problem, start: Carry) -> Turn:
     advance = glide if problem.model.only_waits else try_step
-    stepped, moved = advance(problem, start, wanted=~firing.is_due(problem, start))
+    stepped, moved = advance(with_its_past(problem, start), start, ~firing.is_due(problem, start))
     if not problem.has_jumps:
         return Turn(start, moved, stepped, jnp.array(False), None, stepped)
+    if stepped.memory is not None:
+        stepped = turns.after_step(problem, stepped, moved)
     jumped = firing.is_due(problem, stepped) & (stepped.status == 0)
-    apply = partial(firing.apply_next, problem)
+    apply = partial(firing.apply_next, with_its_past(problem, stepped))
     nothing = firing.blank(problem, stepped)
-    end, jump = lax.cond(jumped, apply, lambda carry: (carry, nothing), stepped)
+    light = stepped._replace(memory=stepped.memory and stepped.memory._replace(store=None))
+    end, jump = lax.cond(jumped, apply, lambda carry: (carry, nothing), light)
+    if stepped.memory is not None:
+        end = turns.after_firing(problem, end, jump, jumped, stepped.memory.store)
     return Turn(start, moved, stepped, jumped, jump, end)
 
 

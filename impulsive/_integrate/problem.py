@@ -49,6 +49,14 @@ class Listed(NamedTuple):
     times: Array  # sorted, and ending in infinity
 
 
+class Earlier(NamedTuple):
+    """A past to start with: `recall`'s rings, filled from their first places on."""
+
+    rows: Array
+    breaks: Array
+    counts: Array
+
+
 class Inputs(NamedTuple):
     """All that a solve can be differentiated with respect to."""
 
@@ -59,6 +67,7 @@ class Inputs(NamedTuple):
     values: tuple[Array, ...]
     schedules: tuple[Periodic | Listed, ...]
     delays: tuple[Array, ...]
+    past: Earlier | None = None
 
 
 class Seed(NamedTuple):
@@ -131,7 +140,7 @@ class Problem:
 
     @property
     def has_jumps(self) -> bool:
-        return bool(self.model.names or self.switches or self.model.noise)
+        return bool(self.model.names or self.switches or self.model.noise or self.model.room)
 
     @property
     def model(self) -> Model:

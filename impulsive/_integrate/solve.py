@@ -11,6 +11,7 @@ from impulsive._arrays import PyTree, is_plain, is_traced
 from impulsive._failures import Need, conclude, is_granted, note_need
 from impulsive._integrate import backward, checks
 from impulsive._integrate.chance import refusals, seeds
+from impulsive._integrate.past import histories
 from impulsive._integrate.problem import Inputs, Plan, Seed, Settings
 from impulsive._integrate.records.plain import solve_plain
 from impulsive._integrate.records.traced import solve_traced
@@ -41,6 +42,7 @@ def solve(
     max_events: int | None = None,
     jump_at_t0: bool = True,
     gradient: Literal["auto", "forward", "reverse"] = "auto",
+    history: Any = None,
     seed: Any = None,
     dt: float | None = None,
     throw: bool = True,
@@ -84,6 +86,8 @@ def solve(
         With False, skip what would fire at t0, so that a solve can continue an earlier one.
     gradient : {"auto", "forward", "reverse"}
         How to differentiate. "auto" is forward for up to 12 moving numbers, and else reverse.
+    history : function of `(t, p)`, state, or dense Solution, optional
+        The state before t0, for a model that reads its `past`. By default it is `y0`.
     seed : int, optional
         Which run of a random system this is. By default a new one is drawn, and given in `stats`.
     dt : float, optional
@@ -123,22 +127,43 @@ def solve(
         max_events=max_events,
         jump_at_t0=jump_at_t0,
         gradient=gradient,
+        history=history,
         seed=seed,
         dt=dt,
     )
     span, may_turn = (inputs.t0, inputs.t1), solver is None and system.solver is None
-    if (sign := backward.direction_of(system, *span)) is not None:
+    sign = backward.direction_of(system, *span)
+    if sign is not None and plan.model.room:
+        if not is_traced(sign):  # else it fails as it runs
+            raise ValueError("t_span runs backwards, but a model that reads its past cannot.")
+        sign = None
+    if sign is not None:
         plan, inputs, settings = backward.turned(plan, inputs, settings, sign)
     if is_plain((inputs, settings, system._leaves)):
         solution = solve_plain(plan, inputs, settings, dense, progress, may_turn)
+        while solution.status == Status.PAST_TOO_LONG and (
+            more := histories.with_more_room(plan, inputs)
+        ):
+            plan, inputs = more
+            solution = solve_plain(plan, inputs, settings, dense, progress, may_turn)
         if settings.seed is not None and not isinstance(seed, Seed):
             solution._stats["seed"] = seed
     else:
         checks.check_saved(max_events or 0, 2 + 2 * len(inputs.y0), "max_events")
-        solution = stiff_if_need_be(solve_traced, may_turn, plan, inputs, settings, dense)
+        solution = stiff_if_need_be(_with_room, may_turn, plan, inputs, settings, dense)
         if settings.seed is not None and not isinstance(seed, Seed):  # an ensemble has its own say
             solution = refusals.guarded(plan.model, inputs, solution)
     return conclude(solution if sign is None else backward.turned_back(solution, sign, span), throw)
+
+
+def _with_room(plan: Plan, inputs: Inputs, settings: Settings, dense: bool) -> Solution:
+    solution = solve_traced(plan, inputs, settings, dense)
+    is_full = solution.status == int(Status.PAST_TOO_LONG) if plan.model.room else False
+    if is_traced(is_full):
+        note_need(Need.LONGER_PAST if is_granted(Need.LONG_PAST) else Need.LONG_PAST, is_full)
+    elif is_full and (more := histories.with_more_room(plan, inputs)):
+        return _with_room(*more, settings, dense)
+    return solution
 
 
 def stiff_if_need_be(compute: Callable[..., Any], may_turn: bool, plan: Plan, *args: Any) -> Any:
@@ -171,6 +196,7 @@ def prepare(
     max_events: int | None = None,
     jump_at_t0: bool = True,
     gradient: str = "auto",
+    history: Any = None,
     seed: Any = None,
     dt: float | None = None,
     laps: int = 1,
@@ -191,11 +217,15 @@ def prepare(
     controls = checks.controls_of(rtol, atol, max_step, max_steps, layout, t1, laps)
     schedules, labels = checks.schedules_of(system, t0, t1, controls[3])
     at_t0 = jump_at_t0 if is_traced(jump_at_t0) else np.asarray(bool(jump_at_t0))
-    model, values = model_of(system, layout)
+    model, values = model_of(histories.with_history(system, history), layout)
+    inputs = Inputs(t0, t1, flat, times, values, schedules, checks.delays_of(system))
+    if model.lags is not None or history is not None:
+        model, earlier = histories.with_memory(model, inputs, history, is_watched)
+        inputs = inputs._replace(past=earlier)
     chance = seeds.seed_of(seed) if system._is_random else None, seeds.dt_of(system, dt)
     return (
         Plan(model, fitted(method, model, values, turns), max_events, gradient),
-        Inputs(t0, t1, flat, times, values, schedules, checks.delays_of(system)),
+        inputs,
         Settings._make((*controls, at_t0, np.asarray(side == "left"), labels, *chance)),
     )
 

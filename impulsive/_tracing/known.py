@@ -68,7 +68,7 @@ def _as_array(leaf: Any) -> Array:
 
 
 def _functions(system: System) -> list[Any]:
-    functions = [system.flow, system.payoff_rate, system.noise]
+    functions = [system.flow, system.payoff_rate, system.noise, system._history]
     functions += [item for _, item in system._fixed.constants]
     for jump in system.jumps:
         functions += [getattr(jump.trigger, "guard", None), jump.effect, jump.payoff, jump.only_if]
@@ -77,4 +77,4 @@ def _functions(system: System) -> list[Any]:
 
 
 def _outline(system: System) -> Hashable:
-    return system.switches, *[jump._outline for jump in system.jumps]
+    return system.switches, system._is_forgetful, *[jump._outline for jump in system.jumps]

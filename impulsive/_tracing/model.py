@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from impulsive._arrays import Array, real
 from impulsive._compile.digest import digest_of
 from impulsive._state import Layout
+from impulsive._tracing.lags import Lags, Source
 from impulsive._tracing.pickling import Origin
 from impulsive._tracing.rates import Rates
 from impulsive._tracing.reads import Reads
+from impulsive._tracing.recall import recalled, view_in, view_types
 from impulsive._tracing.replay import Traced
 from impulsive._tracing.rewrite import names_in
 from impulsive._tracing.switches import Switches, switches_of
@@ -56,10 +58,14 @@ class Model:
     drawn: tuple[Layout | None, ...]
     noise: Traced | None
     noises: int  # how many independent ones there are
+    history: Traced | None
+    lags: Lags | None
+    room: int = 0  # rows of the past; if there are any, the last values are a `View` of it
+    written: Any = None  # the model that it was made from, whose functions cannot be run
     is_reversible: bool = False  # whether the last value is -1 or +1, the direction of time
 
     def __reduce__(self) -> Any:
-        return self.origin.reduced(self.layout, self.is_reversible)
+        return self.origin.reduced(self.layout, self.is_reversible, self.room)
 
     def __deepcopy__(self, memo: Any) -> "Model":
         return self
@@ -96,6 +102,7 @@ class Model:
         """Of all that compiled code depends on: what was traced, and the other plain fields."""
         _ = self.switches  # whose warnings must not wait for a trace that the cache may save
         unseen = "layout names origin operations arguments reads jaxprs hazards draws drawn noise"
+        unseen += " history lags written"
         unseen += " flow payoff_rate guards effects payoffs conditions"
         own = [field.name for field in dataclasses.fields(self) if field.name not in unseen.split()]
         return digest_of(self.layout.size, [getattr(self, name) for name in own])
@@ -121,7 +128,58 @@ class Model:
     @cached_property
     def noise_rates(self) -> Rates:
         assert self.noise is not None
-        return Rates(self.noise, frozenset(names_in(self.jaxprs[self.noise][0])), self.rates.types)
+        types = (self.written or self).rates.types
+        return Rates(self.noise, frozenset(names_in(self.jaxprs[self.noise][0])), types)
+
+    def noise_at(self, values: tuple[Array, ...], t: Array, y: Array) -> Array:
+        return self.noise_rates.live(values[: len(self.noise_rates.types[0])], t, y)
+
+    @property
+    def lag_count(self) -> int:
+        return self.lags.count if self.lags else 0
+
+    @property
+    def lags_move(self) -> bool:
+        return self.lags is not None and self.lags.move
+
+    @cached_property
+    def lag_lengths(self) -> Traced:
+        assert self.lags is not None
+        return jax.jit(self.lags.lengths)
+
+    def remembering(self, room: int) -> "Model":
+        """The model that reads a stored past, of this many steps."""
+
+        def source(values: tuple[Array, ...], *place: Any) -> Array:
+            own, unused = self.history, jnp.zeros(self.layout.size)
+            return recalled(view_in(values), own and (lambda t: own(values, t, unused)), *place)
+
+        if room not in (known := vars(self).setdefault("_remembering", {})):
+            types = *self.types, *view_types(self.layout.size, self.lag_count, room)
+            more = names_in(self.jaxprs[self.history][0]) if self.history else ()
+            known[room] = dataclasses.replace(
+                self._reading(source),
+                types=types,
+                room=room,
+                written=self,
+                is_forced=True,
+                operations=self.operations.union(more),
+            )
+        return known[room]
+
+    def forgetting(self) -> "Model":
+        """The model whose past is its present."""
+        return dataclasses.replace(self._reading(None), lags=None, traces=(*self.traces, None))
+
+    def _reading(self, source: Source | None) -> "Model":
+        lags: Any = self.lags
+        new = {old: lags.reading(old, source) if old in lags else old for old in self.jaxprs}
+        fields: Any = {name: new.get(getattr(self, name)) for name in ("flow", "payoff_rate")}
+        for name in "guards", "effects", "payoffs", "conditions", "hazards", "draws":
+            fields[name] = tuple(map(new.get, getattr(self, name)))
+        for name in "arguments", "reads", "jaxprs":
+            fields[name] = {new[old]: own for old, own in getattr(self, name).items()}
+        return dataclasses.replace(self, **fields)
 
     @cached_property
     def switches(self) -> Switches | None:

@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from impulsive._arrays import Array
+from impulsive._past import PAST
 from impulsive._status import name_read
 from impulsive._tracing.rewrite import (
     LIBRARY_FOLDERS,
@@ -75,6 +76,8 @@ def _evaluated(
     flags: list[Array] = []
 
     def rule(operation: Operation) -> list[Value] | None:
+        if operation.name == PAST:  # its place is checked as if it were read now
+            return operation.args[:1]
         if id(operation.params) not in known:
             return None
         (part,), outside = operation.evaluate(), _outside(operation)

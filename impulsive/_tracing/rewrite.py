@@ -17,6 +17,7 @@ LIBRARY_FOLDERS = _JAX, OUR_FOLDER  # code anywhere else is the user's
 
 # What a value moves with, continuously, while a solve runs.
 FIXED, TIME, STATE = 0, 1, 2
+OPAQUE = "impulsive_opaque"  # the name of a smooth function that no rule need look into
 
 
 class Operation(NamedTuple):
@@ -61,7 +62,7 @@ def rewritten(jaxpr: Any, args: Sequence[Value], rule: Rule) -> list[Value]:
         evaluate = partial(_as_written, jaxpr, equation, operands)
         operation = Operation(params["name"] if name == "jit" else name, params, operands, evaluate)
         results = rule(operation)
-        if results is None and name in ("jit", "remat2"):
+        if results is None and name in ("jit", "remat2") and operation.name != OPAQUE:
             results = rewritten(params["jaxpr"], operands, rule)
         elif results is None:
             moves = lambda x, most=operation.moves: most if is_real(x) else FIXED
@@ -83,7 +84,8 @@ def operations_in(jaxpr: Any) -> Iterator[tuple[str, Any]]:
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         name = equation.primitive.name
         yield equation.params["name"] if name == "jit" else name, equation
-        for inner in jaxprs_in_params(equation.params) if equation.params else ():
+        is_open = equation.params and equation.params.get("name") != OPAQUE
+        for inner in jaxprs_in_params(equation.params) if is_open else ():
             yield from operations_in(inner)
 
 

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 
+from impulsive._past import PAST
 from impulsive._system import jump_label
 from impulsive._tracing.draws import WHOLE
 from impulsive._tracing.model import Model
+from impulsive._tracing.rewrite import names_in
 from impulsive._tracing.rng import CONTINUOUS, DISCRETE
 from impulsive._tracing.sites import CASTS, KINKS, STEPS
 
@@ -28,7 +30,7 @@ class Walk:
 
     def __init__(self, order: int) -> None:
         self._breaks = STEPS | (KINKS | {"_interp"} if order > 1 else set())
-        self.has_step = self.has_score = False
+        self.has_step = self.has_score = self.has_moving_lag = False
 
     def through(self, jaxpr: Any, marks: Sequence[int]) -> list[int]:
         jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
@@ -53,6 +55,8 @@ class Walk:
         if name in self._breaks or is_cut:
             self.has_step |= mark == RANDOM | MOVED
             return mark & RANDOM if name in STEPS - {"rem"} else mark
+        if name == PAST:  # a jump that comes back is a step
+            self.has_moving_lag |= bool(marks[1] & MOVED)
         if name == "stop_gradient":
             return mark & RANDOM
         if name in _CONTINUOUS or kind.startswith("custom_"):
@@ -97,8 +101,12 @@ def _with_state(model: Model, moved: Moved, order: int, state: int) -> Verdict:
             return 0
         jaxpr, slots = model.jaxprs[function]
         given = [MOVED * bool(slot and moved.values[slot[0]]) for slot in slots]
-        walk.has_step = False
+        walk.has_step = walk.has_moving_lag = False
         (mark,) = walk.through(jaxpr, [*given, t, state, k])
+        # The flow only sums up what it reads, but elsewhere the past's jumps show as steps.
+        is_read = function not in (model.flow, model.payoff_rate) and PAST in names_in(jaxpr)
+        if what and is_read and is_loose and (walk.has_moving_lag or time):
+            obstacles.append(f"{what} reads the past at a time that would move past random jumps.")
         if walk.has_step and what:
             obstacles.append(
                 f"{what} steps at a place that both chance and the derivative move. {_KINK}"
@@ -110,6 +118,7 @@ def _with_state(model: Model, moved: Moved, order: int, state: int) -> Verdict:
     after = marks_of(model.flow, "the flow" if is_leapt else None, 0)
     paid = marks_of(model.payoff_rate, "the payoff rate" if is_leapt else None, 0) | time
     after |= marks_of(model.noise, "the noise", time | RANDOM)
+    after |= marks_of(model.history, None, 0)
     has_score = bool(model.hazards and moved.times)
     for i, guard in zip(model.guarded, model.guards, strict=True):
         if marks_of(guard, None, time * is_loose) & MOVED:

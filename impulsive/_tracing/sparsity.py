@@ -88,7 +88,7 @@ def _sums(name: str, params: Any, x: Any) -> bool:
 
 def structure_for(model: Model, values: Values) -> Structure | None:
     """None if it is too dense to factor. It depends on the values: on a matrix's zeros, say."""
-    known = list(map(fixed_value, values))
+    known = [*map(fixed_value, values), *[None] * (len(model.types) - len(values))]
     analyses = _analyses.keep(model.rates, [])
     for analysis in analyses:
         if analysis.key == _key(known, analysis.exact):

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, real
+from impulsive._past import PAST
 from impulsive._state import Layout
 from impulsive._system import System, jump_label
 from impulsive._tracing import results
 from impulsive._tracing.chance import warning_of_draws
 from impulsive._tracing.draws import Drawing
 from impulsive._tracing.fresh import trace
+from impulsive._tracing.lags import Lags
 from impulsive._tracing.mistakes import call_user, warn_if_remainder
 from impulsive._tracing.model import Model
 from impulsive._tracing.pickling import Origin
@@ -59,6 +61,7 @@ class Tracer:
         self.has_effects = False
         self.found: dict[Traced, _Found] = {}
         self.reads: dict[Traced | None, Reads] = {}
+        self.lagged: list[tuple[Traced, str, Any]] = []  # as `Lags.add` takes them
 
     def constants(self) -> list[Array]:
         return [np.array(self.numbers, real()), *map(_as_constant, self.arrays)]
@@ -100,6 +103,7 @@ class Tracer:
         flow = self._trace(system.flow, "the flow", state)
         payoff_rate = self._trace(system.payoff_rate, "the payoff rate", results.one)
         noise = self._trace(system.noise, "the noise", partial(results.noise, self.layout))
+        history = self._trace(system._history, "the history", state)
         reads_time = lambda *functions: any(self.found[f].reads_time for f in functions if f)
         rates = [
             self.found[function].jaxpr
@@ -108,7 +112,10 @@ class Tracer:
         ]
         arrays = [*self.shapes, *self.constants()]
         canonical = partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
-        return Model(
+        types = tuple(
+            jax.ShapeDtypeStruct(arrays[i].shape, canonical(arrays[i].dtype)) for i in self.used
+        )
+        model = Model(
             layout=self.layout,
             flow=flow,
             payoff_rate=payoff_rate,
@@ -131,9 +138,7 @@ class Tracer:
             reads=self.reads,
             operations=frozenset(name for jaxpr in rates for name in names_in(jaxpr)),
             finds_switches=system.switches,
-            types=tuple(
-                jax.ShapeDtypeStruct(arrays[i].shape, canonical(arrays[i].dtype)) for i in self.used
-            ),
+            types=types,
             origin=Origin(traced_anew),
             traces=tuple(self.traces),
             jaxprs={function: found[:2] for function, found in self.found.items()},
@@ -144,7 +149,20 @@ class Tracer:
             drawn=tuple(drawn),
             noise=noise,
             noises=self.found[noise].shape[-1] if noise else 0,
+            history=history,
+            lags=self._lags(types, noise, history),
         )
+        return model.forgetting() if system._is_forgetful and model.lags else model
+
+    def _lags(self, types: Any, *pastless: Traced | None) -> Lags | None:
+        if not self.lagged:
+            return None
+        lags = Lags(types, *(jax.ShapeDtypeStruct(s, real()) for s in ((), (self.layout.size,))))
+        for function, what, k in self.lagged:
+            if function in pastless:
+                raise TypeError(f"In {what}: past cannot be used here. Let the flow read it.")
+            lags.add(function, what, k)
+        return lags
 
     def _trace(
         self, function: Any, what: str, convert: Callable[[Any, str], Array], last: _Last = _UNUSED
@@ -184,6 +202,8 @@ class Tracer:
         live = {var for op in found.program.ops for var in op.ins}.union(found.program.outs)
         arguments = frozenset(compress("tyk", [var in live for var in found.program.ins[-3:]]))
         self.found[replay] = _Found(jaxpr, slots, found.shapes.shape, reads_time, arguments)
+        if PAST in names_in(jaxpr):
+            self.lagged.append((replay, what, index))
         # An indexed function is checked where it is evaluated.
         if not indexed and (reads := reads_in(jaxpr, what, len(self.traces))):
             checks = (with_values(check, slots) for check in reads[:2])
@@ -210,9 +230,12 @@ def _takes_k(function: Any) -> bool:
         return False
 
 
-def traced_anew(system: System, shapes: Any, layout: Layout, reversible: bool) -> tuple[Model, Any]:
+def traced_anew(
+    system: System, shapes: Any, layout: Layout, reversible: bool, room: int = 0
+) -> tuple[Model, Any]:
     model = (tracer := Tracer(system, layout, shapes)).trace()
     model.origin.note(system, shapes, tracer.keys)
+    model = model.remembering(room) if room else model
     return model.reversible if reversible else model, tracer.keys
 
 

@@ -22,7 +22,7 @@ def pulls(problem: Problem, t: Array, y: Array) -> Array:
     model, values = problem.model, problem.given.values
     jacobian = jax.jacfwd if len(y) <= 4 * len(model.owners) else jax.jacrev
     slopes = jacobian(partial(model.guard_levels, values, t))(y)
-    noise = model.noise_rates.live(values, t, y)
+    noise = model.noise_at(values, t, y)
     return jnp.nan_to_num(slopes * noise[None] if noise.ndim == 1 else slopes @ noise)
 
 

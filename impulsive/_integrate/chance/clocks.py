@@ -1,8 +1,4 @@
-"""Jumps at a rate. Each integrates its hazard beside the state, up to an exponential threshold.
-
-A step aims at the time when the present rate would get there. For a constant rate that is exact;
-else it is Newton's method, for a step that goes too far is tried again.
-"""
+"""Jumps at a rate. Each integrates its hazard beside the state, up to an exponential threshold."""
 
 from typing import NamedTuple
 
@@ -11,6 +7,7 @@ import numpy as np
 
 from impulsive._arrays import Array
 from impulsive._integrate.chance import streams
+from impulsive._integrate.jumps import aims
 from impulsive._integrate.problem import Problem
 
 START = 1.0  # of each integral, so that its tolerance is an absolute one
@@ -54,22 +51,17 @@ def wound(problem: Problem, clocks: Clocks, own: Array, index: Array) -> Clocks:
 
 def aimed(problem: Problem, clocks: Clocks, t: Array, y: Array, slope: Array) -> Clocks:
     left, rates = clocks.thresholds - integrals(problem, y), integrals(problem, slope)
-    waits = jnp.where(left <= _slack(problem, clocks), 0, left / rates)
-    return clocks._replace(aims=jnp.where(rates > 0, t + waits, jnp.inf))
+    return clocks._replace(aims=aims.aimed(t, left, rates, _slack(problem, clocks)))
 
 
 def overshot(
     problem: Problem, clocks: Clocks, ts: tuple[Array, Array], ys: tuple[Array, Array], slope: Array
 ) -> tuple[Array, Clocks]:
     """Whether a step has passed a threshold, and the clocks with nearer aims."""
-    (t, end), rates = ts, integrals(problem, slope)
-    before, after = (integrals(problem, y) - clocks.thresholds for y in ys)
-    is_over = after > _slack(problem, clocks) + 2 * problem.instant(end) * jnp.abs(rates)
-    is_over &= end - t > 4 * problem.instant(end)
-    newton, secant = end - after / rates, t + (end - t) * before / (before - after)
-    guess = jnp.where((newton > t) & (newton < end), newton, secant)
-    guess = jnp.maximum(guess, t + 2 * problem.instant(end))
-    return is_over.any(), clocks._replace(aims=jnp.where(is_over, guess, clocks.aims))
+    before, after = (clocks.thresholds - integrals(problem, y) for y in ys)
+    pace = integrals(problem, slope), _slack(problem, clocks)
+    is_over, nearer = aims.overshot(problem, clocks.aims, ts, (before, after), *pace)
+    return is_over, clocks._replace(aims=nearer)
 
 
 def entry(problem: Problem, clocks: Clocks, own: Array, t: Array, y: Array, k: Array) -> Array:

@@ -61,7 +61,7 @@ def kicked(problem: Problem, values: Values, t: Array, y: Array, kick: Kick) -> 
     So it takes three calls however many there are. Where noises move each other's sizes, it keeps
     that order in means and covariances, and has the first in skews.
     """
-    noise_at, root = partial(problem.model.noise_rates.live, values, t), jnp.sqrt(kick.h)
+    noise_at, root = partial(problem.model.noise_at, values, t), jnp.sqrt(kick.h)
     noise, signs, held = noise_at(y), signs_of(kick.change), partial(_held, problem, values, t, y)
     away = times(noise, root * signs)
     up, down = noise_at(held(y + away)), noise_at(held(y - away))
@@ -75,8 +75,9 @@ def _held(problem: Problem, values: Values, t: Array, y: Array, point: Array) ->
     if not (model.noise_rates.has_roots or model.rates.has_roots):
         return point
     fixed = lax.stop_gradient((values, t, point))
-    is_fine = jnp.isfinite(model.noise_rates.live(*fixed)).all()
-    is_fine &= jnp.isfinite(model.rates.live(*fixed)).all()
+    is_fine = jnp.isfinite(model.noise_at(*fixed)).all()
+    if len(values) == len(model.types):  # else there is no past for the flow to read
+        is_fine &= jnp.isfinite(model.rates.live(*fixed)).all()
     return jnp.where(~is_fine & (y >= 0) & (point < 0), 0, point)
 
 
@@ -96,7 +97,7 @@ def seen_at(
     part = Kick(whole.h, (share - past) * whole.h, (root - past) * whole.change)
     seen = kicked(problem, inputs.values, t, y, part)
     is_fine = jnp.isfinite(seen).all()
-    if problem.model.guards:  # it must not seem to have passed one
+    if problem.model.guards and not problem.model.room:  # it must not seem to have passed one
         levels = partial(problem.model.guard_levels, inputs.values, t)
         is_fine &= (levels(seen) * levels(y) > 0).all()
     return jnp.where(is_fine, seen, y)

@@ -18,11 +18,11 @@ from impulsive._integrate.problem import Problem
 _RELAXING = 0.25  # a cell, times the rate at which the flow undoes or turns what the noise does
 _BENDING = 0.06  # the square of the share by which the noise may change its own size in a cell
 _MEMORY = 0.97  # of the need for short cells, that lasts from one to the next
-_FEWEST, _FEWEST_SO_FAR = 24, 4  # cells in the span, and in the time that has passed
+_FEWEST, _FEWEST_SO_FAR = 64, 8  # cells in the span, and in the time that has passed
 _FIRST = 1 / 64  # of the problem's scale of time, for nothing is known of the pace yet
 _FINEST = 2.0**-12  # of the longest cell: a root's noise bends without bound near 0
-_CLEAR, _BESIDE = 3, 1 / 16  # deviations from a guard; nearer, cells shrink down to this share
-_ACROSS_SWITCHES = 1 / 8
+_CLEAR, _BESIDE = 5, 1 / 16  # deviations from a guard; nearer, cells shrink down to this share
+_ACROSS_SWITCHES, _IN_SEASONS = 1 / 16, 1 / 3  # of the length: these cost an order of accuracy
 
 
 class Noise(NamedTuple):
@@ -75,7 +75,7 @@ def after_firing(
     ys: tuple[Array, Array],
     slopes: tuple[Array, Array],
 ) -> Noise:
-    """`ys` and `slopes` are from before and after. `stop` is the next scheduled time, or the end."""
+    """`ys` and `slopes` are from before and after. `stop` is the next scheduled time."""
     model, path, is_kick = problem.model, noise.path, kick.h > 0
     is_spent, ys = is_kick, (problem.state(ys[0]), problem.state(ys[1]))
     if model.guards:
@@ -89,11 +89,13 @@ def after_firing(
     )
     measured = _pace(problem, kick, t, ys, slopes, units, _FINEST * longest)
     pace = jnp.where(is_spent, at_least(_MEMORY * noise.pace, measured), noise.pace)
-    own = at_most(longest, 1 / pace) * (_ACROSS_SWITCHES if _has_steps(problem) else 1)
+    own = at_most(longest, 1 / pace) * _caution(problem)
     wanted = _wanted(problem, jnp.where(path.blocks > 0, own, _FIRST * longest))
     if watch is not None and model.guards:
         variances = (bridges.pulls(problem, t, ys[1]) ** 2).sum(1)
-        clear = (bridges.distances(problem, watch) / _CLEAR) ** 2 / (variances + problem.tiny)
+        closing = jnp.maximum(-watch.side * watch.reading.rate, 0)[: len(variances)]
+        left = jnp.maximum(bridges.distances(problem, watch) - 2 * wanted * closing, 0)
+        clear = jnp.where(variances > 0, (left / _CLEAR) ** 2 / variances, jnp.inf)
         wanted = jnp.clip(clear.min(), _BESIDE * wanted, wanted)
     # A cell that is under way stays as it is: only its own kick may look at its noise.
     wanted = jnp.where(is_spent | (path.h == 0), wanted, jnp.inf)
@@ -111,9 +113,11 @@ def _wanted(problem: Problem, own: Array) -> Array:
     return jnp.where(dt < jnp.inf, dt, own)
 
 
-def _has_steps(problem: Problem) -> bool:
-    switches = problem.model.switches
-    return switches is not None and switches.may_hold
+def _caution(problem: Problem) -> float:
+    model = problem.model
+    if model.switches is not None and model.switches.may_hold:
+        return _ACROSS_SWITCHES
+    return _IN_SEASONS if model.noise and "t" in model.arguments[model.noise] else 1
 
 
 def _pace(
@@ -136,10 +140,10 @@ def _pace(
     relaxing = square(answer) / pushed
     if len(y) > 1:  # an oscillation answers only at the second time round
         relaxing = at_least(relaxing, jnp.sqrt(square(slope_along(answer)) / pushed))
-    noise_at = problem.model.noise_rates.live
+    noise_at = problem.model.noise_at
     noise = noise_at(values, t, y)
     away = kicks.times(noise, jnp.sqrt(kick.h) * kicks.signs_of(kick.change))
-    other = noise_at(values, at_most(t + kick.h, problem.given.t1), y + away)
+    other = noise_at(values, at_most(t + kick.h, problem.given.t1), y + away + kick.h * problem.state(slopes[0]))
     bending = square(other - noise) / (at_least(square(noise), square(other)) + problem.tiny)
     bending = jnp.where(bending == bending, bending, 1)
     paces = jnp.sqrt(relaxing) / _RELAXING, at_most(bending / (_BENDING * kick.h), 1 / finest)

@@ -17,7 +17,7 @@ from jax import lax
 from impulsive._arrays import Array, PyTree
 from impulsive._compile.kernel import Kernel
 from impulsive._integrate import loop
-from impulsive._integrate.carry import at_start, first_carry, outcome_of
+from impulsive._integrate.carry import first_carry, on_first_piece, outcome_of
 from impulsive._integrate.derivatives import tape
 from impulsive._integrate.derivatives.dual import along, applied, part, unit_of
 from impulsive._integrate.derivatives.tape import Checkpoint, Entry
@@ -133,7 +133,8 @@ class _Replay:
         return lax.fori_loop(*entry.saves, partial(self._undo_save, entry), adjoint)
 
     def undo_start(self, adjoint: Adjoint) -> list[Array]:
-        inputs = self._transposed(partial(motion.begin, at_start(self.problem)), adjoint.state)[0]
+        start = on_first_piece(self.problem, self.problem.given)
+        inputs = self._transposed(partial(motion.begin, start), adjoint.state)[0]
         return _add(adjoint.inputs, inputs)
 
     def _undo_jump(

@@ -16,6 +16,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from impulsive._arrays import Array, PyTree
+from impulsive._integrate.derivatives import columns as by_columns
 from impulsive._integrate.derivatives import reverse
 from impulsive._integrate.derivatives.deferred import moving_leaves
 from impulsive._integrate.derivatives.dual import Dual, along, unit_of
@@ -65,8 +66,8 @@ def _through_jacobian(
     leaves = jax.tree.leaves(inputs)
     units = jnp.concatenate([unit_of(leaves[i]).ravel() for i in moving])
     edges = np.cumsum([leaves[i].size for i in moving])[:-1]
-    columns = zip(moving, jnp.split(jnp.diag(units), edges, axis=1), strict=True)
-    directions = {i: column.reshape(len(units), *leaves[i].shape) for i, column in columns}
+    parts = zip(moving, jnp.split(jnp.diag(units), edges, axis=1), strict=True)
+    directions = {i: column.reshape(len(units), *leaves[i].shape) for i, column in parts}
     (values, slopes), report = differentiable(plan, along(inputs, directions), settings)
     weights = jnp.concatenate([tangent.ravel() for tangent in moving.values()]) / units
     like, structure = jax.tree.flatten(values)
@@ -105,7 +106,9 @@ def _push(plan: Plan, positions: Positions, fixed: Any, vector: Sequence[Array])
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _pull(plan: Plan, positions: Positions, fixed: Any, cotangents: Sequence[Array]) -> list[Array]:
     """The transpose of `_push`. Call it through `linear`, which moves the cotangents itself."""
-    return reverse.gradient(plan, positions, fixed[0], fixed[1], cotangents)
+    return (by_columns if plan.model.room else reverse).gradient(
+        plan, positions, fixed[0], fixed[1], cotangents
+    )
 
 
 @partial(_pull.defjvp, symbolic_zeros=True)

@@ -1,5 +1,6 @@
 """Applying the jumps of an instant, one at a time and in list order, and then its switches."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from impulsive._integrate.chance import clocks, noise, streams
 from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.jumps import delays, guards, motion, schedule, switching
 from impulsive._integrate.jumps.motion import Firing
+from impulsive._integrate.past import memory, returns
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.stepper import slope_at
 from impulsive._status import A_SWITCH, Status
@@ -46,6 +48,7 @@ class _Sources(NamedTuple):
 
     schedules: Array
     queues: Array
+    lags: Array
     clocks: Array
     kick: Array
     guards: Array
@@ -76,6 +79,7 @@ def blank(problem: Problem, carry: Carry) -> Applied:
         words=jnp.zeros(2, np.uint32) if problem.model.draw_size else None,
         clocks=None if carry.clocks is None else jnp.zeros_like(carry.clocks.rung, bool),
         kick=None if carry.noise is None else jax.tree.map(jnp.zeros_like, carry.noise.done),
+        lagging=None if carry.memory is None else (carry.memory.segments, zero),
     )
     return Applied(firing, jnp.zeros(problem.guard_count + 1, bool), part(event, carry.y))
 
@@ -86,10 +90,14 @@ def apply_next(problem: Problem, carry: Carry) -> tuple[Carry, Applied]:
     carry, firing = _decided(problem, carry, firing, own)
     if (read := overruns.in_jump(problem, firing, primal(carry.y))) is not None:
         carry = fail(carry, read > 0, Status.READ_PAST_END, read)
+    inputs = problem.inputs
+    if carry.memory is not None and firing.lagging is not None:
+        problem = replace(problem, inputs=memory.in_segments(inputs, firing.lagging[0]))
+        carry = carry._replace(memory=carry.memory._replace(segments=firing.lagging[0]))
     if carry.modes is not None:
         carry, firing, own = _with_modes(problem, carry, firing, own)
     index, problem, before = firing.index, problem.at(carry.modes), carry
-    both = applied(partial(motion.jump, problem, firing), problem.inputs, carry.state)
+    both = applied(partial(motion.jump, problem, firing), inputs, carry.state)
     state, event = part(lambda pair: pair[0], both), part(lambda pair: pair[1], both)
     y = part(lambda state: state.y, state)
     cursors = carry.cursors + own.schedules.astype(int)
@@ -111,6 +119,10 @@ def apply_next(problem: Problem, carry: Carry) -> tuple[Carry, Applied]:
     if model.is_random:
         carry = _checked_by_chance(problem, carry, firing, primal(event), finite)
     carry = fail(carry, ~finite, Status.EFFECT_NOT_FINITE, index)
+    if model.lags_move:
+        carry = fail(
+            carry, own.lags.any() & (carry.burst > _LONGEST_BURST), Status.ENDLESS_JUMPS, A_SWITCH
+        )
     carry, carried = _update_guards(problem, carry, index, own.guards, primal(y))
     heirs = jnp.append(carried, ends)
     state = applied(partial(motion.pass_on, heirs), state, event)
@@ -166,14 +178,17 @@ def _next_firing(problem: Problem, carry: Carry) -> tuple[Firing, _Sources]:
     pending = jnp.zeros(0, bool) if watch is None else watch.pending
     waiting = jnp.concatenate([_scheduled_now(problem, carry), pending])
     margins = (len(model.names),) * (len(pending) - len(model.owners))
-    kick = (len(model.names),) * bool(model.noise)
+    kick, lags = ((len(model.names),) * count for count in (bool(model.noise), model.lag_count))
     indices = np.array(
-        model.scheduled + model.delayed + model.hazarded + kick + model.owners + margins
+        model.scheduled + model.delayed + lags + model.hazarded + kick + model.owners + margins
     )
     # By list order; an effect that has waited goes before a new firing of its own jump.
-    edges = np.cumsum([len(model.scheduled), len(model.delayed), len(model.hazards), len(kick)])
+    edges = np.cumsum(
+        [len(model.scheduled), len(model.delayed), len(lags), len(model.hazards), len(kick)]
+    )
     places = np.arange(len(indices))
-    order = np.lexsort(((places < edges[0]) | (places >= edges[1]), indices))
+    is_lag = (places >= edges[1]) & (places < edges[2])  # these go first, so jumps read past them
+    order = np.lexsort(((places < edges[0]) | (places >= edges[1]), indices, ~is_lag))
     first = jnp.where(waiting, np.argsort(order), len(order) - 1).min()
     source = jnp.asarray(order)[first]
     own, index = _Sources(*jnp.split(places == source, edges)), jnp.asarray(indices)[source]
@@ -189,19 +204,22 @@ def _next_firing(problem: Problem, carry: Carry) -> tuple[Firing, _Sources]:
         component = jnp.where(own.guards[: len(model.owners)], np.array(model.components), -1).max()
         k = jnp.where(component >= 0, component, k)
     crossed = pending if watch is None else watch.crossed
-    happens = index < len(model.names) if margins or kick else jnp.array(True)
+    happens = index < len(model.names) if margins or kick or lags else jnp.array(True)
     nudge = _nudge(problem, carry, own.guards) if model.guards else None
     if carry.clocks is not None:
         k = clocks.entry(problem, carry.clocks, own.clocks, carry.t, primal(carry.y), k)
     fields = carry.t, index, source, k, happens, carry.cursors, crossed, carry.heading, nudge
-    return _with_luck(problem, carry, Firing(*fields, slots=None, modes=None), own), own
+    return _with_particulars(problem, carry, Firing(*fields, slots=None, modes=None), own), own
 
 
-def _with_luck(problem: Problem, carry: Carry, firing: Firing, own: _Sources) -> Firing:
+def _with_particulars(problem: Problem, carry: Carry, firing: Firing, own: _Sources) -> Firing:
     if problem.model.draw_size:
         count = jnp.where(jnp.arange(len(carry.counts)) == firing.index, carry.counts, 0).sum()
         words = streams.words_for(problem, streams.DRAW, firing.index, count)
         firing = firing._replace(words=jnp.stack(words))
+    if carry.memory is not None:
+        motion_now = carry.t, primal(carry.y), primal(carry.slope)
+        firing = firing._replace(lagging=returns.crossing(problem, own.lags, *motion_now))
     if carry.noise is not None:
         place = carry.t, problem.state(primal(carry.y)), own.kick[0]
         firing = firing._replace(kick=noise.coming_kick(problem, carry.noise, carry.watch, *place))

@@ -17,8 +17,10 @@ from impulsive._arrays import Array
 from impulsive._integrate.chance import clocks, kicks, segments
 from impulsive._integrate.chance.kicks import Kick
 from impulsive._integrate.jumps import delays, guards, schedule
+from impulsive._integrate.past import memory, returns
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps.stepper import step_from
+from impulsive._tracing import recall
 from impulsive._tracing.switches import Modes
 
 HIGHEST_ORDER = 4
@@ -49,6 +51,7 @@ class Firing(NamedTuple):
     words: Array | None = None  # for its draw
     clocks: Array | None = None  # which has rung
     kick: Kick | None = None  # of no length, unless it is the noise that fires
+    lagging: tuple[Array, Array] | None = None  # the segments after it, and the order of its break
 
 
 class Event(NamedTuple):
@@ -127,6 +130,8 @@ def jump(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> tupl
     if state.score is not None:
         state = state._replace(score=state.score + score)
     y = jnp.concatenate([after, y[len(after) :]])
+    if firing.lagging is not None:
+        inputs = memory.in_segments(inputs, firing.lagging[0])
     y = drift(later, inputs, _beside(problem, t, +1), y, -shift, onward)
     return state._replace(y=y, paid=state.paid + payoff), Event(
         t, before, after, payoff, None if drawn is None else drawn[:-1]
@@ -148,7 +153,7 @@ def effect_of(
         partial(apply, *own) for own in zip(model.effects, model.payoffs, model.draws, strict=True)
     ]
     nothing = partial(apply, None, None, None)
-    if problem.switches or model.delayed or model.noise or any(model.conditions):
+    if problem.switches or model.delayed or model.noise or model.room or any(model.conditions):
         branches.append(nothing)
     if (kick := firing.kick) is not None:
         factor = segments.span_at(problem, inputs, firing.cursors, firing.t - kick.h / 2, kick.h)[1]
@@ -172,6 +177,10 @@ def _shifted(problem: Problem, firing: Firing, inputs: Inputs, state: State) -> 
         others = jnp.concatenate([jnp.full(loose, own), shifts])
     else:
         others = shifts
+    if firing.lagging is not None:
+        drifted = partial(drift, problem, inputs, _beside(problem, firing.t, -1), state.y)
+        own = returns.shift_of(problem, inputs, firing.lagging[0], firing.t, drifted)
+        others = jnp.concatenate([jnp.full(model.lag_count, own), others])
     if firing.slots is None or waits is None:
         shift = jnp.concatenate([scheduled, others])[firing.source]
     else:
@@ -203,6 +212,13 @@ def saved_value(
     time = inputs.t_eval[i]
     y = step_from(problem, t, jnp.clip(lax.stop_gradient(time), t, t_new), inputs, y)
     y = saved_at(problem, inputs, time, y)
+    return y if cells is None else kicks.seen_at(problem, inputs, cells[0], cells[1], time, y)
+
+
+def saved_on_row(problem: Problem, cells: Any, i: Array, inputs: Inputs, row: Array) -> Array:
+    """As `saved_value`, for a model with a past, whose step has left its own curve."""
+    assert inputs.t_eval is not None
+    y = recall.state_on(row, time := inputs.t_eval[i])
     return y if cells is None else kicks.seen_at(problem, inputs, cells[0], cells[1], time, y)
 
 

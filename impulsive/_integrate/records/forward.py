@@ -1,7 +1,7 @@
 """A whole solve as one traced computation, with whatever sensitivities its inputs carry."""
 
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from impulsive._arrays import Array, PyTree
 from impulsive._compile.kernel import Kernel, fallback
 from impulsive._integrate import loop
-from impulsive._integrate.carry import Outcome, first_carry, outcome_of
+from impulsive._integrate.carry import Outcome, first_carry, outcome_of, with_its_past
 from impulsive._integrate.derivatives.dual import Dual, applied, depth_of, primal
 from impulsive._integrate.jumps import motion
 from impulsive._integrate.problem import KEPT_PLANS, Plan, Problem, Settings
@@ -45,19 +45,34 @@ def _kernel(plan: Plan) -> Kernel:
     return Kernel(partial(_run, plan), like)
 
 
-def _run(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
+def handing_on(
+    plan: Plan, inputs: PyTree, settings: Settings
+) -> tuple[PyTree, Report, PyTree, Array]:
+    """As `integrate`, and also the `Store` of the past with its counts, for a later solve."""
+    return _handing_on(plan)(inputs, settings)
+
+
+@lru_cache(maxsize=KEPT_PLANS)
+def _handing_on(plan: Plan) -> Kernel:
+    return Kernel(partial(_run, plan, hands_on=True))
+
+
+def _run(plan: Plan, inputs: PyTree, settings: Settings, hands_on: bool = False) -> Any:
     problem = problem_of(plan, inputs, settings)
     keep = partial(record.keep, problem)
     carry, kept = loop.run(problem, first_carry(problem), record.empty_record(problem), keep)
     finish = partial(record.final_values, problem, carry, kept.save_cursor)
-    values = applied(finish, inputs, carry.state, kept.tables)
+    values = applied(finish, with_its_past(problem, carry).inputs, carry.state, kept.tables)
     outcome = outcome_of(problem, carry)
     values = jax.tree.map(lambda leaf: jnp.where(outcome.status < 0, jnp.nan, leaf), values)
     labels = None if kept.log_labels is None else kept.log_labels[:-1]
     last = problem.state(primal(carry.y))
     modes = carry.modes.packed() if plan.model.switches and carry.modes else None
     saves = record.saves_until(problem, carry.t)
-    return values, Report(outcome, saves, labels, kept.extent, last, modes, fallback())
+    report = Report(outcome, saves, labels, kept.extent, last, modes, fallback())
+    if hands_on and carry.memory is not None:
+        return values, report, carry.memory.store, carry.memory.counts
+    return values, report
 
 
 def _like(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:

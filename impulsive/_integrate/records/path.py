@@ -16,6 +16,7 @@ from impulsive._integrate.jumps.motion import with_integrals
 from impulsive._integrate.problem import KEPT_PLANS, Inputs, Periodic, Plan, Problem, Settings
 from impulsive._integrate.records import traced
 from impulsive._integrate.steps.stepper import step_from
+from impulsive._tracing import recall
 
 _BLOCK_NUMBERS = 4096
 
@@ -28,7 +29,7 @@ class Path:
     inputs: Inputs
     settings: Settings
     ts: np.ndarray
-    nodes: np.ndarray  # the state, and then any modes, cells of noise and draws
+    nodes: np.ndarray  # the state, and then any modes, cells of noise, curve and draws
 
     def evaluate(self, t: Any, side: str) -> PyTree:
         if not is_plain(t):
@@ -77,7 +78,7 @@ def _step_rows(plan: Plan, inputs: Inputs, settings: Settings, block: Array, cou
     """Each row is a node's time, the time wanted and the node, whose state is stepped there."""
     switches = plan.model.switches
     width = block.shape[1] - 2 - plan.model.layout.size
-    if switches and switches.packed_size != width and not plan.model.is_random:
+    if switches and switches.packed_size != width and not (plan.model.is_random or plan.model.room):
         plan = plan._replace(model=plan.model.as_in_version_1)
     problem = Problem.of(plan, inputs, settings, order=0)
 
@@ -85,7 +86,13 @@ def _step_rows(plan: Plan, inputs: Inputs, settings: Settings, block: Array, cou
         times, y, rest = jnp.split(block[i], [2, 2 + plan.model.layout.size])
         modes, cells = jnp.split(rest, [problem.switches.packed_size if problem.switches else 0])
         own = problem.at(problem.switches.unpacked(modes) if problem.switches else None)
-        y = problem.state(step_from(own, times[0], times[1], inputs, with_integrals(problem, y)))
+        if plan.model.room:
+            end = len(rest) - plan.model.draw_size
+            y = recall.state_on(rest[end - recall.row_width(len(y)) : end], times[1])
+        else:
+            y = problem.state(
+                step_from(own, times[0], times[1], inputs, with_integrals(problem, y))
+            )
         if plan.model.noise:
             around = kicks.Around.unpacked(cells, plan.model.noises)
             y = kicks.seen_at(problem, inputs, None, around, times[1], y)

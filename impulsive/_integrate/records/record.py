@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array, PyTree
-from impulsive._integrate.carry import Carry, at_start
+from impulsive._integrate.carry import Carry, on_first_piece
 from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.jumps import motion
 from impulsive._integrate.loop import Turn
+from impulsive._integrate.past.memory import in_segments
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._tracing.model import Model
 
@@ -91,6 +92,11 @@ def keep(problem: Problem, record: Record, turn: Turn) -> Record:
 
     def save(both: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         tables, i = both
+        if turn.stepped.memory is not None:
+            on_row = partial(motion.saved_on_row, problem, turn.start.cells, i)
+            return _write(
+                tables, "saved", i, applied(on_row, problem.inputs, turn.stepped.memory.last)
+            ), i + 1
         own = problem.at(turn.start.modes)
         value = partial(motion.saved_value, own, turn.start.t, turn.stepped.t, turn.start.cells, i)
         return _write(tables, "saved", i, applied(value, problem.inputs, turn.start.y)), i + 1
@@ -118,14 +124,18 @@ def final_values(
     tables: Tables,
 ) -> Values:
     """The results, with the saved values that no step covers: those at the two ends."""
-    (saved, log), start, problem = tables, at_start(problem), problem.at(carry.modes)
+    (saved, log), problem = tables, problem.at(carry.modes)
     if saved is not None and inputs.t_eval is not None:
-        save_all = lambda own: jax.vmap(partial(motion.saved_at, own, inputs), in_axes=(0, None))
+        save_all = lambda own, inputs: jax.vmap(partial(motion.saved_at, own, inputs), (0, None))
         position = jnp.arange(len(saved))[:, None]
-        first = save_all(start)(inputs.t_eval, motion.begin(start, inputs).y)
+        first_inputs = (
+            inputs if carry.memory is None else in_segments(inputs, 0 * carry.memory.segments)
+        )
+        start = on_first_piece(problem, first_inputs)
+        first = save_all(start, first_inputs)(inputs.t_eval, motion.begin(start, first_inputs).y)
         saved = jnp.where(position < first_save(problem), first, saved)
         reached = jnp.arange(len(saved)) < saves_until(problem, carry.t)
-        last = save_all(problem)(jnp.where(reached, inputs.t_eval, carry.t), state.y)
+        last = save_all(problem, inputs)(jnp.where(reached, inputs.t_eval, carry.t), state.y)
         saved = jnp.where((position >= cursor) & reached[:, None], last, saved)
     end = motion.end(problem, carry.t, carry.burst > 0, inputs, state)
     return Values(end, Tables(saved, None if log is None else log[:-1]))

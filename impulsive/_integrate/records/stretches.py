@@ -23,7 +23,7 @@ from impulsive._integrate.records.packing import Packed, Packing, pack
 from impulsive._status import Status
 
 # The columns of a row. A step has the index -1; from NODE on come the state, and any modes, cells
-# of noise and draws. A stretch's first row is where it starts, and has the total payoff at its end.
+# of noise, curve and draws. A stretch's first row is where it starts, and has the total payoff.
 TIME, INDEX, K, PAYOFF, NODE = 0, 1, 2, 3, 4
 
 _SECONDS = 0.1
@@ -135,7 +135,13 @@ _runner = lru_cache(maxsize=KEPT_PLANS)(_Runner)
 
 def _keep(problem: Problem, table: _Table, turn: loop.Turn) -> _Table:
     t, jump = turn.stepped.t, turn.jump
-    rows = _write(table.rows, table.length, [t, -1, -1, 0], _node(problem, turn.stepped))
+    rows = table.rows
+    if turn.stepped.memory is not None:  # a step's curve goes in the row of its start
+        curve = turn.stepped.memory.last
+        column = rows.shape[1] - problem.model.draw_size - len(curve)
+        place = table.length - turn.moved.astype(int), jnp.full_like(table.length, column)
+        rows = lax.dynamic_update_slice(rows, curve[None], place)
+    rows = _write(rows, table.length, [t, -1, -1, 0], _node(problem, turn.stepped))
     length = table.length + turn.moved.astype(int)
     if jump is not None:
         kick = jump.firing.kick
@@ -163,7 +169,8 @@ def _keep(problem: Problem, table: _Table, turn: loop.Turn) -> _Table:
 
 def _node(problem: Problem, carry: Carry, draws: Array = None) -> Array:
     draws = jnp.zeros(problem.model.draw_size) if draws is None else draws
-    return jnp.concatenate([problem.state(carry.y), *_steering(carry), draws])
+    curve = [] if carry.memory is None else [jnp.zeros_like(carry.memory.last)]
+    return jnp.concatenate([problem.state(carry.y), *_steering(carry), *curve, draws])
 
 
 def _steering(carry: Carry) -> list[Array]:

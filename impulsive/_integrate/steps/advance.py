@@ -14,6 +14,7 @@ from impulsive._integrate.chance import clocks
 from impulsive._integrate.derivatives.dual import applied, choose, part, primal
 from impulsive._integrate.jumps import crossing, guards
 from impulsive._integrate.jumps.crossing import Trial
+from impulsive._integrate.past import memory, overlap, returns
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps import accuracy, control, stepper, stiffness
 from impulsive._status import A_STIFF_SOLVER, Status
@@ -32,13 +33,21 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     ratio, floors = accuracy.judge(problem, attempt, carry.floors)
     ratio = jnp.where(details.converged, ratio, jnp.inf)
     if watch is not None:
-        doubts = crossing.doubt(problem, watch, t, details.samples, trial, carry.scale)
+        doubts = crossing.doubt(
+            _within(problem, carry, trial), watch, t, details.samples, trial, carry.scale
+        )
         ratio = jnp.maximum(ratio, jnp.where(doubts == doubts, doubts, jnp.inf).max())
     accepted, rejected, is_over = wanted & (ratio <= 1), wanted & (ratio > 1), jnp.array(False)
     if carry.clocks is not None:
         ends = (t, t_new), (primal(carry.y), primal(trial.step).y)
         is_over, nearer = clocks.overshot(problem, carry.clocks, *ends, primal(trial.step).slope)
         accepted, is_over = accepted & ~is_over, accepted & is_over
+    past, is_past = carry.memory, jnp.array(False)
+    if past is not None and problem.model.lags_move:
+        ends = (t, t_new), (primal(carry.y), primal(trial.step).y)
+        is_past, aims = returns.overshot(problem, past, *ends, primal(trial.step).slope)
+        accepted, is_past = accepted & ~is_past, accepted & is_past
+        past = past._replace(aims=jnp.where(is_past, aims, past.aims))
 
     if watch is not None:
         trial = crossing.locate(problem, watch, t, trial, accepted, lambda time: step_to(time)[0])
@@ -46,6 +55,12 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         watch = choose(accepted, guards.after_step(problem, watch, trial.t, trial.reading), watch)
 
     step = accuracy.without_underflow(problem, carry.y, trial.step)
+    if past is not None:
+        past = past._replace(last=memory.row_of_step(problem, t, trial.t, carry.y, step))
+        if problem.model.lags_move:
+            aims = returns.aimed(problem, past, trial.t, primal(step).y, primal(step).slope).aims
+            past = past._replace(aims=jnp.where(accepted, aims, past.aims))
+        problem = memory.with_newest(problem, past.last)
     state = part(lambda state, step: state._replace(y=step.y), carry.state, step)
     heading = (
         None if carry.heading is None else choose(accepted, primal(carry.slope), carry.heading)
@@ -72,11 +87,12 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         floors=choose(accepted, floors, carry.floors),
         heading=heading,
         watch=watch,
+        memory=past,
         burst=jnp.where(accepted, 0, carry.burst),
         retrying=rejected,
         stiff=tally,
         steps=carry.steps + accepted.astype(int),
-        rejected=carry.rejected + (rejected | is_over).astype(int),
+        rejected=carry.rejected + (rejected | is_over | is_past).astype(int),
     )
     if carry.clocks is not None:
         again = clocks.aimed(problem, carry.clocks, carry.t, primal(carry.y), primal(carry.slope))
@@ -136,11 +152,24 @@ def _aim(problem: Problem, carry: Carry) -> tuple[Array, Array]:
 
 
 def _step_to(problem: Problem, carry: Carry, t_new: Array) -> tuple[Trial, stepper.Details]:
-    step, details = stepper.step(problem, carry.t, t_new, problem.inputs, carry.y, carry.slope)
+    take = lambda own: stepper.step(own, carry.t, t_new, own.inputs, carry.y, carry.slope)
+    if carry.memory is None:
+        step, details = take(problem)
+    else:
+        step, details = overlap.settled_step(problem, carry.t, t_new, carry.y, carry.slope, take)
+    trial = Trial(t_new, step, None)
     if carry.watch is None:
-        return Trial(t_new, step, None), details
-    reading = guards.read(problem, t_new, primal(step).y, primal(step).slope)
-    return Trial(t_new, step, reading), details
+        return trial, details
+    reading = guards.read(_within(problem, carry, trial), t_new, primal(step).y, primal(step).slope)
+    return trial._replace(reading=reading), details
+
+
+def _within(problem: Problem, carry: Carry, trial: Trial) -> Problem:
+    """`problem`, with the trial step as its latest past."""
+    if carry.memory is None:
+        return problem
+    row = memory.row_of_step(problem, carry.t, trial.t, carry.y, trial.step)
+    return memory.with_newest(problem, row)
 
 
 def _next_size(problem: Problem, carry: Carry, h: Array, ratio: Array, cut_short: Array) -> Array:

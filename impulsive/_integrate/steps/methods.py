@@ -48,6 +48,12 @@ class Method:
         """The stages' weights at the inner NODES."""
         return self.weights_at_nodes()
 
+    @cached_property
+    def bends(self) -> np.ndarray:
+        """Their weights in each term of the quartic through a step, from the first degree up."""
+        powers = np.append(NODES[2:5], 1)[:, None] ** np.arange(1, 5)
+        return np.linalg.solve(powers, np.vstack([self.interpolant[1:4], self.b]))
+
 
 def method_of(solver: Any) -> Method:
     """The method of a Diffrax solver; Tsit5's for `None`."""
@@ -64,6 +70,9 @@ def method_of(solver: Any) -> Method:
 
 def fitted(method: Method, model: Model, values: Any, turns: bool = False) -> Method:
     """`method`, for this model. With `turns`, it is paired with a stiff one, if that can be had."""
+    if model.room and (method.diagonal or method.order > TSIT5.order):
+        # The past is read from interpolants, and no quartic is as accurate as these methods.
+        method, turns = TSIT5, turns or bool(method.diagonal)
     is_large = (turns or method.diagonal) and model.layout.size > _LARGEST_DENSE
     structure = structure_for(model, values) if is_large else None
     turns = turns and not (is_large and structure is None)

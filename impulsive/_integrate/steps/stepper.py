@@ -24,6 +24,7 @@ class Step(NamedTuple):
     y: Array
     slope: Array
     error: Array
+    bends: tuple[Array, ...] = ()  # of its quartic, if the model has a past
 
 
 class Details(NamedTuple):
@@ -93,7 +94,13 @@ def _step_by(
     y_new = start + h * weighted(method.b, stages)
     if not method.last_stage_is_end:
         _, slope = evaluate(last, y_new)
-    found = part(Step, apart(y_new), slope, apart(h * weighted(method.b_error, stages)))
+    sums = [
+        apart(h * weighted(own, stages))
+        for own in (method.b_error, *(method.bends if problem.model.room else ()))
+    ]
+    found = part(
+        lambda y, slope, error, *bends: Step(y, slope, error, bends), apart(y_new), slope, *sums
+    )
     samples = _samples(method, h, primal(y), stages) if problem.guard_count else None
     return found, Details(samples, converged, stiff)
 

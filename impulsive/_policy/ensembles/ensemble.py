@@ -187,10 +187,12 @@ def _traced(job: Job, system: System, n: int, columns: Any, throw: bool) -> Ense
     one = partial(job.outcomes, system, is_watched=is_watched)
     batch = partial(jax.vmap(one), _points(columns, 0, n))
     found, needs = batch()
-    if not is_traced(needs) and np.any(needs):
-        with granting(Need.STIFF_METHOD):
+    granted = 0
+    while not is_traced(needs) and (more := int(np.bitwise_or.reduce(needs)) & ~granted):
+        with granting(granted := granted | more):
             found, needs = batch()
-    note_need(Need.STIFF_METHOD, needs != 0)
+    for need in Need:
+        note_need(need, needs & int(need) != 0)
     failed, failure = found.runs.status < 0, None
     if throw and is_traced(failed):
         note_failure(failed.any())

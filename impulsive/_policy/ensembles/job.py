@@ -67,6 +67,7 @@ class Job(NamedTuple):
 
     def prepared(self, system: System, point: dict[str, Any]) -> tuple[Plan, Inputs]:
         options: Any = {"rtol": 1e-8, "atol": None, "t_eval": self.options.get("t_eval")}
+        options["history"] = self.options.get("history")
         return prepare(_with_draws(system, point), self.t_span, self.y0, seed=0, **options)[:2]
 
 

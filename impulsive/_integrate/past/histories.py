@@ -1,0 +1,94 @@
+"""A solve's `history`, and how much room its past is given."""
+
+import inspect
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from impulsive._arrays import PyTree, is_plain, is_traced
+from impulsive._failures import Need, is_granted
+from impulsive._integrate.past import pieces
+from impulsive._integrate.problem import Earlier, Inputs, Plan
+from impulsive._memory import memory
+from impulsive._solution import Solution
+from impulsive._system import System
+from impulsive._tracing.model import Model
+from impulsive._tracing.recall import row_width
+
+_NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**17, 512, 4096  # in the first ring
+_GROWTH = 16
+_SHARE_OF_MEMORY = 1 / 64  # for a ring; sensitivities and lanes each have one
+
+
+def with_history(system: System, history: Any) -> System:
+    """A copy that holds a history which is a function or a state."""
+    if history is None or isinstance(history, Solution):
+        return system
+    if callable(history):
+        try:
+            inspect.signature(history).bind(0, 0)
+        except TypeError:
+            raise TypeError(
+                "history must be a function of (t, p), where p holds the parameters."
+            ) from None
+        except ValueError:  # it has no signature to read
+            pass
+    return system._with(_history=partial(_of_time if callable(history) else _constant, history))
+
+
+def _of_time(history: Any, t: Any, y: Any, p: Any) -> PyTree:
+    return history(t, p)
+
+
+def _constant(history: Any, t: Any, y: Any, p: Any) -> PyTree:
+    return history
+
+
+def with_memory(
+    model: Model, inputs: Inputs, history: Any, is_watched: bool
+) -> tuple[Model, Earlier | None]:
+    """The model with a past to read, and what it starts with."""
+    if model.lags is None:
+        if history is not None:
+            warnings.warn(
+                "history is not used, for no function of this system calls past.", stacklevel=4
+            )
+        return model, None
+    room = _NUMBERS >> row_width(model.layout.size).bit_length()
+    room = min(max(room, _FEWEST_ROWS), _MOST_ROWS)
+    # Where nobody would try again, there is more from the start. Pages that stay unused are free.
+    for is_longer in is_granted(Need.LONG_PAST) or not is_watched, is_granted(Need.LONGER_PAST):
+        room *= _GROWTH if is_longer and _fits(model, _GROWTH * room) else 1
+    if not isinstance(history, Solution):
+        return model.remembering(room), None
+    if is_traced(inputs.t0):
+        raise ValueError("With a solution as the history, t0 must be a fixed number.")
+    mesh, path = pieces.from_solution(history, inputs.t0, model.layout.size)
+    reach = np.inf
+    if is_plain(inputs) and not model.lags_move:
+        reach = 1.01 * float(model.lag_lengths(inputs.values, inputs.t0, inputs.y0).max(initial=0))
+    needed = int((mesh.edges > inputs.t0 - reach).sum())
+    while room < 2 * needed and _fits(model, _GROWTH * room):
+        room *= _GROWTH
+    mesh = pieces.last_of(mesh, min(max(needed, 1), room // 2))
+    with jax.core.eval_context():
+        samples = path.at(mesh.times.ravel(), left=False).reshape(*mesh.times.shape, -1)
+    return model.remembering(room), mesh.earlier(samples, room)
+
+
+def with_more_room(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs] | None:
+    """None if the memory has none."""
+    model = plan.model
+    if not _fits(model, room := _GROWTH * model.room):
+        return None
+    if (past := inputs.past) is not None:
+        longer = lambda ring: np.pad(ring, ((0, room - len(ring)), (0, 0)))
+        inputs = inputs._replace(past=Earlier(longer(past.rows), longer(past.breaks), past.counts))
+    return plan._replace(model=model.written.remembering(room)), inputs
+
+
+def _fits(model: Model, room: int) -> bool:
+    return 8 * room * row_width(model.layout.size) <= _SHARE_OF_MEMORY * memory()
