@@ -179,8 +179,8 @@ _MESSAGES = {
         "the lag's formula, or write jnp.maximum(lag, 0)."
     ),
     Status.SHORT_HISTORY: (
-        "At t = {t} the history does not reach back as far as a lag does, or is NaN there. Give one "
-        "that covers the longest lag before t0."
+        "At t = {t} the history does not reach back as far as a lag does, or is NaN there. Give "
+        "one that covers the longest lag before t0."
     ),
     Status.PAST_TOO_LONG: (
         "At t = {t} more steps lie within a lag than there is room for. Loosen rtol; or leave your "

@@ -330,3 +330,8 @@ def test_bad_years(run):
             B = 1.5 * B * (1 - B) * (refuge + (1 - refuge) * np.exp(-0.3))
             fell |= B < 0.02
         assert risk == pytest.approx(fell.mean(), abs=0.015)
+
+
+def test_maturing_pest(run):
+    found = run("maturing_pest")
+    assert found["longest"] == pytest.approx(found["check"], abs=2e-4)

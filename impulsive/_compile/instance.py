@@ -11,6 +11,7 @@ from impulsive._arrays import Array, PyTree
 from impulsive._compile import backends
 from impulsive._compile.expansions import keys
 from impulsive._compile.expansions.rules import lowered
+from impulsive._compile.host import HOST, refuse_if_called_back
 from impulsive._compile.once import compiling, found_once
 from impulsive._compile.pauses import uncollected
 from impulsive._compile.program import Block, program_of
@@ -173,9 +174,10 @@ class Instance:
 
     @found_once
     def xla(self) -> ThroughXla:
-        has_loop = any(op.name in ("while", "impulsive_kernel") for op in self.program.walk())
+        names = {op.name for op in self.program.walk()}
+        has_loop = not names.isdisjoint(["while", "impulsive_kernel"])
         with jax.enable_x64(self._x64):
-            return ThroughXla(self.jaxpr, number_of(self.fallback), has_loop)
+            return ThroughXla(self.jaxpr, number_of(self.fallback), has_loop, HOST in names)
 
     def run(
         self,
@@ -186,6 +188,7 @@ class Instance:
     ) -> list[np.ndarray]:
         """The results. With `members`, they and the `batched` arguments lead with that axis."""
         if (code := self._code_for(members or 1, lanes)) is None:
+            refuse_if_called_back(self.fallback)
             return self.xla.run(leaves, members, batched)
         if members is None:
             results = [np.empty(*kind) for kind in self.result_types]

@@ -18,18 +18,17 @@ _BATCH = 64
 
 
 class ThroughXla:
-    def __init__(self, closed: Any, reason: int, has_loop: bool) -> None:
+    def __init__(self, closed: Any, reason: int, has_loop: bool, calls_python: bool) -> None:
         jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
         told = lambda own: own.replace(params={"reason": reason})
         equations = [told(own) if own.primitive.name == FALLBACK else own for own in jaxpr.eqns]
         jaxpr = jaxpr.replace(eqns=equations)
-        self.one: Callable[..., list[Array]] = jax.jit(
-            lambda *leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves)
-        )
+        one = lambda *leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+        self.one: Callable[..., list[Array]] = one if calls_python else jax.jit(one)
         # Takes a flag for each argument, true if it has an axis of members, and the arguments.
         self.batch: Callable[..., list[Array]] = jax.jit(self._batch, static_argnums=0)
         # In lockstep every member would take every branch, and wait for the slowest.
-        self._is_in_turn = has_loop and jax.default_backend() == "cpu"
+        self._is_in_turn = calls_python or (has_loop and jax.default_backend() == "cpu")
         self._types = [(var.aval.shape, var.aval.dtype) for var in jaxpr.outvars]
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 

@@ -8,12 +8,14 @@ from impulsive._integrate.chance.refusals import (
 )
 from impulsive._integrate.chance.seeds import new_seed, seed_of
 from impulsive._integrate.derivatives.deferred import known_as, moving_leaves, of_some
-from impulsive._integrate.derivatives.dual import choose
+from impulsive._integrate.derivatives.dual import Dual, applied, choose, part, primal
 from impulsive._integrate.derivatives.rules import differentiable
 from impulsive._integrate.jumps.motion import End
 from impulsive._integrate.overruns import overrun_at
-from impulsive._integrate.problem import KEPT_PLANS, Inputs, Periodic, Plan, Settings
-from impulsive._integrate.records.forward import Report
+from impulsive._integrate.past.histories import with_more_room
+from impulsive._integrate.past.pieces import SHARES, TO_TERMS
+from impulsive._integrate.problem import KEPT_PLANS, Earlier, Inputs, Periodic, Plan, Settings
+from impulsive._integrate.records.forward import Report, handing_on, integrate
 from impulsive._integrate.records.grid import step_times
 from impulsive._integrate.records.traced import evaluate as evaluate_traced
 from impulsive._integrate.solve import prepare, solve, stiff_if_need_be
@@ -22,29 +24,39 @@ from impulsive._integrate.steps.stiffness import fastest_rate
 
 __all__ = [
     "KEPT_PLANS",
+    "SHARES",
+    "TO_TERMS",
     "BiasedDerivativeError",
+    "Dual",
+    "Earlier",
     "End",
     "Inputs",
     "Periodic",
     "Plan",
     "Report",
     "Settings",
+    "applied",
     "choose",
     "differentiable",
     "evaluate_traced",
     "fastest_rate",
+    "handing_on",
     "implicit_euler",
+    "integrate",
     "known_as",
     "moving_leaves",
     "new_seed",
     "of_each_run",
     "of_some",
     "overrun_at",
+    "part",
     "prepare",
+    "primal",
     "seed_of",
     "solve",
     "step_times",
     "stiff_if_need_be",
     "unless_biased",
     "verdict_for",
+    "with_more_room",
 ]

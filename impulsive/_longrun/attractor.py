@@ -19,7 +19,15 @@ from impulsive._compile.spectrum import spectrum
 from impulsive._failures import conclude
 from impulsive._integrate import KEPT_PLANS, Plan, choose, stiff_if_need_be
 from impulsive._longrun import laps, leaps
-from impulsive._longrun.cycles import Kind, cycle_of, prepare_cycles, unless_irregular
+from impulsive._longrun.cycles import (
+    Kind,
+    cycle_of,
+    lagged_cycles,
+    prepare_cycles,
+    unless_irregular,
+)
+from impulsive._longrun.lagged import attractor as lagged
+from impulsive._longrun.lagged import hosted
 from impulsive._longrun.laps import Lap, Point
 from impulsive._longrun.maps import CycleMap
 from impulsive._longrun.options import may_turn_stiff, refuse_chance
@@ -84,15 +92,37 @@ def attractor(
         )
     plan, *rest = prepare_cycles(system, y0, period, 1, {"rtol": _RTOL} | options)
     may_turn = may_turn_stiff(system, options)
+    if plan.model.room:
+        plan, kind, inputs, settings, rhythm = lagged_cycles(
+            system, y0, period, 1, options, "attractor"
+        )
+        find = partial(_lagged, int(samples), kind, rhythm)
+        return conclude(hosted.with_what_it_needs(find, may_turn, plan, inputs, settings), throw)
     return conclude(stiff_if_need_be(_attractor, may_turn, plan, int(samples), *rest), throw)
 
 
 def _attractor(plan: Plan, samples: int, kind: Kind, *given: Any) -> Attractor:
-    plain, layout = is_plain(given), plan.model.layout
-    found = _kernel(plan, samples, kind)(*(given if plain else _without_derivatives(given)))
+    plain = is_plain(given)
+    return _result(
+        plan, _kernel(plan, samples, kind)(*(given if plain else _without_derivatives(given)))
+    )
+
+
+def _lagged(samples: int, kind: Kind, rhythm: Any, plan: Plan, *given: Any) -> Attractor:
+    inputs, settings = given if is_plain(given) else _without_derivatives(given)
+    found = lagged.search(
+        plan, kind.map is CycleMap, samples, hosted.repeating_start(rhythm, inputs), settings
+    )
+    names = "status", "_stopped_at", "_detail"
+    verdict = hosted.unless_irregular(rhythm, [found[name] for name in names])
+    return _result(plan, found | dict(zip(names, verdict, strict=True)))
+
+
+def _result(plan: Plan, found: dict[str, Array]) -> Attractor:
+    layout = plan.model.layout
     found["ys"] = layout.unflatten(found["ys"])
     result = Attractor(**found, _names=plan.model.names, _layout=layout)
-    return plain_values(result) if plain else result
+    return plain_values(result) if is_plain(found) else result
 
 
 @jax.custom_jvp

@@ -1,14 +1,17 @@
 """What a cycle of a system is: the map that makes one, and whether the system repeats over it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, as_real
+from impulsive._arrays import Array, PyTree, as_real, is_plain, to_numpy
 from impulsive._integrate import Inputs, Plan, Settings, choose
 from impulsive._longrun.clock import Rhythm, clock_of
+from impulsive._longrun.lagged.hosted import refuse_moving_lags
 from impulsive._longrun.laps import Lap, Verdict
 from impulsive._longrun.maps import CycleMap, ReturnMap
 from impulsive._longrun.options import prepare_search
@@ -17,6 +20,7 @@ from impulsive._status import Status
 from impulsive._system import System
 from impulsive._triggers import check_time
 
+_LAGGED_RTOL = 1e-10  # a past is kept step by step, so a tighter one would be long
 _SECOND_STRIDE = 4  # the second look at the clock takes every fourth sample
 
 
@@ -39,6 +43,30 @@ def prepare_cycles(
     plan, inputs, settings = prepare_search(system, y0, options)
     driven = period is not None or bool(inputs.schedules)
     return plan, Kind(CycleMap if driven else ReturnMap, int(cycles)), inputs, settings, period
+
+
+def lagged_cycles(
+    system: System, y0: PyTree, period: Any, cycles: int, options: dict[str, Any], call: str
+) -> tuple[Plan, Kind, Inputs, Settings, Rhythm]:
+    """With the cycle's span in the inputs. Whether a model repeats does not depend on its lags."""
+    plan, kind, inputs, settings, _ = prepare_cycles(
+        system, y0, period, cycles, {"rtol": _LAGGED_RTOL} | options
+    )
+    refuse_moving_lags(plan, call)
+    forgetful = system._with(_is_forgetful=True)
+    span, rhythm = _span(
+        *prepare_cycles(forgetful, y0, period, cycles, options | {"history": None})
+    )
+    span = to_numpy(span) if is_plain(span) else span
+    return plan, kind, inputs._replace(**span), settings, rhythm
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _span(plan: Plan, kind: Kind, *given: Any) -> tuple[dict[str, Any], Rhythm]:
+    cycle, rhythm = cycle_of(plan, kind, *given)
+    return {
+        name: getattr(cycle.inputs, name) for name in ("t0", "t1", "schedules", "delays")
+    }, rhythm
 
 
 def cycle_of(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, is_plain, own_copy
+from impulsive._arrays import Array, PyTree, as_real, is_plain, own_copy
 from impulsive._compile.kernel import Kernel
 from impulsive._compile.spectrum import spectrum
 from impulsive._failures import conclude
@@ -32,6 +32,8 @@ from impulsive._longrun.implicit import (
     jacobian_at,
     tied_to,
 )
+from impulsive._longrun.lagged.hosted import refuse_moving_lags, with_what_it_needs
+from impulsive._longrun.lagged.rest import at_rest
 from impulsive._longrun.laps import Lap, Point, Verdict
 from impulsive._longrun.large import search as large
 from impulsive._longrun.large.rest import with_structure
@@ -83,6 +85,7 @@ def equilibrium(
         Newton's method from `y0`, which also finds unstable ones.
     leading : int, optional
         Keep only this many eigenvalues, the rightmost. In a large state that is much quicker.
+        A model with lags has infinitely many, and by default keeps 6.
     throw : bool
         With False, return NaN and a `status` on failure instead of raising `SolveError`.
     **options
@@ -101,9 +104,24 @@ def equilibrium(
         )
     plan, inputs, settings = prepare_search(system, y0, options)
     given = bool(settle), check_leading(leading), inputs, settings
+    if plan.model.room:
+        return conclude(_lagged(system, y0, options, plan, *given), throw)
     if (may_turn := may_turn_stiff(system, options)) and large.suits(plan, given[2:]):
         plan = with_structure(plan, inputs.values)
     return conclude(stiff_if_need_be(_find, may_turn, plan, *given), throw)
+
+
+def _lagged(
+    system: System, y0: PyTree, options: Any, plan: Plan, settle: bool, leading: Any, *given: Any
+) -> Equilibrium:
+    refuse_moving_lags(plan, "equilibrium")
+    forgetful, options = system._with(_is_forgetful=True), options | {"history": None}
+    own, t0 = prepare_search(forgetful, y0, options), as_real(0.0)
+    if not own[0].model.is_timeless:
+        t0 = flow_of(*own)[0].inputs.t0
+    solved = partial(equilibrium, forgetful, settle=False, throw=False, **options)
+    find = partial(at_rest, solved, settle, leading, t0)
+    return with_what_it_needs(find, may_turn_stiff(system, options), plan, *given)
 
 
 def _find(plan: Plan, settle: bool, leading: int | None, *given: Any) -> Equilibrium:

@@ -11,7 +11,7 @@ from impulsive._system import System, unknown_name
 # A cycle's error is divided by 1 - multiplier in the orbit, so rtol is tighter than solve's.
 _DEFAULTS: dict[str, Any] = {"rtol": 1e-12, "atol": None}
 _USUAL_LAPS = 30
-_KNOWN = ("rtol", "atol", "solver", "max_step", "max_steps", "gradient")
+_KNOWN = ("rtol", "atol", "solver", "max_step", "max_steps", "gradient", "history")
 
 
 def prepare_search(

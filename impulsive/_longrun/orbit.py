@@ -24,7 +24,13 @@ from impulsive._integrate import (
 )
 from impulsive._longrun import laps, leaps
 from impulsive._longrun.clock import Rhythm
-from impulsive._longrun.cycles import Kind, cycle_of, prepare_cycles, unless_irregular
+from impulsive._longrun.cycles import (
+    Kind,
+    cycle_of,
+    lagged_cycles,
+    prepare_cycles,
+    unless_irregular,
+)
 from impulsive._longrun.exponents import log_multipliers
 from impulsive._longrun.extremes import extreme
 from impulsive._longrun.implicit import (
@@ -35,6 +41,8 @@ from impulsive._longrun.implicit import (
     multipliers_of,
     tied_to,
 )
+from impulsive._longrun.lagged import hosted
+from impulsive._longrun.lagged import orbit as lagged
 from impulsive._longrun.laps import Lap, Verdict
 from impulsive._longrun.large import search as large
 from impulsive._longrun.large.unread import Spectrum
@@ -96,11 +104,12 @@ def periodic_orbit(
         Newton's method from `y0`, which also finds unstable orbits.
     leading : int, optional
         Keep only this many multipliers, the largest. In a large state that is much quicker.
+        A model with lags has infinitely many, and by default keeps 4.
     throw : bool
         With False, return NaN and a `status` on failure instead of raising `SolveError`.
     **options
-        `rtol`, `atol`, `solver`, `max_step`, `max_steps` and `gradient`, as for `solve`. Here
-        `rtol` defaults to 1e-12.
+        `rtol`, `atol`, `solver`, `max_step`, `max_steps`, `gradient` and `history`, as for
+        `solve`. Here `rtol` defaults to 1e-12, or with lags to 1e-10.
 
     Returns
     -------
@@ -110,7 +119,53 @@ def periodic_orbit(
     refuse_chance(system)
     plan, *rest = prepare_cycles(system, y0, period, cycles, options)
     given = bool(settle), check_leading(leading), *rest
+    if plan.model.room:
+        plan, kind, inputs, settings, rhythm = lagged_cycles(
+            system, y0, period, cycles, options, "periodic_orbit"
+        )
+        find = partial(_lagged, bool(settle), leading or lagged.LEADING, kind, rhythm)
+        return conclude(
+            hosted.with_what_it_needs(
+                find, may_turn_stiff(system, options), plan, inputs, settings
+            ),
+            throw,
+        )
     return conclude(stiff_if_need_be(_find, may_turn_stiff(system, options), plan, *given), throw)
+
+
+def _lagged(
+    settle: bool,
+    count: int,
+    kind: Kind,
+    rhythm: Rhythm,
+    plan: Plan,
+    inputs: Inputs,
+    settings: Settings,
+) -> Orbit:
+    if kind.map is ReturnMap:
+        raise TypeError(
+            "With lags, periodic_orbit needs a schedule or period=. For a free oscillation, call "
+            "attractor."
+        )
+    found = lagged.search(plan, settle, count, hosted.repeating_start(rhythm, inputs), settings)
+    y, payoff, multipliers = lagged.with_derivatives(plan, inputs, settings, found)
+    status, time, detail = hosted.unless_irregular(rhythm, found.verdict)
+    length, model = inputs.t1 - inputs.t0, plan.model
+    orbit = Orbit(
+        y0=model.layout.unflatten(y),
+        t0=inputs.t0,
+        period=length + 0 * found.payoff,
+        multipliers=multipliers,
+        stable=(found.multipliers[:, 0] ** 2).sum() < 1,
+        mean_payoff=payoff / length,
+        status=status,
+        _stopped_at=time,
+        _detail=detail,
+        _names=model.names,
+        _layout=model.layout,
+        _cycle=lagged.LaggedCycle(_Cycle(plan, kind, own_copy(inputs), settings), found),
+    )
+    return plain_values(orbit) if is_plain((inputs, found)) else orbit
 
 
 def _find(plan: Plan, settle: bool, leading: int | None, kind: Kind, *given: Any) -> Orbit:
@@ -304,7 +359,10 @@ def _states(fixed_part: Any, side: str, inputs: Inputs, settings: Settings, t: A
     latest = lax.stop_gradient(period) * (1 - (slack if kind.map is ReturnMap else 0))
     delay = head_start(period) if kind.map is ReturnMap else 0.0
     within += lax.stop_gradient(jnp.clip(fixed, 0, latest) - fixed)
-    rate = CycleMap(plan, inputs, settings).rate(inputs.y0)
+    is_free = kind.map is ReturnMap
+    rate = (
+        CycleMap(plan, inputs, settings).rate(inputs.y0) if is_free else jnp.zeros(len(inputs.y0))
+    )
     moved = inputs._replace(t0=inputs.t0 + delay, y0=inputs.y0 + delay * rate)
     early = lax.stop_gradient(jnp.maximum(delay - within, 0))
     settings = settings._replace(jump_at_t0=False)

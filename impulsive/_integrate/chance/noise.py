@@ -143,7 +143,9 @@ def _pace(
     noise_at = problem.model.noise_at
     noise = noise_at(values, t, y)
     away = kicks.times(noise, jnp.sqrt(kick.h) * kicks.signs_of(kick.change))
-    other = noise_at(values, at_most(t + kick.h, problem.given.t1), y + away + kick.h * problem.state(slopes[0]))
+    other = noise_at(
+        values, at_most(t + kick.h, problem.given.t1), y + away + kick.h * problem.state(slopes[0])
+    )
     bending = square(other - noise) / (at_least(square(noise), square(other)) + problem.tiny)
     bending = jnp.where(bending == bending, bending, 1)
     paces = jnp.sqrt(relaxing) / _RELAXING, at_most(bending / (_BENDING * kick.h), 1 / finest)

@@ -43,7 +43,9 @@ def first_memory(problem: Problem) -> Memory:
         """For the values, or for sensitivities. Nobody reads what is not written yet."""
         make = lax.empty if given.past is None else jnp.zeros
         rings = zip(shapes, inputs.past or (None, None), strict=False)
-        rows, breaks = (make((*start.shape[:-1], *x.shape), x.dtype) if own is None else own for x, own in rings)
+        rows, breaks = (
+            make((*start.shape[:-1], *x.shape), x.dtype) if own is None else own for x, own in rings
+        )
         return Store(rows, breaks, start)
 
     first = applied(lambda inputs: jnp.append(inputs.t0, inputs.y0), problem.inputs)

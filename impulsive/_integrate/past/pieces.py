@@ -13,7 +13,7 @@ from impulsive._tracing.recall import DEGREE, ORDER, ROW, TIME
 
 # Where a piece is sampled, as shares of it: Chebyshev's points, which avoid its ends.
 SHARES = (1 - np.cos(np.pi * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1))) / 2
-_TO_TERMS = np.linalg.inv(np.vander(SHARES, increasing=True))
+TO_TERMS = np.linalg.inv(np.vander(SHARES, increasing=True))
 _PARTS = 2  # of each step of an earlier solution, whose method may be of a higher order
 
 
@@ -30,7 +30,7 @@ class Mesh(NamedTuple):
 
     def earlier(self, samples: np.ndarray, room: int, origin: float = 0.0) -> Earlier:
         count, paces = len(samples), 1 / np.diff(self.edges)
-        terms = np.einsum("ts,psn->ptn", _TO_TERMS, samples - samples[:, :1])
+        terms = np.einsum("ts,psn->ptn", TO_TERMS, samples - samples[:, :1])
         terms[:, 0] += samples[:, 0]
         rows, breaks = np.zeros((room, 2 + terms[0].size), real()), np.zeros((room, 3), real())
         rows[:count] = np.column_stack([origin + self.edges[:-1], paces, terms.reshape(count, -1)])

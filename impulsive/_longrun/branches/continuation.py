@@ -199,6 +199,11 @@ def continuation(
     refuse_chance(system)
     bounds = _checked(system, name, bounds)
     model = prepare_search(system, y0, options)[0].model
+    if model.room:
+        raise TypeError(
+            "continuation cannot follow a model with lags. Find where stability changes with "
+            "threshold, on eigenvalues[0].real or abs(multipliers[0]) - 1; or sweep attractor."
+        )
     is_orbit = period is not None or not all(is_a_date(model, i) for i in range(len(model.names)))
     is_large, leading = model.layout.size > large.LARGEST_WHOLE, check_leading(leading)
     options = {"rtol": large.RTOL} | options if is_large else options

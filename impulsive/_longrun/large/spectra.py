@@ -104,7 +104,7 @@ def with_derivatives(
 
 def _quotients(apply_of: Products, given: PyTree) -> tuple[Array, Array]:
     """Rayleigh's, which move with the matrix as its eigenvalues do, to first order."""
-    args, fixed = _once_differentiable(given[0]), lax.stop_gradient(given[1])
+    args, fixed = once_differentiable(given[0]), lax.stop_gradient(given[1])
     values, right, rtol = lax.complex(*fixed[:2]), lax.complex(*fixed[2:4]), fixed[4]
     back = jax.linear_transpose(apply_of(lax.stop_gradient(args)), fixed[2][0])
     others, left = largest(lambda x: back(x)[0], right.shape[1], len(values) - 1, rtol)
@@ -117,11 +117,11 @@ def _quotients(apply_of: Products, given: PyTree) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _once_differentiable(args: PyTree) -> PyTree:
+def once_differentiable(args: PyTree) -> PyTree:
     return args
 
 
-@partial(_once_differentiable.defjvp, symbolic_zeros=False)
+@partial(once_differentiable.defjvp, symbolic_zeros=False)
 def _once(primals: Any, tangents: Any) -> Any:
     return _no_further(primals[0]), tangents[0]
 
@@ -133,7 +133,10 @@ def _no_further(args: PyTree) -> PyTree:
 
 @_no_further.defjvp
 def _refuse(*_: Any) -> Any:
-    raise TypeError("With leading=, a large state's spectrum has only first derivatives.")
+    raise TypeError(
+        "The long run of a model with lags, and a large state's spectrum with leading=, have "
+        "only first derivatives."
+    )
 
 
 def all_multipliers(apply: Callable[[np.ndarray], np.ndarray], size: int, rtol: float) -> Array:

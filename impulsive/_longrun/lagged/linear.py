@@ -1,0 +1,181 @@
+"""A cycle on one grid, as a map of flat vectors: its fixed point, and its largest multipliers."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from impulsive._arrays import Array
+from impulsive._integrate import SHARES, Dual, Inputs
+from impulsive._longrun.lagged.laps import Grid, Laps, Point, Stopped
+from impulsive._status import Status
+from impulsive._tracing.recall import ORDER
+
+_NEWTON_STEPS, _MOST_PRODUCTS = 25, 150
+_GONE = 1e-5  # of a component's size before Newton's method
+# In tolerances: the residual that is enough; that will do if it stops falling; and Arnoldi's.
+_ENOUGH, _NOISY, _RESOLVED = 10, 1e3, 30
+
+
+class Cycle:
+    """Vectors hold the pieces that are in use, in units of each component's size."""
+
+    def __init__(self, laps: Laps, grid: Grid, point: Point) -> None:
+        self.laps, self.grid, self._like = laps, grid, point
+        self._count, breaks = map(int, grid.counts)
+        self._jumps = np.flatnonzero(grid.breaks[:breaks, ORDER] == 0)
+        sizes = np.maximum(abs(point.samples).max((0, 1)), abs(point.y))
+        self.units = np.where(sizes > 0, sizes, sizes.max() or 1)
+        self.x, self._still = self.flat(point), jax.tree.map(lambda _: None, laps.inputs)
+
+    def flat(self, point: Point) -> Array:
+        states = np.vstack([point.y, *point.samples[: self._count]]) / self.units
+        return np.append(states, point.jumps[self._jumps] / self.laps.period)
+
+    def point(self, x: Array) -> Point:
+        point, states = Point(*map(np.zeros_like, self._like)), self._states(x) * self.units
+        point.y[:], point.jumps[self._jumps] = states[0], x[states.size :] * self.laps.period
+        point.samples[: self._count] = states[1:].reshape(self._count, len(SHARES), -1)
+        return point
+
+    def _states(self, x: Array) -> Array:
+        return x[: len(x) - len(self._jumps)].reshape(-1, len(self.units))
+
+    def _along(self, v: Array, inputs: Inputs | None = None) -> Any:
+        return jax.tree.map(lambda x: x[None], (inputs or self._still, self.point(v)))
+
+    def image(self, x: Array, v: Array, moved: Inputs | None = None) -> tuple[Array, Array, Dual]:
+        """Where `x` goes; how that changes along `v`, and the inputs' `moved`; and the payoff."""
+        size = abs(v).max() if moved is None and v.any() else 1.0  # for step control
+        found = self.laps.lap(
+            self.grid, Dual((self.laps.inputs, self.point(x)), self._along(v / size, moved))
+        )
+        change, paid = jax.tree.map(lambda own: size * own[0], found.slope)
+        return self.flat(found.value[0]), self.flat(change), Dual(found.value[1], paid)
+
+    def times(self, v: Array) -> Array:
+        return self.image(self.x, v)[1]
+
+    def mixed(self, v: Array, dx: Array, moved: Inputs) -> Array:
+        """How `times(v)` changes as the point moves by `dx` and the inputs by `moved`."""
+        size = abs(v).max() or 1.0
+        inner = Dual((self.laps.inputs, self.point(self.x)), self._along(v / size))
+        none = jax.tree.map(lambda _: None, inner.slope)
+        found = self.laps.lap(self.grid, Dual(inner, Dual(self._along(dx, moved), none)))
+        return size * self.flat(jax.tree.map(lambda own: own[0, 0], found.slope.slope[0]))
+
+    def solved(self, b: Array, share: float) -> Array:
+        """The x with x - times(x) = b. It is NaN if there is none."""
+        if not b.any():
+            return b
+        for vectors, matrix in self._arnoldi(b):  # noqa: B007
+            system, first = np.eye(*matrix.shape) - matrix, np.eye(1, len(matrix))[0]
+            weights = np.linalg.lstsq(system, first, rcond=None)[0]
+            if (miss := np.linalg.norm(system @ weights - first)) <= share:
+                break
+        return (
+            np.linalg.norm(b)
+            * weights
+            @ vectors
+            * (1 if miss <= max(1e3 * share, 1e-6) else np.nan)
+        )
+
+    def _arnoldi(self, start: Array) -> Any:
+        """Ever longer bases, until the next vector would be the solver's error."""
+        vectors, matrix = start[None] / np.linalg.norm(start), np.zeros((1, 0))
+        for count in range(1, _MOST_PRODUCTS + 1):
+            image, matrix = self.times(vectors[-1]), np.pad(matrix, ((0, 1), (0, 1)))
+            for _ in range(2):
+                matrix[:-1, -1] += (weights := vectors @ image)
+                image = image - weights @ vectors
+            matrix[-1, -1] = np.linalg.norm(image)
+            yield vectors, matrix
+            if not matrix[-1, -1] > self.laps.rtol * abs(matrix).max() or count == len(start):
+                return
+            vectors = np.vstack([vectors, image / matrix[-1, -1]])
+
+    def fixed(self) -> float | None:
+        """Move to the fixed point. Returns the first residual, in tolerances; or None."""
+        residual = lambda x: self.image(x, self._smooth())[0] - x
+        left, start, rtol = residual(self.x), self.x, self.laps.rtol
+        first = abs(left).max() / rtol
+        for _ in range(_NEWTON_STEPS):
+            if (size := abs(left).max()) <= _ENOUGH * rtol:
+                break
+            step = self.solved(left, float(np.clip(rtol / size, 1e-6, 1e-2)))
+            for share in 0.5 ** np.arange(6 * np.isfinite(step).all()):
+                if np.linalg.norm(new := self._unless_it_stops(residual, self.x + share * step)) < (
+                    1 - share / 4
+                ) * np.linalg.norm(left):
+                    self.x, left = self.x + share * step, new
+                    break
+            else:
+                break
+        is_gone = abs(self._states(self.x)).max(0) <= _GONE * abs(self._states(start)).max(0)
+        self._states(self.x)[:, is_gone] = 0
+        return first if abs(left).max() <= _NOISY * rtol else None
+
+    @staticmethod
+    def _unless_it_stops(residual: Any, x: Array) -> Array:
+        try:
+            return residual(x)
+        except Stopped as stop:
+            if stop.verdict.status in (Status.STIFF, Status.PAST_TOO_LONG):
+                raise
+            return np.inf
+
+    def _smooth(self) -> Array:
+        """A disturbance with a share of every mode. A rough one would cost many steps."""
+        edges, random = self.grid.edges[: self._count + 1], np.random.default_rng(0)
+        times = np.append(0, edges[:-1, None] + np.diff(edges)[:, None] * SHARES) / edges[0]
+        states = np.cos(np.outer(times, np.arange(4))) @ random.normal(size=(4, len(self.units)))
+        states[0] += random.normal(size=len(self.units))
+        return np.append(states / abs(states).max(), np.zeros(len(self._jumps)))
+
+    def multipliers(self, count: int, start: Array = None) -> tuple[Array, Array, Array]:
+        """The largest, their vectors as rows, and the share of each in `start`."""
+        start = self._smooth() if start is None else start
+        for vectors, matrix in self._arnoldi(start):  # noqa: B007
+            values, weights = np.linalg.eig(matrix[:-1])
+            order = np.lexsort((-values.imag, -abs(values)))
+            misses = abs(matrix[-1, -1] * weights[-1, order[:count]])
+            allowed = _RESOLVED * self.laps.rtol * abs(values).max()
+            if len(values) > count and misses.max() <= allowed:
+                break
+        shares = np.linalg.norm(start) * np.linalg.pinv(weights)[:, 0]
+        kept, padding = order[:count], (0, max(count - len(order), 0))
+        values = np.where(misses <= 1e4 * allowed, values[kept], np.nan)
+        return (
+            np.pad(values + 0j, padding),
+            np.pad(weights[:, kept].T @ vectors + 0j, (padding, (0, 0))),
+            np.pad(shares[kept] + 0j, padding),
+        )
+
+    def shift(self, moved: Inputs) -> Array:
+        """Of the fixed point, for this change of the inputs."""
+        return self.solved(self.image(self.x, 0 * self.x, moved)[1], 10 * self.laps.rtol)
+
+    def multipliers_change(self, count: int, moved: Inputs) -> Array:
+        """Each is the share of its own vector in that vector's change: no transpose is needed."""
+        (values, vectors, _), dx, changes = (
+            self.multipliers(count),
+            self.shift(moved),
+            np.zeros(count, complex),
+        )
+        for i, (value, vector) in enumerate(zip(values, vectors, strict=True)):
+            if i and value.imag < 0:
+                changes[i] = changes[i - 1].conj()
+                continue
+            for unit, own in ((1, vector.real), (1j, vector.imag))[
+                : (1 + bool(value.imag)) * bool(value)
+            ]:
+                change = self.mixed(own, dx, moved)
+                # With the vector itself mixed in, it is surely found again.
+                size = 2 * np.linalg.norm(change) / np.linalg.norm(vector) or 1.0
+                found, again, shares = self.multipliers(
+                    min(i + 2, count + 1), change + size * vector.real
+                )
+                nearest = np.nanargmin(np.append(abs(found - value), np.inf)) % len(found)
+                share = shares[nearest] * np.vdot(vector, again[nearest]) / np.vdot(vector, vector)
+                changes[i] += unit * (share - size / (1 + bool(value.imag)))
+        return changes

@@ -1,0 +1,205 @@
+"""The periodic orbit of a scheduled or forced system with lags."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from impulsive._arrays import Array, PyTree, as_real, is_plain
+from impulsive._integrate import SHARES, Dual, Inputs, Plan, Settings, known_as, moving_leaves
+from impulsive._longrun.lagged.hosted import forwardly, hosted, reals, wholes
+from impulsive._longrun.lagged.laps import Grid, Laps, Point, Stopped, seeded, units_of
+from impulsive._longrun.lagged.linear import Cycle
+from impulsive._longrun.laps import Verdict
+from impulsive._longrun.large.spectra import once_differentiable
+from impulsive._status import Status
+
+LEADING = 4
+_BLOCKS, _ROUGH_RTOL = 12, 1e-8  # each block has twice the cycles of the last
+_CALM, _NEARBY, _THERE = 1e-2, 0.1, 1e-7  # of each component's size
+_GRIDS, _SAME_GRID = 4, 1e3  # a point that a new grid leaves fixed, to so many tolerances, is right
+_LONGEST_CYCLE = 64
+
+
+class Found(NamedTuple):
+    grid: Grid
+    point: Point
+    payoff: Array
+    multipliers: Array  # their real and imaginary parts
+    verdict: Verdict
+
+
+def search(plan: Plan, settle: bool, count: int, inputs: Inputs, settings: Settings) -> Found:
+    """With no derivatives. Its grid is padded to the model's room."""
+    room, size = plan.model.room, plan.model.layout.size
+    grid = Grid(reals(room + 1), reals(room, 3), reals(2))
+    point = Point(reals(size), reals(room, len(SHARES), size), reals(room))
+    shapes = Found(grid, point, reals(), reals(2, count), Verdict(wholes(), reals(), wholes()))
+
+    def padded(inputs: Inputs, settings: Settings) -> Found:
+        try:
+            laps = Laps(plan, inputs, settings)
+            cycle = _settled(laps) if settle else refined(laps, laps.first(False))
+            if cycle is None:
+                raise Stopped(Status.NOT_CONVERGED)
+            values, paid = cycle.multipliers(count)[0], cycle.image(cycle.x, 0 * cycle.x)[2]
+        except Stopped as stop:
+            return jax.tree.map(lambda x: np.full(x.shape, np.nan), shapes)._replace(
+                verdict=stop.verdict
+            )
+        own = _resized((cycle.grid, cycle.point(cycle.x)), room)
+        return Found(*own, paid.value, np.stack([values.real, values.imag]), Verdict(0, 0.0, 0))
+
+    return hosted(padded, shapes, inputs, settings)
+
+
+def _resized(both: tuple[Grid, Point], count: int) -> tuple[Grid, Point]:
+    def fit(x: Array, count: int = count) -> Array:
+        return np.pad(x[:count], [(0, max(count - len(x), 0))] + [(0, 0)] * (x.ndim - 1))
+
+    grid, point = both
+    return Grid(fit(grid.edges, count + 1), fit(grid.breaks), grid.counts), Point(
+        point.y, *map(fit, point[1:])
+    )
+
+
+def refined(laps: Laps, now: Dual) -> Cycle | None:
+    """Newton's method on the steps that lead to `now`, and again on those of what it finds."""
+    cycle = None
+    for _ in range(_GRIDS):
+        now, is_first = laps.disturbed(now), cycle is None
+        for _ in range(laps.covering + 1):  # one by one, so that every cycle starts with a break
+            now = laps.advanced(now, laps.period)[0]
+        cycle = Cycle(laps, *laps.sampled(now.value))
+        if (residual := cycle.fixed()) is None:
+            return None
+        if residual <= _SAME_GRID and not (is_first and laps.plan.model.guards):
+            break
+        now = laps.moment(cycle.grid, cycle.point(cycle.x))
+    return cycle
+
+
+def _settled(laps: Laps) -> Cycle:
+    """Follow the path, and take the orbit that it is close to if that attracts it."""
+    now = laps.first(True)
+    greatest, elapsed = units_of(now.value), 0.0
+    onward = lambda now, cycles: laps.advanced(still(now), cycles * laps.period, _ROUGH_RTOL)[0]
+    for block in range(_BLOCKS):
+        now = onward(now, cycles := 4 * laps.covering * 2**block)
+        later, units = onward(now, 1), units_of(now.value)
+        greatest, elapsed = np.maximum(greatest, units), elapsed + cycles * laps.period
+        scale = np.where(units_of(later.value) < units, np.maximum(units, 1e-3 * greatest), units)
+        gap = lambda one, y, scale=scale: abs((one.value.y - y) / scale).max()
+        if gap(later, now.value.y) <= _CALM and (cycle := refined(laps, now)):
+            distance = gap(now, cycle.point(cycle.x).y)
+            if distance <= _THERE or (distance <= _NEARBY and abs(cycle.multipliers(1)[0][0]) < 1):
+                return cycle
+        for length in (
+            range(2, _LONGEST_CYCLE + 1)
+            if block >= 4 and gap(later, now.value.y) > 1e3 * _THERE
+            else ()
+        ):
+            if gap(later := onward(later, 1), now.value.y) <= 10 * _THERE:
+                raise Stopped(Status.LONGER_CYCLE, elapsed, length)
+    raise Stopped(Status.NOT_SETTLED, elapsed)
+
+
+def still(now: Dual) -> Dual:
+    return Dual(now.value, jax.tree.map(np.zeros_like, now.slope))
+
+
+def _cycle(plan: Plan, inputs: Inputs, settings: Settings, found: Found) -> Cycle:
+    count = min(max(256, 1 << int(found.grid.counts[0]).bit_length()), plan.model.room)
+    return Cycle(Laps(plan, inputs, settings), *_resized((found.grid, found.point), count))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _tied(plan: Plan, of_spectrum: bool, inputs: Inputs, fixed: tuple[Settings, Found]) -> PyTree:
+    """The multipliers, or else the point and the payoff, with forward derivatives."""
+    return fixed[1].multipliers if of_spectrum else (fixed[1].point, fixed[1].payoff)
+
+
+@partial(_tied.defjvp, symbolic_zeros=True)
+def _jvp(plan: Plan, of_spectrum: bool, primals: Any, tangents: Any) -> Any:
+    value, moving = _tied(plan, of_spectrum, *primals), moving_leaves(tangents[0])
+    shapes = jax.tree.map(lambda x: reals(*x.shape), value)
+
+    def change(inputs: Inputs, fixed: Any, moving: dict[int, Array]) -> PyTree:
+        leaves, structure = jax.tree.flatten(inputs)
+        moved = jax.tree.unflatten(structure, map(moving.get, range(len(leaves))))
+        try:
+            if fixed[1].verdict.status < 0:
+                raise Stopped(fixed[1].verdict.status)
+            cycle = _cycle(plan, inputs, *fixed)
+            if of_spectrum:
+                changes = cycle.multipliers_change(shapes.shape[1], moved)
+                return np.stack([changes.real, changes.imag])
+            paid = cycle.image(cycle.x, dx := cycle.shift(moved), moved)[2].slope
+            return _resized((cycle.grid, cycle.point(dx)), plan.model.room)[1], paid
+        except Stopped:
+            return jax.tree.map(lambda x: np.full(x.shape, np.nan), shapes)
+
+    return value, hosted(change, shapes, *primals, moving)
+
+
+def with_derivatives(
+    plan: Plan, inputs: Inputs, settings: Settings, found: Found
+) -> tuple[Array, Array, Array]:
+    """The state at the start, the payoff and the multipliers."""
+    if is_plain((inputs, settings, found)):
+        return found.point.y, found.payoff, found.multipliers[0] + 1j * found.multipliers[1]
+    args = (
+        once_differentiable(inputs._replace(y0=lax.stop_gradient(inputs.y0))),
+        (lax.stop_gradient(settings), found),
+    )
+    y, payoff = known_as(
+        partial(forwardly, partial(_ends, plan)), args, (found.point.y, found.payoff)
+    )
+    spectrum = partial(forwardly, lambda args: _tied(plan, True, *args))
+    parts = known_as(spectrum, args, found.multipliers)
+    return y, payoff, lax.complex(parts[0], parts[1])
+
+
+def _ends(plan: Plan, args: Any) -> tuple[Array, Array]:
+    point, payoff = _tied(plan, False, *args)
+    return point.y, payoff
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class LaggedCycle:
+    """An orbit's cycle, which is `ordinary` once it is given its past."""
+
+    ordinary: Any
+    found: Found
+
+    def evaluate(self, t: Any, side: str) -> PyTree:
+        return self._read(lambda cycle, t: cycle.evaluate(t, side), as_real(t))
+
+    def extreme(self, fn: Any, sign: int) -> PyTree:
+        return self._read(lambda cycle, _: cycle.extreme(fn, sign), None)
+
+    def exponents(self, multipliers: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            logs = (np if is_plain(multipliers) else jnp).log(abs(multipliers))
+        return logs / (self.ordinary.inputs.t1 - self.ordinary.inputs.t0)
+
+    def _read(self, function: Any, t: Any) -> PyTree:
+        plan = self.ordinary.plan
+
+        def read(args: Any) -> PyTree:
+            ordinary, found, t = args
+            inputs = ordinary.inputs._replace(y0=lax.stop_gradient(ordinary.inputs.y0))
+            point = _tied(plan, False, inputs, (ordinary.settings, found))[0]
+            past = _seeded(plan.model.room, found.grid, point, inputs.t0)
+            return function(replace(ordinary, inputs=inputs._replace(y0=point.y, past=past)), t)
+
+        args = self.ordinary, self.found, t
+        return read(args) if is_plain(args) else forwardly(read, args)
+
+
+_seeded = jax.jit(seeded, static_argnums=0)
