@@ -3,6 +3,7 @@
 from continuous._growth import Logistic, Malthus
 from continuous._harvest import Quota, Schaefer
 from continuous._patches import PulsedReserve
+from continuous._reading import read_records
 from continuous._reserves import ReserveA, ReserveB
 from continuous._stock_fit import StockFit, fit_schaefer
 from continuous._stock_plots import plot_fit, plot_kobe
@@ -20,6 +21,7 @@ __all__ = [
     "fit_schaefer",
     "plot_fit",
     "plot_kobe",
+    "read_records",
 ]
 
 _formats.give_stored_names(__name__)

@@ -1,4 +1,4 @@
-"""A pest whose larvae take two weeks to mature, out of the spray's reach. How rarely may we spray?"""
+"""A pest whose larvae mature for two weeks, out of the spray's reach. How rarely may we spray?"""
 
 from bisect import bisect_right
 from itertools import pairwise

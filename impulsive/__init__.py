@@ -21,6 +21,8 @@ from impulsive._policy.elasticities import elasticities
 from impulsive._policy.ensembles.ensemble import ensemble
 from impulsive._policy.ensembles.result import Ensemble
 from impulsive._policy.fitting.fit import Fit, fit
+from impulsive._policy.rules.best import best_rule
+from impulsive._policy.rules.rule import Rule
 from impulsive._policy.search.optimise import Optimum, maximize, minimize
 from impulsive._policy.sweep import Sweep, sweep
 from impulsive._solution import Events, Solution
@@ -42,6 +44,7 @@ __all__ = [
     "Jump",
     "Optimum",
     "Orbit",
+    "Rule",
     "Solution",
     "SolveError",
     "Status",
@@ -50,6 +53,7 @@ __all__ = [
     "When",
     "WhenEach",
     "attractor",
+    "best_rule",
     "continuation",
     "elasticities",
     "ensemble",

@@ -18,13 +18,14 @@ class Layout:
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
+    unseen: int = 0  # components at the end that are no part of the user's state
 
     def __hash__(self) -> int:
         return hash(self.shapes)
 
     @cached_property
     def size(self) -> int:
-        return sum(math.prod(shape) for shape in self.shapes)
+        return sum(math.prod(shape) for shape in self.shapes) + self.unseen
 
     @cached_property
     def labels(self) -> list[str]:

@@ -231,7 +231,7 @@ def describe(
         rhythm="its schedules share no period" if index == -1 else f"{reader} in another rhythm",
         count=index,
         read=_reads.get(index, lambda: "a function reads past the end of an array")(),
-        component=layout.labels[index] if layout and 0 <= index < layout.size else "y",
+        component=layout.labels[index] if layout and 0 <= index < len(layout.labels) else "y",
         unsettled=(
             "it keeps moving or oscillating. Look at it with solve"
             if index == A_FLOW

@@ -15,6 +15,7 @@ from impulsive._ranges import check_range
 from impulsive._triggers import (
     At,
     AtRate,
+    Deciding,
     Every,
     Guarded,
     check_delay,
@@ -171,6 +172,7 @@ class System:
     switches: bool = True
     noise: Callable[..., Any] | None = None
     _history: Callable[..., Any] | None = None  # in the copy that a solve makes
+    _rule: Any = None  # if one of its jumps is `Deciding`
     _is_forgetful: bool = False  # whether its past is taken to be its present, as it is at rest
     _fixed: _Fixed
     _leaves: tuple[Any, ...]
@@ -191,6 +193,10 @@ class System:
         _check_function(noise, "noise")
         vars(self).update(flow=flow, jumps=_as_jumps(jumps), payoff_rate=payoff_rate, solver=solver)
         vars(self).update(switches=bool(switches), **({} if noise is None else {"noise": noise}))
+        rules = [jump.trigger.rule for jump in self.jumps if isinstance(jump.trigger, Deciding)]
+        if rules[1:]:
+            raise ValueError("A system can follow only one rule. Give best_rule all the choices.")
+        vars(self).update({"_rule": rules[0]} if rules else {})
         self._set_params({} if params is None else params)
 
     def __init_subclass__(cls) -> None:

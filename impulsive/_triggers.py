@@ -78,6 +78,13 @@ class Every:
             raise ValueError(f"Every's count must be a whole number, 0 or more, not {count!r}.")
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Deciding(Every):
+    """At each firing, `rule` sets some of the parameters until the next."""
+
+    rule: Any
+
+
 @dataclass(frozen=True, eq=False)
 class At:
     """Fires at each of the given times.

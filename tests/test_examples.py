@@ -260,41 +260,45 @@ def test_bullfrog(run, capsys):
     assert "not the greatest yield: from age 3 it is 18.07" in capsys.readouterr().out
 
 
-def check_pulses(found):
-    """The policy with no reserve is Córdova and Pinto's, and a reserve lowers its risk."""
-    (pulses, risk), (_, guarded_risk) = found["advice"].values()
-    exact = imp.models.PulseLogistic(found["fit"].params["r"], 1, 0, pulses.params["s"])
-    assert pulses.params["s"] == pytest.approx(float(exact.best_period(0.002)), rel=1e-5)
-    assert pulses.params["E"] == pytest.approx(float(exact.best_effort()), rel=1e-5)
-    assert 0 <= guarded_risk < risk <= 1
-    return pulses.params, risk
-
-
 def test_catch_to_policy(run, capsys, tmp_path):
     found = run("catch_to_policy")
     assert "synthetic" in capsys.readouterr().out
-    policy, risk = check_pulses(found)
+    fit, advice = found["fit"], found["advice"]
+    assert advice["best rule"][0] > advice["constant catch"][0]
+    assert advice["best rule"][1] < advice["constant catch"][1]
 
-    random = np.random.default_rng(1)
-    stocks = found["draw_stocks"](found["fit"], random)
-    x, fell = stocks["now"], False
+    stocks, random = found["plausible_stocks"](fit, 1), np.random.default_rng(1)
+    x, fell = stocks["now"] / stocks["K"], False
     for _ in range(30):
-        x = x / (x + (1 - x) * np.exp(-stocks["r"] * policy["s"]))
-        x = x * (1 - policy["E"]) ** random.lognormal(0, 0.4, len(x))
+        x = x / (x + (1 - x) * np.exp(-stocks["r"])) * (1 - 0.3 * (random.random(len(x)) < 0.1))
+        x *= np.exp(-fit.params["r"] / 2)
         fell |= x < 0.2
-    assert risk == pytest.approx(fell.mean(), abs=0.03)
+    assert advice["constant effort"][1] == pytest.approx(fell.mean(), abs=0.04)
+
+    table = found["synthetic_records"]().rename(columns={"catch": "Landings (t)", "index": "CPUE"})
+    saved = "Our stock\n\n" + table.to_csv(sep=";", decimal=",", index=False)
+    (tmp_path / "saved.csv").write_text(saved)
+    assert run("catch_to_policy", "saved.csv")["advice"] == advice
 
     (tmp_path / "bad.csv").write_text("year,landings\n2000,1\n")
-    found["synthetic_records"]().assign(index=1.0).to_csv(tmp_path / "flat.csv", index=False)
-    for name, says in ("bad.csv", "lacks ['catch', 'index']"), ("flat.csv", "so give no advice"):
+    table.assign(CPUE=1.0).to_csv(tmp_path / "flat.csv", index=False)
+    for name, says in ("bad.csv", "none for the index"), ("flat.csv", "so give no advice"):
         with pytest.raises(SystemExit):
             run("catch_to_policy", name)
         assert says in capsys.readouterr().err
 
 
-def test_catch_to_policy_on_published_stocks(run, published_data):
-    for stock in "yellowfin", "abalone", "albacore":
-        check_pulses(run("catch_to_policy", published_data(f"{stock}.csv")))
+def test_catch_to_policy_on_a_published_stock(run, published_data):
+    found = run("catch_to_policy", published_data("albacore.csv"))
+    K = found["fit"].params["K"]
+    assert 0.35 < 1 - found["rule"](K)["E"] < 0.5
+
+
+def test_bayesian_fit(run):
+    pytest.importorskip("numpyro")
+    posterior = run("bayesian_fit")["posterior"]
+    for name, true in ("r", 0.7), ("K", 200):
+        assert abs(posterior[name].mean() - true) < 3 * posterior[name].std() < true / 2
 
 
 def test_reserve_placement(run):

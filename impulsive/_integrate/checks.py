@@ -5,6 +5,7 @@ Values that are traced are checked in the compiled code, and end in a status.
 
 import math
 import warnings
+from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Any
 
@@ -77,6 +78,14 @@ def start_of(y0: PyTree) -> tuple[Array, Layout]:
     if not (_is_ordinary(y0) or is_traced(flat) or np.isfinite(flat).all()):
         raise ValueError("y0 holds NaN or infinity. Start from finite numbers.")
     return flat, layout
+
+
+def with_a_choice(flat: Array, layout: Layout, atol: Any) -> tuple[Array, Layout, Any]:
+    """One more component, in which a rule holds its last choice."""
+    longer = lambda x, last: (jnp if is_traced(x) else np).append(x, np.array(last, real()))
+    if atol is not None and not (is_numeric(atol) and np.ndim(atol) == 0):
+        atol = float(_tolerances_of(0.0, atol, layout)[1].min())
+    return longer(flat, 0), replace(layout, unseen=1), atol
 
 
 def t_eval_of(t_eval: Any, t0: Array, t1: Array, size: int) -> Array | None:

@@ -210,6 +210,8 @@ def prepare(
     method = method_of(solver)
     t0, t1 = checks.span_of(t_span, system)
     flat, layout = checks.start_of(y0)
+    if system._rule is not None:
+        flat, layout, atol = checks.with_a_choice(flat, layout, atol)
     times = checks.t_eval_of(t_eval, t0, t1, layout.size)
     is_watched = granted is not None or _ends_plainly((system._leaves, flat, t0, t1))
     turns = solver is None and (granted or (not is_watched and layout.size >= _OFTEN_STIFF))

@@ -42,7 +42,7 @@ def swept(fn: Function, system: System, point: dict[str, Array]) -> tuple[Any, A
 
 
 def on_threads(
-    evaluate: Callable[[Points], Evaluated], chunks: Iterable[Points]
+    evaluate: Callable[[Points], Evaluated], chunks: Iterable[Points], window: int = _WINDOW
 ) -> Generator[Evaluated, None, None]:
     running: set[Future[Evaluated]] = set()
 
@@ -53,7 +53,7 @@ def on_threads(
 
     with ThreadPoolExecutor(cores()) as pool:
         try:
-            yield from _in_order(submit, chunks, _WINDOW * cores())
+            yield from _in_order(submit, chunks, window * cores())
         except (KeyboardInterrupt, GeneratorExit):
             interrupt(lambda: not running)
             raise

@@ -94,7 +94,7 @@ def sweep(
     call = 'sweep(fn, system, {"E": values})'
     check_function(fn, "fn", call)
     check_system(system, call)
-    axes = _axes_of(system, grid, paired)
+    axes = axes_of(system, grid, paired)
     lengths = tuple(map(len, axes.values()))
     shape = lengths[:1] if paired else lengths
     total = math.prod(shape)
@@ -140,9 +140,11 @@ def sweep(
     return Sweep(values, ok.reshape(shape), axes, bool(paired))
 
 
-def _axes_of(system: System, grid: Any, paired: bool) -> dict[str, np.ndarray]:
+def axes_of(system: System, grid: Any, paired: bool, what: str = "grid") -> dict[str, np.ndarray]:
     if not hasattr(grid, "items") or not len(grid.keys()):
-        raise ValueError(f'grid must give values by name, as in {{"E": [0.1, 0.2]}}, not {grid!r}.')
+        raise ValueError(
+            f'{what} must give values by name, as in {{"E": [0.1, 0.2]}}, not {grid!r}.'
+        )
     grid = dict(grid.items())
     if not is_plain((system, grid)):
         raise TypeError("sweep cannot run under jit, vmap or grad. There, use jax.vmap itself.")

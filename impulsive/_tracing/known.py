@@ -68,7 +68,7 @@ def _as_array(leaf: Any) -> Array:
 
 
 def _functions(system: System) -> list[Any]:
-    functions = [system.flow, system.payoff_rate, system.noise, system._history]
+    functions = [system.flow, system.payoff_rate, system.noise, system._history, system._rule]
     functions += [item for _, item in system._fixed.constants]
     for jump in system.jumps:
         functions += [getattr(jump.trigger, "guard", None), jump.effect, jump.payoff, jump.only_if]

@@ -17,6 +17,7 @@ from impulsive._past import PAST
 from impulsive._status import name_read
 from impulsive._tracing.rewrite import (
     LIBRARY_FOLDERS,
+    OPAQUE,
     Operation,
     Value,
     is_from_jax,
@@ -55,7 +56,8 @@ def _doubtful(jaxpr: Any, moving: set[Any]) -> Iterator[tuple[Any, bool]]:
     moves = lambda variables: any(type(var) is not Literal and var in moving for var in variables)
     for equation in jaxpr.eqns:
         name, params, operands = equation.primitive.name, equation.params, equation.invars
-        if name in ("jit", "remat2") and not is_from_jax(params["jaxpr"]):
+        is_call = name in ("jit", "remat2") and params.get("name") != OPAQUE
+        if is_call and not is_from_jax(params["jaxpr"]):
             inner = getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
             pairs = zip(inner.invars, operands, strict=True)
             yield from _doubtful(inner, {own for own, outer in pairs if moves([outer])})

@@ -52,7 +52,12 @@ def noise(layout: Layout, result: Any, source: str) -> Array:
     except ValueError as error:
         is_row = len(layout.shapes) == 1 and len(layout.shapes[0]) <= 1
         matrix = _as_array(result, source, "an array") if is_row else None
-        if matrix is None or matrix.ndim != 2 or len(matrix) != layout.size or not matrix.size:
+        if (
+            matrix is None
+            or matrix.ndim != 2
+            or len(matrix) != layout.size - layout.unseen
+            or not matrix.size
+        ):
             raise ValueError(
                 f"{error} Or, for a 1-d state whose components share noises, return a matrix with "
                 "a row for each component and a column for each noise."

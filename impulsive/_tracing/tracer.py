@@ -25,7 +25,7 @@ from impulsive._tracing.pickling import Origin
 from impulsive._tracing.reads import Reads, reads_in
 from impulsive._tracing.replay import Traced, replaying, with_values
 from impulsive._tracing.rewrite import names_in
-from impulsive._triggers import AtRate, Guarded, WhenEach
+from impulsive._triggers import AtRate, Deciding, Guarded, WhenEach
 
 
 class _Found(NamedTuple):
@@ -45,6 +45,9 @@ class _Last(NamedTuple):
 
 
 _UNUSED, _INDEXED = _Last((), int, lambda k: {}), _Last((), int, lambda k: {"k": k})
+
+
+_OF_THE_STATE = "the effect", "the flow", "the noise", "the history"
 
 
 class Tracer:
@@ -74,6 +77,7 @@ class Tracer:
         hazards, draws, drawn = {}, [], []
         for i, jump in enumerate(system.jumps):
             trigger, label = jump.trigger, jump_label(names, i)
+            self._is_deciding = isinstance(trigger, Deciding)
             if isinstance(trigger, Guarded):
                 is_each = isinstance(trigger, WhenEach)
                 convert = results.levels if is_each else results.level
@@ -96,10 +100,11 @@ class Tracer:
             own = partial(self._trace, last=last)
             effects.append(own(jump.effect, f"the effect of {label}", state))
             payoffs.append(own(jump.payoff, f"the payoff of {label}", results.one))
-            last = _INDEXED if jump.indexed and _takes_k(jump.only_if) else _UNUSED
+            last = _INDEXED if jump.indexed and takes_k(jump.only_if) else _UNUSED
             conditions.append(
                 own(jump.only_if, f"only_if of {label}", results.condition, last=last)
             )
+        self._is_deciding = False
         flow = self._trace(system.flow, "the flow", state)
         payoff_rate = self._trace(system.payoff_rate, "the payoff rate", results.one)
         noise = self._trace(system.noise, "the noise", partial(results.noise, self.layout))
@@ -175,8 +180,15 @@ class Tracer:
 
         def flat(leaves: list[Array], t: Array, y: Array, k: Array) -> Array:
             params = jax.tree.unflatten(structure, leaves).params
+            if (rule := self.system._rule) is not None:
+                held = rule._decided(t, y[:-1]) if self._is_deciding else y[-1]
+                params = rule._params(params, held)
             result = call_user(function, what, t, self.layout.unflatten(y), params, **last.given(k))
-            return convert(result, what.replace("the", "The", 1))
+            result = convert(result, what.replace("the", "The", 1))
+            if rule is None or not what.startswith(_OF_THE_STATE):
+                return result
+            own = held if what.startswith("the effect") else 0
+            return jnp.concatenate([result, jnp.full((1, *result.shape[1:]), own, result.dtype)])
 
         scalar, state = (jax.ShapeDtypeStruct(s, real()) for s in ((), (self.layout.size,)))
         index = jax.ShapeDtypeStruct(last.shape, jnp.result_type(last.dtype))
@@ -223,7 +235,7 @@ def _as_function(rate: Any) -> Callable[..., Any]:
     return rate if callable(rate) else lambda t, y, p: p[rate] if isinstance(rate, str) else rate
 
 
-def _takes_k(function: Any) -> bool:
+def takes_k(function: Any) -> bool:
     try:
         return len(inspect.signature(function).parameters) > 3
     except (TypeError, ValueError):

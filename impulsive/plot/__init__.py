@@ -8,6 +8,7 @@ from impulsive.plot._diagrams import bifurcation, boundary, branch
 from impulsive.plot._fan import fan
 from impulsive.plot._heatmap import heatmap
 from impulsive.plot._paths import field, orbit, phase, trajectory
+from impulsive.plot._rules import rule
 from impulsive.plot._sweeps import sweep
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "heatmap",
     "orbit",
     "phase",
+    "rule",
     "sweep",
     "trajectory",
 ]

@@ -39,7 +39,7 @@ def fan(
     (line,) = ax.plot(ts, np.nanmedian(values, 0), **style)
     for i, share in enumerate(sorted(bands)):
         edges = np.nanquantile(values, [(1 - share) / 2, (1 + share) / 2], axis=0)
-        own = f"{100 * share:g} % of runs" if style["label"] is label else None
+        own = f"{100 * share:g} %" if style["label"] is label else None
         ax.fill_between(ts, *edges, color=line.get_color(), alpha=0.3 / (1 + i), lw=0, label=own)
     ax.set(xlabel="time", ylabel=name)
     legend_above(ax)

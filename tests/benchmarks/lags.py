@@ -11,6 +11,7 @@ import sys
 import tempfile
 import warnings
 from bisect import bisect_right
+from contextlib import chdir
 from functools import partial
 
 import numpy as np
@@ -45,7 +46,8 @@ def with_jitcdde():
     model = jitcdde.jitcdde(
         [0.2 * z / (1 + z**10) - 0.1 * jitcdde.y(0)], verbose=False, max_delay=14
     )
-    model.compile_C(simplify=False)
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):  # away from our pyproject.toml
+        model.compile_C(simplify=False)
 
     def run(rtol):
         model.purge_past()

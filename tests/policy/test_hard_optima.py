@@ -180,3 +180,16 @@ def test_the_best_level_of_a_slide():
     )
     best = maximize(lambda system: solve(system, (0, 20), 0.8).payoff, system, {"H": (0.05, 0.79)})
     assert_allclose([best.params["H"], best.value], [0.4460241, 2.8131639], atol=1e-7)
+
+
+def test_the_best_number_of_harvests_when_each_has_a_cost():
+    earned = lambda t, x, p, k: jnp.exp(-0.05 * t) * (p["E"][k] * x - 0.15 * (p["E"][k] > 0))
+    harvest = Jump(At("dates"), lambda t, x, p, k: (1 - p["E"][k]) * x, payoff=earned, indexed=True)
+    plan = {"dates": np.linspace(1, 19, 12), "E": np.full(12, 0.3)}
+    system = System(lambda t, x, p: 0.8 * x * (1 - x), harvest, plan)
+    best = maximize(
+        lambda own: solve(own, (0, 20), 0.5).payoff, system, {"dates": (0, 20), "E": (0, 1)}
+    )
+    assert best.value == pytest.approx(1.796837, abs=1e-6)
+    assert (best.params["E"] > 0).sum() == 6
+    assert "steps where E meets a bound" in best.message

@@ -12,8 +12,8 @@ from impulsive._integrate import BiasedDerivativeError
 from impulsive._policy.box import Box, describe_active
 from impulsive._policy.ensembles.job import MeetsChance, salted
 from impulsive._policy.objective import Function, check_function, why_it_fails
-from impulsive._policy.search import descent, rough, uncertain
-from impulsive._policy.search.landscape import Landscape, Sample, best_of
+from impulsive._policy.search import descent, pins, rough, uncertain
+from impulsive._policy.search.landscape import FEW, Landscape, Sample, best_of
 from impulsive._policy.search.tops import Tops
 from impulsive._policy.starts import SAMPLES, STARTS, check_starts, spread_out
 from impulsive._progress import progress_bar
@@ -176,9 +176,12 @@ def _optimise(
         ranked = sorted(usable, key=lambda sample: sample.rank)
         tops.climb(spread_out([*first, *ranked], lambda sample: sample.z, starts))
         is_flat = all(sample.leads_nowhere for sample in [tops.found[0].best, *usable])
-        if starts > 1 and not tops.agree and not is_flat:
+        steps = None if is_flat else pins.steps_at_bounds(land, tops.found[0].best)
+        if starts > 1 and not tops.agree and not is_flat and (steps is None or len(box) <= FEW):
             tops.widen()
-        best, success, message = _checked(tops, is_flat)
+        best, success, message = (
+            _with_pins(tops, steps, show_best) if steps else _checked(tops, is_flat)
+        )
         show(1)
     result = _result(land, best, success, message, tops)
     if best.rank[0] > 0 and _worst_row(land, best)[0] == "equality":
@@ -263,6 +266,24 @@ def _checked(tops: Tops, is_flat: bool) -> tuple[Sample, bool, str]:
         False,
         "The search stopped short of an optimum: try again from `system`.",
     )
+
+
+def _with_pins(tops: Tops, steps: pins.Steps, show: Callable[[], None]) -> tuple[Sample, bool, str]:
+    box, checked = tops.land.box, None
+    if len(box) <= FEW:  # there may be other steps too, which the wider search is for
+        checked = _checked(tops, False)
+    ends = [checked[0]] if checked else [top.best for top in tops.found]
+    best = pins.best_pins(tops.land, steps, ends, show)
+    if best.rank[0] > 0 or (checked and not best.is_clearly_better(checked[0], 1e-6)):
+        return checked or _checked(tops, False)
+    tops.found = []  # the other tops were found with no regard to the steps
+    names = [name for i, name in enumerate(box.free.names) if steps.inward[box.owners == i].any()]
+    message = (
+        f"The objective steps where {' or '.join(names)} meets a bound. No change that was tried "
+        "in "
+        "which entries lie there is better, but not all were, so a better optimum may exist."
+    )
+    return best, True, message
 
 
 def _what_was_checked(tops: Tops, best: Sample, around: list[Sample]) -> str:

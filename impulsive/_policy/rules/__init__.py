@@ -1,0 +1,1 @@
+"""`best_rule`: dynamic programming on a grid of states."""

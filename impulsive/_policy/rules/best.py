@@ -1,0 +1,218 @@
+"""The best rule of any shape."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from impulsive._arrays import PyTree, is_numeric, is_plain
+from impulsive._failures import SolveError
+from impulsive._integrate import Inputs, Periodic, prepare
+from impulsive._policy.rules import programme
+from impulsive._policy.rules.grids import Choices, States
+from impulsive._policy.rules.rule import Rule
+from impulsive._policy.rules.transitions import (
+    Period,
+    Sampler,
+    Transitions,
+    check_room,
+    for_one_period,
+)
+from impulsive._policy.sweep import axes_of
+from impulsive._progress import progress_bar
+from impulsive._system import System, check_system, jump_label, unknown_name
+from impulsive._triggers import Every
+
+_OPTIONS = "rtol", "atol", "solver", "max_step", "max_steps", "dt", "client"
+_RUNS_IN_ALL, _FEWEST_RUNS, _MOST_RUNS = 2e7, 100, 2000  # by default
+# The long-run mean is the limit of a vanishing discount, which also suits a stock that can die out.
+_VANISHING = 1e-6
+_OFTEN = 0.01
+
+
+def best_rule(
+    system: System,
+    choices: Mapping[str, Any],
+    states: PyTree,
+    *,
+    discount: float,
+    horizon: int | None = None,
+    n: int | None = None,
+    seed: Any = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> Rule:
+    """Find what to choose in each state, by dynamic programming.
+
+    At each firing of the system's first `Every` jump, just before its effect, a manager sees the
+    state, and sets the parameters in `choices` until the next.
+
+    Parameters
+    ----------
+    system : System
+        It may be random. Its payoffs are undiscounted.
+    choices : dict
+        The values that each parameter may take. Every combination is tried.
+    states : laid out as the state
+        A rising 1-d grid for each component. Values between are interpolated.
+    discount : float
+        A rate per unit of time. With no horizon, 0 asks for the best long-run mean.
+    horizon : int, optional
+        The number of decisions; by default there is no end.
+    n : int, optional
+        Runs from each state and choice, if the system is random. All see the same draws.
+    seed : int
+    progress : bool, optional
+        Show a progress bar. By default one appears after a few seconds.
+    **options
+        `rtol`, `atol`, `solver`, `max_step`, `max_steps` and `dt`, as for `solve`; and `client`.
+
+    Returns
+    -------
+    Rule
+    """
+    check_system(system, 'best_rule(system, {"E": values}, states, discount=0.05)')
+    _check_numbers(discount, horizon, n, options)
+    if not is_plain(system):
+        raise TypeError("best_rule cannot run under jit, vmap or grad, or in an objective.")
+    grid, own = States.of(states), Choices(axes_of(system, choices, False, "choices"))
+    system.replace(**own.axes)  # which refuses values outside its ranges
+    pairs = grid.size * own.size
+    check_room(pairs * (64.0 + 12 * 2 ** len(grid.axes) + 4 * (horizon or 1)))
+    deciding, start, length = _decisions(system, grid, own)
+    count = getattr(system.jumps[deciding].trigger, "count", None)
+    horizon = horizon if count is None else min(horizon or count, count)
+    runs = n or int(np.clip(_RUNS_IN_ALL / pairs, _FEWEST_RUNS, _MOST_RUNS))
+    client = options.pop("client", None)
+    period = Period(grid, own, start, length, runs if system._is_random else 1, seed, options)
+    sampler = Sampler(
+        period, one := for_one_period(system, deciding, length, float(discount)), client
+    )
+    differs, factor = sampler.first_that_differs(horizon), math.exp(-discount * length)
+    if differs is not None and horizon is None:
+        raise ValueError(
+            f"The period from t = {start + differs * length:g} is not like the first, so no one "
+            "rule "
+            "is best for ever. Give a horizon; or take out what reads the time, such as a discount "
+            "in a payoff, or a schedule in another rhythm."
+        )
+    values, regrets, leaving, failed = [np.zeros(grid.size)], [], [], 0
+    with progress_bar(
+        progress, rounds := 1 if differs is None else horizon or 1, "best_rule"
+    ) as show:
+        for done, k in enumerate(reversed(range(horizon or 1))):
+            if done < rounds:
+                transitions = sampler.transitions(k * (rounds > 1), partial(_after, show, done))
+                failed += _failures(period, one, transitions, k * (rounds > 1))
+            if horizon is None:
+                table = programme.for_ever(
+                    transitions, min(factor, 1 - _VANISHING * (not discount)), grid.size
+                )
+            else:
+                table = programme.worths(transitions, factor, values[-1])
+            values.append(table.max(1))
+            regrets.append(np.minimum(values[-1][:, None] - table, 1e30).astype(np.float32))
+            if k == 0 and horizon != 1:
+                leaving.append(programme.chance_of_leaving(transitions, table, own.shape, horizon))
+    notes = [
+        f"Paths leave the grid, or press on its edge, in {chance:.0%} of periods. Beyond it they are then counted as on its edge, so "
+        "the rule may be wrong. Widen states."
+        for chance in leaving
+        if chance > _OFTEN
+    ]
+    notes += [
+        f"{failed:,} pairs of a state and a choice failed to solve, and are never chosen."
+    ] * bool(failed)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    scale = _VANISHING / length if horizon is None and not discount else 1
+    tables = scale * np.concatenate(values[:0:-1]), np.concatenate(regrets[::-1])
+    head = float(discount), horizon, " ".join(notes) or "Success."
+    return Rule(*head, tables[0], tables[1], grid, own, system, deciding, (start, length))
+
+
+def _after(show: Any, done: int, share: float) -> None:
+    show(done + share)
+
+
+def _check_numbers(discount: Any, horizon: Any, n: Any, options: dict[str, Any]) -> None:
+    for name in options:
+        if name not in _OPTIONS:
+            raise TypeError(unknown_name(name, _OPTIONS, "option"))
+    if not (is_numeric(discount) and np.ndim(discount) == 0 and 0 <= discount < np.inf):
+        raise ValueError(f"discount must be a rate of 0 or more, such as 0.05, not {discount!r}.")
+    for name, value in ("horizon", horizon), ("n", n):
+        if value is not None and not (isinstance(value, int | np.integer) and value >= 1):
+            raise ValueError(f"{name} must be a whole number, 1 or more, or None, not {value!r}.")
+
+
+def _decisions(system: System, states: States, choices: Choices) -> tuple[int, float, float]:
+    """The jump at which they are made, the time of the first, and the period."""
+    regular = [i for i, jump in enumerate(system.jumps) if isinstance(jump.trigger, Every)]
+    if not regular:
+        raise ValueError(
+            "best_rule decides at the system's first Every jump, and it has no such scheduled "
+            "jump. "
+            "Add one, with no effect if the choices act in the flow: Jump(Every(1))."
+        )
+    y0 = states.layout.unflatten(np.array([axis[-1] for axis in states.axes]))
+    ends = [system.replace(**choices.at(np.int64(i))) for i in (0, choices.size - 1)]
+    (plan, first, _), (_, last, _) = (
+        prepare(x, (0, 0), y0, rtol=1e-8, atol=None, seed=0) for x in ends
+    )
+    model, deciding = plan.model, regular[0]
+    start, length = _schedule(first, place := model.scheduled.index(deciding))
+    if (start, length) != _schedule(last, place):
+        raise ValueError(
+            "The times of the decisions cannot be among the choices. Sweep them instead."
+        )
+    if model.room:
+        raise TypeError(
+            "best_rule cannot serve a model with lags, for its state is its whole past."
+        )
+    for i, delay in zip(model.delayed, np.maximum(first.delays, last.delays), strict=True):
+        if i != deciding or delay >= length:
+            raise TypeError(
+                f"best_rule cannot serve the delay of {jump_label(model.names, i)}: an effect "
+                "might "
+                "be pending at a decision, which the state does not show. Keep it in the state."
+            )
+    for i, count in enumerate(model.terminal):
+        if count > 1 or (i in model.guarded + model.hazarded and _counts_firings(model, i)):
+            raise TypeError(
+                f"best_rule cannot serve {jump_label(model.names, i)}, which depends on how often "
+                "it "
+                "has fired. Keep that count in the state."
+            )
+    return deciding, start, length
+
+
+def _counts_firings(model: Any, i: int) -> bool:
+    has_entries = dict(zip(model.hazarded, model.entries, strict=True)).get(i) or any(
+        owner == i and place >= 0
+        for owner, place in zip(model.owners, model.components, strict=True)
+    )
+    own = filter(None, (model.effects[i], model.payoffs[i], model.conditions[i]))
+    return not (has_entries or model.draws[i]) and any("k" in model.arguments[f] for f in own)
+
+
+def _schedule(inputs: Inputs, place: int) -> tuple[float, float]:
+    own = inputs.schedules[place]
+    assert isinstance(own, Periodic)
+    return float(own.start), float(own.period)
+
+
+def _failures(period: Period, system: System, transitions: Transitions, k: int) -> int:
+    """How many pairs failed. A state with no choice left is an error."""
+    failed = np.isinf(transitions.payoffs).reshape(period.states.size, -1)
+    for state in np.flatnonzero(failed.all(1))[:1]:
+        runs = (
+            period.solution(system, np.int64(state * period.choices.size), k, i, throw=False)
+            for i in range(period.runs)
+        )
+        why = next((run.message for run in runs if not run.success), "Its payoff is not finite.")
+        raise SolveError(f"Every choice fails in the state {period.states.points[state]}. {why}")
+    return int(failed.sum())
