@@ -23,7 +23,7 @@ def plot_fit(fit: StockFit, *, ax: "Axes | None" = None) -> "Axes":
     ax.plot(fit.years, fit.index, "ko", markersize=4, label="observed")
     ax.set(xlabel="year", ylabel="index of abundance", ylim=(0, None))
     ax.locator_params(axis="x", integer=True)
-    ax.legend()
+    ax.legend(loc="lower left")
     return ax
 
 

@@ -55,17 +55,17 @@ def plausible_stocks(fit, seed):
 
 
 def fishery(fit, given):
-    """Each year may be a bad one. Then the manager sees the stock, and takes a share or a quota."""
+    """At each year's end the manager sees the stock, and takes a share or a quota of it."""
     catch = lambda t, B, p: jnp.minimum(p["E"] * B + p["quota"], B)
     bad_year = imp.Jump(
-        imp.Every(1),
+        imp.Every(1, start=0.5),
         lambda t, B, p, is_bad: B * (1 - given.loss * is_bad),
         draw=lambda t, B, p, rng: rng.binomial(1, given.bad),
     )
     jumps = [
         imp.Jump(imp.At([0]), lambda t, B, p: p["now"]),
-        bad_year,
         imp.Jump(imp.Every(1), lambda t, B, p: B - catch(t, B, p), payoff=catch),
+        bad_year,
     ]
     params = {"r": fit.params["r"], "K": fit.params["K"], "now": 0, "E": 0, "quota": 0}
     return imp.System(lambda t, B, p: p["r"] * B * (1 - B / p["K"]), jumps, params)

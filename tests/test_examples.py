@@ -269,8 +269,9 @@ def test_catch_to_policy(run, capsys, tmp_path):
 
     stocks, random = found["plausible_stocks"](fit, 1), np.random.default_rng(1)
     x, fell = stocks["now"] / stocks["K"], False
+    half_year = lambda x: x / (x + (1 - x) * np.exp(-stocks["r"] / 2))
     for _ in range(30):
-        x = x / (x + (1 - x) * np.exp(-stocks["r"])) * (1 - 0.3 * (random.random(len(x)) < 0.1))
+        x = half_year(half_year(x) * (1 - 0.3 * (random.random(len(x)) < 0.1)))
         x *= np.exp(-fit.params["r"] / 2)
         fell |= x < 0.2
     assert advice["constant effort"][1] == pytest.approx(fell.mean(), abs=0.04)

@@ -118,8 +118,8 @@ def best_rule(
             if k == 0 and horizon != 1:
                 leaving.append(programme.chance_of_leaving(transitions, table, own.shape, horizon))
     notes = [
-        f"Paths leave the grid, or press on its edge, in {chance:.0%} of periods. Beyond it they are then counted as on its edge, so "
-        "the rule may be wrong. Widen states."
+        f"Paths leave the grid, or press on its edge, in {chance:.0%} of periods. They count as on "
+        "the edge, so the rule may be wrong. Widen states."
         for chance in leaving
         if chance > _OFTEN
     ]

@@ -50,7 +50,11 @@ def chance_of_leaving(
         for beside in places - axis, places + axis:
             rival = np.ravel_multi_index(tuple(beside), shape, mode="clip")
             chances = np.maximum(chances, transitions.leaving[firsts + rival])
-    matrix, where, total = transitions.rows(firsts + best).T, np.full(len(table), 1 / len(table)), 0.0
+    matrix, where, total = (
+        transitions.rows(firsts + best).T,
+        np.full(len(table), 1 / len(table)),
+        0.0,
+    )
     for _ in range(count := min(decisions or _YEARS, _YEARS)):
         total, where = total + where @ chances, matrix @ where
     return total / count
