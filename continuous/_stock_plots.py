@@ -23,7 +23,8 @@ def plot_fit(fit: StockFit, *, ax: "Axes | None" = None) -> "Axes":
     ax.plot(fit.years, fit.index, "ko", markersize=4, label="observed")
     ax.set(xlabel="year", ylabel="index of abundance", ylim=(0, None))
     ax.locator_params(axis="x", integer=True)
-    ax.legend(loc="lower left")
+    ax.set_ylim(0, 1.3 * ax.get_ylim()[1])  # room for the legend
+    ax.legend(fontsize="small")
     return ax
 
 

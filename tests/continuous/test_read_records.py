@@ -83,7 +83,7 @@ def test_what_surrounds_the_records(read, change):
 def test_excel_and_headings_of_ones_own(tmp_path):
     with pd.ExcelWriter(path := tmp_path / "records.xlsx") as book:
         pd.DataFrame({"About": ["our stock"]}).to_excel(book, sheet_name="notes")
-        dated = CLEAN.assign(year=pd.to_datetime(CLEAN["year"], format="%Y"))
+        dated = CLEAN.assign(year=pd.to_datetime(CLEAN["year"].astype(str), format="%Y"))
         dated.rename(columns={"catch": "Tonnes"}).to_excel(
             book, sheet_name="data", startrow=3, startcol=1
         )

@@ -95,9 +95,8 @@ def best_rule(
     if differs is not None and horizon is None:
         raise ValueError(
             f"The period from t = {start + differs * length:g} is not like the first, so no one "
-            "rule "
-            "is best for ever. Give a horizon; or take out what reads the time, such as a discount "
-            "in a payoff, or a schedule in another rhythm."
+            "rule is best for ever. Give a horizon; or take out what reads the time, such as a "
+            "discount in a payoff, or a schedule in another rhythm."
         )
     values, regrets, leaving, failed = [np.zeros(grid.size)], [], [], 0
     with progress_bar(
@@ -155,8 +154,7 @@ def _decisions(system: System, states: States, choices: Choices) -> tuple[int, f
     if not regular:
         raise ValueError(
             "best_rule decides at the system's first Every jump, and it has no such scheduled "
-            "jump. "
-            "Add one, with no effect if the choices act in the flow: Jump(Every(1))."
+            "jump. Add one, with no effect if the choices act in the flow: Jump(Every(1))."
         )
     y0 = states.layout.unflatten(np.array([axis[-1] for axis in states.axes]))
     ends = [system.replace(**choices.at(np.int64(i))) for i in (0, choices.size - 1)]
@@ -177,15 +175,14 @@ def _decisions(system: System, states: States, choices: Choices) -> tuple[int, f
         if i != deciding or delay >= length:
             raise TypeError(
                 f"best_rule cannot serve the delay of {jump_label(model.names, i)}: an effect "
-                "might "
-                "be pending at a decision, which the state does not show. Keep it in the state."
+                "might be pending at a decision, which the state does not show. Keep it in the "
+                "state."
             )
     for i, count in enumerate(model.terminal):
         if count > 1 or (i in model.guarded + model.hazarded and _counts_firings(model, i)):
             raise TypeError(
                 f"best_rule cannot serve {jump_label(model.names, i)}, which depends on how often "
-                "it "
-                "has fired. Keep that count in the state."
+                "it has fired. Keep that count in the state."
             )
     return deciding, start, length
 

@@ -37,8 +37,7 @@ class States(NamedTuple):
         if not (axes and all(map(is_grid, axes))):
             raise ValueError(
                 "states must be laid out as the state, with a rising grid of two or more values "
-                "for "
-                "each component: np.linspace(0, 1, 101), or a list or a dict of such."
+                "for each component: np.linspace(0, 1, 101), or a list or a dict of such."
             )
         return cls(Layout(structure, tuple(shapes)), tuple(axes))
 

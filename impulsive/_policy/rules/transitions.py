@@ -181,8 +181,7 @@ def check_room(size: float) -> None:
     if size > memory() / 2:
         raise MemoryError(
             f"The grid needs about {size / 1e9:,.0f} GB, and the memory holds "
-            f"{memory() / 1e9:.0f}. "
-            "Use fewer states, choices or runs, or a shorter horizon."
+            f"{memory() / 1e9:.0f}. Use fewer states, choices or runs, or a shorter horizon."
         )
 
 

@@ -280,8 +280,7 @@ def _with_pins(tops: Tops, steps: pins.Steps, show: Callable[[], None]) -> tuple
     names = [name for i, name in enumerate(box.free.names) if steps.inward[box.owners == i].any()]
     message = (
         f"The objective steps where {' or '.join(names)} meets a bound. No change that was tried "
-        "in "
-        "which entries lie there is better, but not all were, so a better optimum may exist."
+        "in which entries lie there is better, but not all were, so a better optimum may exist."
     )
     return best, True, message
 
