@@ -27,6 +27,7 @@ _PRIVATE = {
         "LaggedCycle": "_longrun.lagged.orbit.LaggedCycle",
         "LaggedFound": "_longrun.lagged.orbit.Found",
         "LaggedGrid": "_longrun.lagged.laps.Grid",
+        "LaggedMultipliers": "_longrun.lagged.orbit.Multipliers",
         "LaggedPoint": "_longrun.lagged.laps.Point",
         "Layout": "_state.Layout",
         "Listed": "_integrate.problem.Listed",

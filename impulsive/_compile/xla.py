@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from impulsive._arrays import Array
 from impulsive._compile.running.interruptible import interruptibly, is_left_behind
@@ -23,6 +24,8 @@ class ThroughXla:
         told = lambda own: own.replace(params={"reason": reason})
         equations = [told(own) if own.primitive.name == FALLBACK else own for own in jaxpr.eqns]
         jaxpr = jaxpr.replace(eqns=equations)
+        if calls_python:  # it is then interpreted, and nothing else drops what is not needed
+            jaxpr = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
         one = lambda *leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves)
         self.one: Callable[..., list[Array]] = one if calls_python else jax.jit(one)
         # Takes a flag for each argument, true if it has an axis of members, and the arguments.

@@ -147,16 +147,16 @@ def _lagged(
             "With lags, periodic_orbit needs a schedule or period=. For a free oscillation, call "
             "attractor."
         )
-    found = lagged.search(plan, settle, count, hosted.repeating_start(rhythm, inputs), settings)
-    y, payoff, multipliers = lagged.with_derivatives(plan, inputs, settings, found)
+    found = lagged.search(plan, settle, hosted.repeating_start(rhythm, inputs), settings)
+    y, payoff = lagged.with_derivatives(plan, inputs, settings, found)
     status, time, detail = hosted.unless_irregular(rhythm, found.verdict)
     length, model = inputs.t1 - inputs.t0, plan.model
     orbit = Orbit(
         y0=model.layout.unflatten(y),
         t0=inputs.t0,
         period=length + 0 * found.payoff,
-        multipliers=multipliers,
-        stable=(found.multipliers[:, 0] ** 2).sum() < 1,
+        multipliers=lagged.Multipliers(plan, count, own_copy(inputs), settings, found),
+        stable=found.stable > 0,
         mean_payoff=payoff / length,
         status=status,
         _stopped_at=time,

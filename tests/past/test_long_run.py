@@ -12,6 +12,7 @@ from scipy.special import lambertw
 
 import impulsive as imp
 from impulsive import Every, Jump, SolveError, System, When, past, solve
+from impulsive._longrun.lagged import linear
 from tests.coasts import laplacian
 from tests.past.models import blowflies, mackey_glass
 
@@ -82,6 +83,18 @@ def test_an_orbit_against_a_long_solve_with_every_derivative():
     differences = [(outputs(p + h) - outputs(p - h)) / 2e-3 for h in 1e-3 * np.eye(2)]
     assert_allclose(jax.jacrev(outputs)(p).T, differences, atol=2e-6)
     assert orbit.max() == pytest.approx(2 * orbit.y0)
+
+
+def test_crowded_multipliers_leave_no_doubt_of_stability(monkeypatch):
+    """Patches that barely mix. Their first multiplier is that of the even disturbance."""
+    flow = lambda t, u, p: u * (1 - past(u, 0.7)) + 0.3 * laplacian(jnp, u) / len(u) ** 2
+    ring = System(flow, Jump(Every(1), lambda t, u, p: 0.7 * u))
+    one, many = (imp.periodic_orbit(ring, np.linspace(0.3, 0.7, size)) for size in (1, 60))
+    monkeypatch.setattr(linear, "_MOST_PRODUCTS", 30)  # as if there were hundreds
+    assert many.stable
+    assert_allclose(many.y0, one.y0[0], rtol=1e-9)
+    with pytest.warns(UserWarning, match="too close together"):
+        assert abs(many.multipliers[0]) == pytest.approx(abs(one.multipliers[0]), rel=0.02)
 
 
 def test_a_cycle_that_has_doubled_and_the_one_that_it_left():

@@ -1,5 +1,6 @@
 """A cycle on one grid, as a map of flat vectors: its fixed point, and its largest multipliers."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ _NEWTON_STEPS, _MOST_PRODUCTS = 25, 150
 _GONE = 1e-5  # of a component's size before Newton's method
 # In tolerances: the residual that is enough; that will do if it stops falling; and Arnoldi's.
 _ENOUGH, _NOISY, _RESOLVED = 10, 1e3, 30
+_SURE = 0.02  # of its distance from the unit circle: the largest multiplier is known well enough
+_FEWEST = 10  # products; an outlier shows within so many
 
 
 class Cycle:
@@ -132,6 +135,17 @@ class Cycle:
         states[0] += random.normal(size=len(self.units))
         return np.append(states / abs(states).max(), np.zeros(len(self._jumps)))
 
+    def is_stable(self) -> bool:
+        """This needs far fewer products than the multipliers do, above all if they are crowded."""
+        radius = np.inf
+        for _, matrix in self._arnoldi(self._smooth()):
+            values, weights = np.linalg.eig(matrix[:-1])
+            before, radius = radius, abs(values[largest := abs(values).argmax()])
+            doubt = abs(matrix[-1, -1] * weights[-1, largest]) + abs(radius - before)
+            if len(values) >= _FEWEST and doubt <= _SURE * abs(radius - 1):
+                break
+        return bool(radius < 1)
+
     def multipliers(self, count: int, start: Array = None) -> tuple[Array, Array, Array]:
         """The largest, their vectors as rows, and the share of each in `start`."""
         start = self._smooth() if start is None else start
@@ -144,10 +158,17 @@ class Cycle:
                 break
         shares = np.linalg.norm(start) * np.linalg.pinv(weights)[:, 0]
         kept, padding = order[:count], (0, max(count - len(order), 0))
-        values = np.where(misses <= 1e4 * allowed, values[kept], np.nan)
+        is_sharp = misses <= 1e4 * allowed
+        if not is_sharp.all():
+            warnings.warn(
+                "The largest multipliers lie too close together to be told apart. They are good "
+                f"to about {misses.max():.0e}, and their derivatives are NaN.",
+                stacklevel=2,
+            )
+        own = np.where(is_sharp[:, None], weights[:, kept].T @ vectors, np.nan)
         return (
-            np.pad(values + 0j, padding),
-            np.pad(weights[:, kept].T @ vectors + 0j, (padding, (0, 0))),
+            np.pad(values[kept] + 0j, padding),
+            np.pad(own + 0j, (padding, (0, 0))),
             np.pad(shares[kept] + 0j, padding),
         )
 
@@ -165,6 +186,9 @@ class Cycle:
         for i, (value, vector) in enumerate(zip(values, vectors, strict=True)):
             if i and value.imag < 0:
                 changes[i] = changes[i - 1].conj()
+                continue
+            if np.isnan(vector).any():
+                changes[i] = np.nan
                 continue
             for unit, own in ((1, vector.real), (1j, vector.imag))[
                 : (1 + bool(value.imag)) * bool(value)

@@ -1,5 +1,7 @@
 """The periodic orbit of a scheduled or forced system with lags."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +18,8 @@ from impulsive._longrun.lagged.laps import Grid, Laps, Point, Stopped, seeded, u
 from impulsive._longrun.lagged.linear import Cycle
 from impulsive._longrun.laps import Verdict
 from impulsive._longrun.large.spectra import once_differentiable
+from impulsive._longrun.results import Unread
+from impulsive._solution import static
 from impulsive._status import Status
 
 LEADING = 4
@@ -23,22 +27,23 @@ _BLOCKS, _ROUGH_RTOL = 12, 1e-8  # each block has twice the cycles of the last
 _CALM, _NEARBY, _THERE = 1e-2, 0.1, 1e-7  # of each component's size
 _GRIDS, _SAME_GRID = 4, 1e3  # a point that a new grid leaves fixed, to so many tolerances, is right
 _LONGEST_CYCLE = 64
+_FEW = 10  # states, whose multipliers are worked out just to print the orbit
 
 
 class Found(NamedTuple):
     grid: Grid
     point: Point
     payoff: Array
-    multipliers: Array  # their real and imaginary parts
+    stable: Array  # 1 or 0
     verdict: Verdict
 
 
-def search(plan: Plan, settle: bool, count: int, inputs: Inputs, settings: Settings) -> Found:
+def search(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> Found:
     """With no derivatives. Its grid is padded to the model's room."""
     room, size = plan.model.room, plan.model.layout.size
     grid = Grid(reals(room + 1), reals(room, 3), reals(2))
     point = Point(reals(size), reals(room, len(SHARES), size), reals(room))
-    shapes = Found(grid, point, reals(), reals(2, count), Verdict(wholes(), reals(), wholes()))
+    shapes = Found(grid, point, reals(), reals(), Verdict(wholes(), reals(), wholes()))
 
     def padded(inputs: Inputs, settings: Settings) -> Found:
         try:
@@ -46,13 +51,13 @@ def search(plan: Plan, settle: bool, count: int, inputs: Inputs, settings: Setti
             cycle = _settled(laps) if settle else refined(laps, laps.first(False))
             if cycle is None:
                 raise Stopped(Status.NOT_CONVERGED)
-            values, paid = cycle.multipliers(count)[0], cycle.image(cycle.x, 0 * cycle.x)[2]
+            stable, paid = cycle.is_stable(), cycle.image(cycle.x, 0 * cycle.x)[2]
         except Stopped as stop:
             return jax.tree.map(lambda x: np.full(x.shape, np.nan), shapes)._replace(
                 verdict=stop.verdict
             )
         own = _resized((cycle.grid, cycle.point(cycle.x)), room)
-        return Found(*own, paid.value, np.stack([values.real, values.imag]), Verdict(0, 0.0, 0))
+        return Found(*own, paid.value, stable, Verdict(0, 0.0, 0))
 
     return hosted(padded, shapes, inputs, settings)
 
@@ -96,7 +101,7 @@ def _settled(laps: Laps) -> Cycle:
         gap = lambda one, y, scale=scale: abs((one.value.y - y) / scale).max()
         if gap(later, now.value.y) <= _CALM and (cycle := refined(laps, now)):
             distance = gap(now, cycle.point(cycle.x).y)
-            if distance <= _THERE or (distance <= _NEARBY and abs(cycle.multipliers(1)[0][0]) < 1):
+            if distance <= _THERE or (distance <= _NEARBY and cycle.is_stable()):
                 return cycle
         for length in (
             range(2, _LONGEST_CYCLE + 1)
@@ -117,56 +122,96 @@ def _cycle(plan: Plan, inputs: Inputs, settings: Settings, found: Found) -> Cycl
     return Cycle(Laps(plan, inputs, settings), *_resized((found.grid, found.point), count))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _tied(plan: Plan, of_spectrum: bool, inputs: Inputs, fixed: tuple[Settings, Found]) -> PyTree:
-    """The multipliers, or else the point and the payoff, with forward derivatives."""
-    return fixed[1].multipliers if of_spectrum else (fixed[1].point, fixed[1].payoff)
+def _on_cycle(
+    work: Callable[[Cycle, Inputs], PyTree], plan: Plan, shapes: PyTree, *given: Any
+) -> PyTree:
+    """`work(cycle, moved)`, in Python, or NaN. `given` ends with the inputs' moving leaves."""
+
+    def call(inputs: Inputs, fixed: tuple[Settings, Found], moving: dict[int, Array]) -> PyTree:
+        leaves, structure = jax.tree.flatten(inputs)
+        moved = jax.tree.unflatten(structure, map(moving.get, range(len(leaves))))
+        with suppress(Stopped):
+            if fixed[1].verdict.status >= 0:
+                return work(_cycle(plan, inputs, *fixed), moved)
+        return jax.tree.map(lambda x: np.full(x.shape, np.nan), shapes)
+
+    return hosted(call, shapes, *given)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tied(plan: Plan, inputs: Inputs, fixed: tuple[Settings, Found]) -> tuple[Point, Array]:
+    """The point and the payoff, with forward derivatives."""
+    return fixed[1].point, fixed[1].payoff
 
 
 @partial(_tied.defjvp, symbolic_zeros=True)
-def _jvp(plan: Plan, of_spectrum: bool, primals: Any, tangents: Any) -> Any:
-    value, moving = _tied(plan, of_spectrum, *primals), moving_leaves(tangents[0])
-    shapes = jax.tree.map(lambda x: reals(*x.shape), value)
+def _tied_jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
+    def change(cycle: Cycle, moved: Inputs) -> PyTree:
+        paid = cycle.image(cycle.x, dx := cycle.shift(moved), moved)[2].slope
+        return _resized((cycle.grid, cycle.point(dx)), plan.model.room)[1], paid
 
-    def change(inputs: Inputs, fixed: Any, moving: dict[int, Array]) -> PyTree:
-        leaves, structure = jax.tree.flatten(inputs)
-        moved = jax.tree.unflatten(structure, map(moving.get, range(len(leaves))))
-        try:
-            if fixed[1].verdict.status < 0:
-                raise Stopped(fixed[1].verdict.status)
-            cycle = _cycle(plan, inputs, *fixed)
-            if of_spectrum:
-                changes = cycle.multipliers_change(shapes.shape[1], moved)
-                return np.stack([changes.real, changes.imag])
-            paid = cycle.image(cycle.x, dx := cycle.shift(moved), moved)[2].slope
-            return _resized((cycle.grid, cycle.point(dx)), plan.model.room)[1], paid
-        except Stopped:
-            return jax.tree.map(lambda x: np.full(x.shape, np.nan), shapes)
+    shapes = jax.tree.map(lambda x: reals(*x.shape), value := _tied(plan, *primals))
+    return value, _on_cycle(change, plan, shapes, *primals, moving_leaves(tangents[0]))
 
-    return value, hosted(change, shapes, *primals, moving)
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tied_spectrum(plan: Plan, inputs: Inputs, fixed: tuple[Settings, Found], own: Array) -> Array:
+    return own
+
+
+@partial(_tied_spectrum.defjvp, symbolic_zeros=True)
+def _spectrum_jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
+    value, moving = _tied_spectrum(plan, *primals), moving_leaves(tangents[0])
+    change = lambda cycle, moved: _parts(cycle.multipliers_change(value.shape[1], moved))
+    return value, _on_cycle(change, plan, reals(*value.shape), *primals[:2], moving)
+
+
+def _parts(values: Array) -> Array:
+    return np.stack([values.real, values.imag])
+
+
+def _moving(inputs: Inputs, settings: Settings, found: Found) -> tuple[Inputs, Any]:
+    inputs = once_differentiable(inputs._replace(y0=lax.stop_gradient(inputs.y0)))
+    return inputs, (lax.stop_gradient(settings), found)
 
 
 def with_derivatives(
     plan: Plan, inputs: Inputs, settings: Settings, found: Found
-) -> tuple[Array, Array, Array]:
-    """The state at the start, the payoff and the multipliers."""
+) -> tuple[Array, Array]:
+    """The state at the start, and the payoff."""
+
+    def ends(args: Any) -> tuple[Array, Array]:
+        point, payoff = _tied(plan, *args)
+        return point.y, payoff
+
+    known = found.point.y, found.payoff
     if is_plain((inputs, settings, found)):
-        return found.point.y, found.payoff, found.multipliers[0] + 1j * found.multipliers[1]
-    args = (
-        once_differentiable(inputs._replace(y0=lax.stop_gradient(inputs.y0))),
-        (lax.stop_gradient(settings), found),
-    )
-    y, payoff = known_as(
-        partial(forwardly, partial(_ends, plan)), args, (found.point.y, found.payoff)
-    )
-    spectrum = partial(forwardly, lambda args: _tied(plan, True, *args))
-    parts = known_as(spectrum, args, found.multipliers)
-    return y, payoff, lax.complex(parts[0], parts[1])
+        return known
+    return known_as(partial(forwardly, ends), _moving(inputs, settings, found), known)
 
 
-def _ends(plan: Plan, args: Any) -> tuple[Array, Array]:
-    point, payoff = _tied(plan, False, *args)
-    return point.y, payoff
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Multipliers(Unread):
+    plan: Plan = static()
+    count: int = static()
+    inputs: Inputs  # type: ignore[misc]
+    settings: Settings  # type: ignore[misc]
+    found: Found  # type: ignore[misc]
+
+    @property
+    def is_cheap(self) -> bool:
+        return self.plan.model.layout.size <= _FEW
+
+    def read(self) -> Array:
+        work = lambda cycle, _: _parts(cycle.multipliers(self.count)[0])
+        given = self.inputs, (self.settings, self.found), dict[int, Array]()
+        parts = _on_cycle(work, self.plan, reals(2, self.count), *given)
+        if is_plain(self):
+            return parts[0] + 1j * parts[1]
+        tied = partial(forwardly, lambda args: _tied_spectrum(self.plan, *args))
+        parts = known_as(tied, (*_moving(self.inputs, self.settings, self.found), parts), parts)
+        return lax.complex(parts[0], parts[1])
 
 
 @jax.tree_util.register_dataclass
@@ -194,7 +239,7 @@ class LaggedCycle:
         def read(args: Any) -> PyTree:
             ordinary, found, t = args
             inputs = ordinary.inputs._replace(y0=lax.stop_gradient(ordinary.inputs.y0))
-            point = _tied(plan, False, inputs, (ordinary.settings, found))[0]
+            point = _tied(plan, inputs, (ordinary.settings, found))[0]
             past = _seeded(plan.model.room, found.grid, point, inputs.t0)
             return function(replace(ordinary, inputs=inputs._replace(y0=point.y, past=past)), t)
 

@@ -121,7 +121,7 @@ def once_differentiable(args: PyTree) -> PyTree:
     return args
 
 
-@partial(once_differentiable.defjvp, symbolic_zeros=False)
+@partial(once_differentiable.defjvp, symbolic_zeros=True)
 def _once(primals: Any, tangents: Any) -> Any:
     return _no_further(primals[0]), tangents[0]
 
