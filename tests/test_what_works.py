@@ -1,7 +1,7 @@
 """The table in docs/limits.md of which call takes which model is true, cell by cell.
 
-Each model is a stock that is a quarter harvested every year, with one more part that in fact changes
-nothing, or next to nothing. So a call that serves it must give the pulse logistic's closed form.
+Each model is a stock that is a quarter harvested every year, with one more part that changes
+next to nothing. So a call that serves it must give the pulse logistic's closed form.
 """
 
 import re
@@ -92,7 +92,7 @@ def test_the_table_has_every_call_and_part():
 )
 def test_a_cell(call, part, claim):
     if claim.startswith("No"):
-        with pytest.raises(TypeError, match="random|past|pending"):
+        with pytest.raises(TypeError, match=r"random|lags|pending"):
             CALLS[call](part)
         return
     assert claim.startswith("Yes")

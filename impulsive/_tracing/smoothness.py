@@ -99,8 +99,7 @@ def _with_state(model: Model, moved: Moved, order: int, state: int) -> Verdict:
     def marks_of(function: Any, what: str | None, t: int, k: int = 0) -> int:
         if function is None:
             return 0
-        jaxpr, slots = model.jaxprs[function]
-        given = [MOVED * bool(slot and moved.values[slot[0]]) for slot in slots]
+        jaxpr, given = _marked(model, function, moved.values)
         walk.has_step = walk.has_moving_lag = False
         (mark,) = walk.through(jaxpr, [*given, t, state, k])
         # The flow only sums up what it reads, but elsewhere the past's jumps show as steps.
@@ -137,6 +136,17 @@ def _with_state(model: Model, moved: Moved, order: int, state: int) -> Verdict:
         obstacles.append("a delayed effect would move past other things that happen by chance.")
     obstacle = obstacles[0] if obstacles else None
     return Verdict(obstacle, has_score or walk.has_score, state | after, paid | RANDOM)
+
+
+def is_moved(model: Model, function: Any, values: Sequence[bool]) -> bool:
+    """Whether the function's result follows one of the model's values that are flagged."""
+    jaxpr, given = _marked(model, function, values)
+    return bool(Walk(1).through(jaxpr, [*given, 0, 0, 0])[0] & MOVED)
+
+
+def _marked(model: Model, function: Any, values: Sequence[bool]) -> tuple[Any, list[int]]:
+    jaxpr, slots = model.jaxprs[function]
+    return jaxpr, [MOVED * bool(slot and values[slot[0]]) for slot in slots]
 
 
 def _is_real(var: Any) -> bool:

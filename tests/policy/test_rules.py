@@ -54,6 +54,12 @@ def test_reeds_escapement_with_the_shock_before_each_decision():
     assert_allclose(runs.y_final, 0.3712576, atol=8e-3)
 
 
+def test_a_shock_that_is_listed_first_is_not_seen_and_that_is_said():
+    shock = Jump(Every(1), lambda t, x, p, z: z * x, draw=lambda t, x, p, rng: rng.uniform(0.5, 1))
+    with pytest.warns(UserWarning, match="does not see its draw"):
+        best_rule(System(growth, [shock, harvest], {"E": 0}), EFFORTS, STOCKS, discount=0.1, n=2)
+
+
 def test_the_best_long_run_stock_of_the_pulse_logistic():
     model = imp.models.PulseLogistic(R=0.8, K=100, E=0.3, s=1.5)
     rule = best_rule(model, EFFORTS, 100 * STOCKS**2, discount=0)

@@ -24,6 +24,7 @@ from impulsive._policy.rules.transitions import (
 from impulsive._policy.sweep import axes_of
 from impulsive._progress import progress_bar
 from impulsive._system import System, check_system, jump_label, unknown_name
+from impulsive._tracing.smoothness import is_moved
 from impulsive._triggers import Every
 
 _OPTIONS = "rtol", "atol", "solver", "max_step", "max_steps", "dt", "client"
@@ -184,6 +185,18 @@ def _decisions(system: System, states: States, choices: Choices) -> tuple[int, f
                 f"best_rule cannot serve {jump_label(model.names, i)}, which depends on how often "
                 "it has fired. Keep that count in the state."
             )
+    chosen = [not np.array_equal(*pair) for pair in zip(first.values, last.values, strict=True)]
+    is_chosen = lambda i: any(
+        is_moved(model, own, chosen)
+        for own in filter(None, (model.effects[i], model.payoffs[i], model.draws[i]))
+    )
+    if model.draws[deciding] and not is_chosen(deciding) and any(map(is_chosen, regular[1:])):
+        warnings.warn(
+            f"The manager decides just before {jump_label(model.names, deciding)}, the first "
+            "Every, and so does not see its draw. If it should be seen, list that jump after the "
+            "harvest, and give it an earlier time, such as Every(1, start=0.5).",
+            stacklevel=3,
+        )
     return deciding, start, length
 
 
