@@ -196,6 +196,7 @@ def test_safe_region(run):
         assert np.abs(orbit.multipliers + 1).min() < 1e-5
 
 
+@pytest.mark.slow
 def test_stable_harvest(run):
     def cycle(E):
         """The profit and the largest multiplier. Between births the flow is linear."""

@@ -71,7 +71,7 @@ def test_a_stock_halved_at_random():
     assert slope == pytest.approx(-0.693147, abs=0.05)
 
 
-@pytest.mark.parametrize("mode", ["forward", "reverse"])
+@pytest.mark.parametrize("mode", ["forward", pytest.param("reverse", marks=pytest.mark.slow)])
 def test_geometric_noise_with_pulses_its_spread_and_its_period(mode):
     """The times saved fall within cells of the noise."""
     times = np.array([0.013, 1.7, 3.2])

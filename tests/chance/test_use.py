@@ -230,6 +230,7 @@ def test_a_comparison_that_the_derivative_does_not_move_is_no_obstacle():
         jax.jit(jax.grad(lambda L: solve(halved.replace(L=L), (0, 2), 0.5, seed=0).y_final))(0.5)
 
 
+@pytest.mark.slow
 def test_the_best_levels_under_noise():
     """Alvarez's impulse problem, whose answer comes from Kummer's function."""
     earned = lambda t, x, p: jnp.exp(-0.1 * t) * (x - p["L"] - 0.05)

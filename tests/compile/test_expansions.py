@@ -38,6 +38,7 @@ def test_special_functions(name):
     compare(ours, points, reference=lambda x: [theirs(x)], ulps=ulps, optimised=False)
 
 
+@pytest.mark.slow
 def test_their_derivatives_on_long_arrays():
     def slopes(x):
         shapes = special.gammainc(x, 1.5), special.gammaincc(2.0, x), special.betainc(2.0, 3.0, x)

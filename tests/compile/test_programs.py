@@ -74,7 +74,9 @@ def random_states(random, count):
     return draw(), draw() + 0.0, draw(3) + 0.0, draw(70) + 0.0
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, 3, *(pytest.param(i, marks=pytest.mark.slow) for i in range(4, 8))]
+)
 def test_random_programs(seed):
     random = np.random.default_rng(seed)
     program, states = random_program(random, 3), random_states(random, 9)

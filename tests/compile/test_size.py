@@ -45,6 +45,7 @@ def web(size):
     assert np.isfinite(jax.grad(total)(np.ones(size))).all()
 
 
+@pytest.mark.slow
 def test_tables_and_their_switches(lines):
     assert lines(ponds, 300, 110) < 1.25 * lines(ponds, 30, 21)
 

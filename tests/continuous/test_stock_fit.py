@@ -67,6 +67,7 @@ def test_units_order_and_gaps_do_not_matter():
     assert np.isnan(second.residuals).tolist() == np.isnan(index).tolist()
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_as_often_as_they_should():
     truth, runs = {"r": 0.4, "K": 1000, "q": 0.01, "msy": 100}, 200
     fits = [fit_schaefer(YEARS, *synthetic(seed), removal="discrete") for seed in range(runs)]

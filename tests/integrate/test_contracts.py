@@ -54,6 +54,7 @@ def test_a_random_key_is_printed_and_swept():
     assert "key" in repr(found)
 
 
+@pytest.mark.slow
 def test_several_devices():
     script = """
 import jax; jax.config.update("jax_num_cpu_devices", 2)

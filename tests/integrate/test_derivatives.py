@@ -102,7 +102,7 @@ PULSE = System(
 
 
 @both_modes
-@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("side", ["left", pytest.param("right", marks=pytest.mark.slow)])
 def test_every_output_when_the_end_and_the_saved_times_move_with_the_jumps(mode, side):
     def numerical(point):
         E, s, x0, t0 = point
@@ -272,6 +272,7 @@ def test_padding_and_failed_members_do_not_spoil_other_derivatives(mode):
     assert_allclose(jacobian, [[1 / 4 + 3, 0], [0, np.nan]], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_span_of_many_periods_loses_no_accuracy_in_the_period():
     harvest = Jump(Every("s", start=0.3), lambda t, x, p: 0.7 * x, payoff=lambda t, x, p: 0.3 * x)
     fishery = System(logistic, harvest, {"s": 1}, payoff_rate=lambda t, x, p: x * (1 - x))

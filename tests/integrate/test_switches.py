@@ -140,7 +140,11 @@ def fisheries(levels):
     return System(flow, params={"H": levels}, payoff_rate=lambda *args: catch(*args).sum())
 
 
-@pytest.mark.parametrize("levels", [[0.2, 0.2], [0.3, 0.1], np.linspace(0.1, 0.7, 70)], ids=len)
+@pytest.mark.parametrize(
+    "levels",
+    [[0.2, 0.2], [0.3, 0.1], pytest.param(np.linspace(0.1, 0.7, 70), marks=pytest.mark.slow)],
+    ids=len,
+)
 def test_stocks_that_do_not_meet_slide_at_once(levels):
     levels = np.array(levels)
     run = lambda levels: solve(fisheries(levels), (0, 20), np.full(len(levels), 0.8))

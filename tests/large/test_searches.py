@@ -31,6 +31,7 @@ def test_the_orbit_of_a_long_coast():
     assert "when read" in repr(orbit)
 
 
+@pytest.mark.slow
 def test_the_best_effort_in_each_cell():
     system = coast(50, E=np.full(50, 0.4))
     assert imp.maximize(catch, system, {"E": (0, 1)}).value == pytest.approx(0.195455, abs=1e-6)
@@ -76,6 +77,7 @@ def test_an_equilibrium_its_eigenvalues_and_its_slope():
     assert not imp.equilibrium(steadily(500), np.zeros(500), settle=False).stable
 
 
+@pytest.mark.slow
 def test_a_branch_finds_where_the_stock_can_invade(large_branches):
     branch = imp.continuation(steadily(42, r=0.05), "r", (0, 0.3), np.zeros(42), leading=2)
     (point,) = branch.points
@@ -105,6 +107,7 @@ def test_a_fast_oscillation_among_slow_decays_is_seen():
     assert_allclose(np.sort_complex(rest.eigenvalues), np.sort_complex(np.roots([1, -0.2, 81])))
 
 
+@pytest.mark.slow
 def test_a_conserved_total_keeps_its_level_and_its_derivative():
     ring = imp.System(lambda t, u, p: jnp.roll(u, 1) + jnp.roll(u, -1) - 2 * u)
     level = lambda a: imp.equilibrium(ring, a * np.arange(45.0)).y[0]

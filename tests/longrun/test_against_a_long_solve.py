@@ -44,6 +44,7 @@ def drawn(random):
 @pytest.mark.parametrize(
     ("call", "field"), [(imp.equilibrium, "y"), (imp.periodic_orbit, "y0"), (imp.attractor, "ys")]
 )
+@pytest.mark.slow
 def test_random_systems(call, field):
     random, answered = np.random.default_rng(len(call.__name__)), 0
     for _ in range(DRAWS):

@@ -36,6 +36,7 @@ def test_the_most_yield_while_the_stock_never_falls_under_a_level():
     assert best.params["E"] == pytest.approx(0.5 * (1 - 1 / np.e))
 
 
+@pytest.mark.slow
 def test_a_smooth_peak_moves():
     def found(x):
         flow = lambda t, y, p: jnp.sin(p["w"] * t) - p["k"] * y
@@ -49,6 +50,7 @@ def test_a_smooth_peak_moves():
     )
 
 
+@pytest.mark.slow
 def test_a_corner_at_the_end_of_a_season():
     def found(a):
         system = System(lambda t, y, p: jnp.where((t - 0.1) % 1 < p, 1, 0) - y, params=a)
@@ -57,6 +59,7 @@ def test_a_corner_at_the_end_of_a_season():
     assert_alike(found, lambda a: (1 - jnp.exp(-a)) / (1 - np.exp(-1)), 0.3, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_each_component_of_a_free_cycle_in_a_batch():
     def flow(t, y, p):
         growth = p["r"] ** 2 - y["a"] ** 2 - y["b"][0] ** 2

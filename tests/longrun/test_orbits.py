@@ -73,6 +73,7 @@ def exact_cycle(point):
     return jnp.array([start, s, 1 / (a * (1 - E)), E * start / (1 - E) / s, later])
 
 
+@pytest.mark.slow
 def test_everything_on_an_orbit_has_first_and_second_derivatives():
     def numerical(point):
         orbit = periodic_orbit(FISHERY.replace(E=point[0], s=point[1]), 10)

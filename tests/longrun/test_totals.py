@@ -60,7 +60,7 @@ def test_an_infusion():
     assert orbit.stable
 
 
-@pytest.mark.parametrize("size", [3, 30])
+@pytest.mark.parametrize("size", [3, pytest.param(30, marks=pytest.mark.slow)])
 def test_patches_that_are_mixed_and_moved(size):
     rates = np.random.default_rng(size).random((size, size)) / size / 50
     A = rates - np.diag(rates.sum(0))
@@ -88,6 +88,7 @@ def test_a_level_that_the_path_decides_has_no_derivative_that_is_wrong():
     assert np.isnan(slope)
 
 
+@pytest.mark.slow
 def test_friction_stops_a_swing():
     system = System(lambda t, y, p: [y[1], -y[0] - 0.1 * jnp.sign(y[1])])
     assert_allclose(imp.equilibrium(system, [1.05, 0]).y, [-0.05, 0], atol=1e-10)

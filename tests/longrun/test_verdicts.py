@@ -50,6 +50,7 @@ def test_multipliers_survive_overflow():
     assert_allclose(abs(traced), orbit.multipliers, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_exponent_has_derivatives_where_its_multiplier_overflows():
     def exact(p):
         left = jnp.exp(-0.04)

@@ -126,6 +126,7 @@ def test_mackey_glass_cycles_and_then_is_chaotic():
     assert chaos.lyapunov == pytest.approx(0.0055, abs=0.0015)
 
 
+@pytest.mark.slow
 def test_the_best_period_and_a_fitted_lag():
     system = blowflies.replace(P=1.2, d=9.3)
     catch = lambda system: imp.periodic_orbit(system, 1.0, leading=1).mean_payoff

@@ -135,7 +135,9 @@ def test_an_array_of_lags_and_a_table():
     assert_allclose(found.y_final["u"], from_a_pulse(3, 1, lags), atol=3e-7)
 
 
-@pytest.mark.parametrize(("size", "solver"), [(300, None), (3, diffrax.Kvaerno5())])
+@pytest.mark.parametrize(
+    ("size", "solver"), [pytest.param(300, None, marks=pytest.mark.slow), (3, diffrax.Kvaerno5())]
+)
 def test_a_stiff_coast(size, solver):
     """Diffusion leaves the mean alone."""
     system = System(lambda t, u, p: 100 * laplacian(jnp, u) - past(u, 1.0))

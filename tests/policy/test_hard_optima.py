@@ -66,6 +66,7 @@ def test_fixed_spans_against_an_enumeration_of_the_pulses(seed):
     assert over_a_span(span, cost, r, start).value == pytest.approx(exact, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_curved_edge():
     """Harvests at a level: the last one falls at the very end of the span."""
     cut = Jump(
@@ -123,7 +124,9 @@ def test_a_smooth_top_needs_no_wider_search():
     assert best.others == ()
 
 
-@pytest.mark.parametrize(("pulses", "discount"), [(50, 0.2), (500, 0.01)])
+@pytest.mark.parametrize(
+    ("pulses", "discount"), [(50, 0.2), pytest.param(500, 0.01, marks=pytest.mark.slow)]
+)
 def test_a_long_plan_reaches_the_closed_form(pulses, discount):
     stock = PulseLogistic(R=0.8, K=100, E=0.35, s=1.5)
     pay = lambda t, x, p, k: jnp.exp(-discount * t) * p["E"][k] * x

@@ -103,6 +103,7 @@ def test_the_interval_of_a_line_is_students_and_survives_pickling():
         found.interval("c")
 
 
+@pytest.mark.slow
 def test_intervals_cover_as_they_claim():
     random, covered = np.random.default_rng(0), []
     for _ in range(120):
