@@ -150,6 +150,7 @@ def test_neurons(run):
     assert_allclose(np.transpose([found["log"].ts, found["log"].k]), spikes, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_pest_chaos(run):
     found = run("pest_chaos")
 
@@ -181,6 +182,7 @@ def test_tipping_point(run):
     assert_allclose(found["path"].t_final, end)
 
 
+@pytest.mark.slow
 def test_safe_region(run):
     found = run("safe_region")
     safe = found["collapse"].values
@@ -224,6 +226,7 @@ def test_trial_and_error(run):
     assert efforts["waiting"] == pytest.approx(np.log(1.25), abs=0.05)
 
 
+@pytest.mark.slow
 def test_harvesters_beside_the_papers_claims(run):
     found = run("harvesters")
     findings, ends = found["findings"], found["ends"]

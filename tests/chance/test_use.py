@@ -89,6 +89,7 @@ def test_a_stiff_coast_with_shared_noise_and_storms(size):
     assert (np.abs(runs.mean(ends) - exact[::29]) < 4 * runs.stderr(ends)).all()
 
 
+@pytest.mark.slow
 def test_single_precision_strict_rules_and_xla(monkeypatch):
     monkeypatch.setenv("IMPULSIVE_ONE_KERNEL", "0")
     system = System(halved.flow, [*halved.jumps, cut], halved.params, noise=lambda t, x, p: 0.1 * x)

@@ -65,6 +65,7 @@ def test_the_main_job_runs_on_generated_code_alone(compilations):
 
 
 @generated
+@pytest.mark.slow
 def test_xla_gives_the_same_results(monkeypatch):
     def run():
         traced = lambda R: solve(harvested().replace(R=R), (0, 10), 0.5, max_events=60)

@@ -170,6 +170,7 @@ def test_a_mix_that_is_not_determined_is_a_failure_that_says_so():
 
 
 @pytest.mark.parametrize("is_stuck", [lambda v: v == 0, lambda v: ~(v != 0)])
+@pytest.mark.slow
 def test_a_block_sticks_and_slips(is_stuck):
     def flow(t, y, p):
         force = t / 4 - y[0]

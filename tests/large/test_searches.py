@@ -37,6 +37,7 @@ def test_the_best_effort_in_each_cell():
     assert imp.maximize(catch, system, {"E": (0, 1)}).value == pytest.approx(0.195455, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_extinction_its_multipliers_and_their_derivatives():
     """With no stock the cycle is linear."""
     diffusion = np.array([laplacian(np, row) for row in np.eye(50)])

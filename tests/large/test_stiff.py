@@ -133,6 +133,7 @@ def pollu(t, y, p):
     return change
 
 
+@pytest.mark.slow
 def test_the_published_values_of_the_ivp_test_set():
     found = solve(System(hires), (0, 321.8122), [1, 0, 0, 0, 0, 0, 0, 0.0057])
     assert found.y_final[0] == pytest.approx(7.371312573e-4, rel=1e-7)

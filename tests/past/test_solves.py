@@ -24,7 +24,7 @@ def from_a_pulse(t, a, d):
     return sum((-a) ** k * jnp.maximum(t - k * d, 0) ** k / factorial(k) for k in range(12))
 
 
-@pytest.mark.parametrize("mode", ["forward", "reverse"])
+@pytest.mark.parametrize("mode", [pytest.param("forward", marks=pytest.mark.slow), "reverse"])
 def test_a_derivative_that_is_all_from_the_moving_break(mode):
     times = np.array([0.5, 1.5, 3.7, 7.2])
     found = lambda p: (
