@@ -17,7 +17,8 @@ pytest=(-m pytest -o addopts=--import-mode=importlib -p no:cacheprovider -q "$@"
 
 install() {
     python3 -m pip install --quiet --python-version 3.11 --only-binary :all: "$@" \
-        cloudpickle diffrax jax==0.10.2 'ml_dtypes!=0.7.0' llvmlite matplotlib pytest scipy tqdm
+        cloudpickle diffrax jax==0.10.2 'ml_dtypes!=0.7.0' llvmlite matplotlib openpyxl \
+        pandas pytest scipy tqdm tzdata
 }
 
 windows() {
