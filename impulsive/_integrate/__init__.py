@@ -7,7 +7,12 @@ from impulsive._integrate.chance.refusals import (
     verdict_for,
 )
 from impulsive._integrate.chance.seeds import new_seed, seed_of
-from impulsive._integrate.derivatives.deferred import known_as, moving_leaves, of_some
+from impulsive._integrate.derivatives.deferred import (
+    known_as,
+    moving_leaves,
+    of_some,
+    without_derivatives,
+)
 from impulsive._integrate.derivatives.dual import Dual, applied, choose, part, primal
 from impulsive._integrate.derivatives.rules import differentiable
 from impulsive._integrate.jumps.motion import End
@@ -59,4 +64,5 @@ __all__ = [
     "unless_biased",
     "verdict_for",
     "with_more_room",
+    "without_derivatives",
 ]

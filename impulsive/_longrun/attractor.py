@@ -17,7 +17,7 @@ from impulsive._arrays import Array, PyTree, is_plain
 from impulsive._compile.kernel import Kernel
 from impulsive._compile.spectrum import spectrum
 from impulsive._failures import conclude
-from impulsive._integrate import KEPT_PLANS, Plan, choose, stiff_if_need_be
+from impulsive._integrate import KEPT_PLANS, Plan, choose, stiff_if_need_be, without_derivatives
 from impulsive._longrun import laps, leaps
 from impulsive._longrun.cycles import (
     Kind,
@@ -125,17 +125,11 @@ def _result(plan: Plan, found: dict[str, Array]) -> Attractor:
     return plain_values(result) if is_plain(found) else result
 
 
-@jax.custom_jvp
-def _without_derivatives(given: Any) -> Any:
-    return given
-
-
-@_without_derivatives.defjvp
-def _refuse(*_: Any) -> Any:
-    raise TypeError(
-        "An attractor has no derivatives, for it may be chaotic. To optimise or differentiate, use "
-        "periodic_orbit, with cycles= the length that attractor reports."
-    )
+_without_derivatives = partial(
+    without_derivatives,
+    "An attractor has no derivatives, for it may be chaotic. To optimise or differentiate, use "
+    "periodic_orbit, with cycles= the length that attractor reports.",
+)
 
 
 @lru_cache(maxsize=KEPT_PLANS)

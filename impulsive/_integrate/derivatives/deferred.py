@@ -33,6 +33,17 @@ def _jvp(function: Function, primals: Any, tangents: Any) -> Any:
     return value, jax.tree.unflatten(structure, changes)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def without_derivatives(why: str, args: PyTree) -> PyTree:
+    """`args`. Differentiating them is a `TypeError` that says `why`."""
+    return args
+
+
+@without_derivatives.defjvp
+def _refuse(why: str, *_: Any) -> Any:
+    raise TypeError(why)
+
+
 def moving_leaves(tangents: PyTree) -> dict[int, Array]:
     """The tangents that are not known to be zero, by their positions."""
     leaves = enumerate(jax.tree.leaves(tangents))

@@ -156,6 +156,10 @@ class Laps:
         )
         return found
 
+    def padded_length(self, pieces: int) -> int:
+        """Of a grid. Each length compiles anew, so there are few."""
+        return min(max(256, 1 << pieces.bit_length()), self.plan.model.room)
+
     def sampled(self, now: Moment) -> tuple[Grid, Point]:
         """On the moment's own steps, which resolve it and any disturbance that it carries."""
         rows, breaks = (
@@ -167,7 +171,7 @@ class Laps:
         pieces = np.cumsum(np.append(0, is_kept))[breaks[:, ROW].astype(int)]
         firsts = np.unique(pieces[pieces < len(rows)])
         orders = [breaks[pieces == piece, ORDER].min() if piece else _SMOOTH for piece in firsts]
-        count = min(max(256, 1 << len(rows).bit_length()), self.plan.model.room)
+        count = self.padded_length(len(rows))
         padded = lambda x: self.real(np.pad(x, [(0, count - len(x))] + [(0, 0)] * (np.ndim(x) - 1)))
         times = edges[:-1, None] + np.diff(edges)[:, None] * SHARES
         terms = rows[:, 2:].reshape(len(rows), len(SHARES), -1)

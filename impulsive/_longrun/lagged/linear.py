@@ -1,6 +1,7 @@
 """A cycle on one grid, as a map of flat vectors: its fixed point, and its largest multipliers."""
 
 import warnings
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -135,8 +136,9 @@ class Cycle:
         states[0] += random.normal(size=len(self.units))
         return np.append(states / abs(states).max(), np.zeros(len(self._jumps)))
 
+    @cached_property
     def is_stable(self) -> bool:
-        """This needs far fewer products than the multipliers do, above all if they are crowded."""
+        """Once it is `fixed`. This needs far fewer products than crowded multipliers do."""
         radius = np.inf
         for _, matrix in self._arnoldi(self._smooth()):
             values, weights = np.linalg.eig(matrix[:-1])

@@ -51,7 +51,7 @@ def search(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> Foun
             cycle = _settled(laps) if settle else refined(laps, laps.first(False))
             if cycle is None:
                 raise Stopped(Status.NOT_CONVERGED)
-            stable, paid = cycle.is_stable(), cycle.image(cycle.x, 0 * cycle.x)[2]
+            stable, paid = cycle.is_stable, cycle.image(cycle.x, 0 * cycle.x)[2]
         except Stopped as stop:
             return jax.tree.map(lambda x: np.full(x.shape, np.nan), shapes)._replace(
                 verdict=stop.verdict
@@ -101,15 +101,12 @@ def _settled(laps: Laps) -> Cycle:
         gap = lambda one, y, scale=scale: abs((one.value.y - y) / scale).max()
         if gap(later, now.value.y) <= _CALM and (cycle := refined(laps, now)):
             distance = gap(now, cycle.point(cycle.x).y)
-            if distance <= _THERE or (distance <= _NEARBY and cycle.is_stable()):
+            if distance <= _THERE or (distance <= _NEARBY and cycle.is_stable):
                 return cycle
-        for length in (
-            range(2, _LONGEST_CYCLE + 1)
-            if block >= 4 and gap(later, now.value.y) > 1e3 * _THERE
-            else ()
-        ):
-            if gap(later := onward(later, 1), now.value.y) <= 10 * _THERE:
-                raise Stopped(Status.LONGER_CYCLE, elapsed, length)
+        if block >= 4 and gap(later, now.value.y) > 1e3 * _THERE:
+            for length in range(2, _LONGEST_CYCLE + 1):
+                if gap(later := onward(later, 1), now.value.y) <= 10 * _THERE:
+                    raise Stopped(Status.LONGER_CYCLE, elapsed, length)
     raise Stopped(Status.NOT_SETTLED, elapsed)
 
 
@@ -118,8 +115,9 @@ def still(now: Dual) -> Dual:
 
 
 def _cycle(plan: Plan, inputs: Inputs, settings: Settings, found: Found) -> Cycle:
-    count = min(max(256, 1 << int(found.grid.counts[0]).bit_length()), plan.model.room)
-    return Cycle(Laps(plan, inputs, settings), *_resized((found.grid, found.point), count))
+    laps = Laps(plan, inputs, settings)
+    count = laps.padded_length(int(found.grid.counts[0]))
+    return Cycle(laps, *_resized((found.grid, found.point), count))
 
 
 def _on_cycle(

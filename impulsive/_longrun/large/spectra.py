@@ -11,7 +11,7 @@ from jax import lax
 
 from impulsive._arrays import Array, PyTree
 from impulsive._compile.spectrum import spectrum
-from impulsive._integrate import known_as
+from impulsive._integrate import known_as, without_derivatives
 from impulsive._linear import krylov
 from impulsive._longrun.large.slopes import ROUGH_RTOL, products
 from impulsive._longrun.maps import CycleMap
@@ -123,20 +123,11 @@ def once_differentiable(args: PyTree) -> PyTree:
 
 @partial(once_differentiable.defjvp, symbolic_zeros=True)
 def _once(primals: Any, tangents: Any) -> Any:
-    return _no_further(primals[0]), tangents[0]
-
-
-@jax.custom_jvp
-def _no_further(args: PyTree) -> PyTree:
-    return args
-
-
-@_no_further.defjvp
-def _refuse(*_: Any) -> Any:
-    raise TypeError(
+    why = (
         "The long run of a model with lags, and a large state's spectrum with leading=, have "
         "only first derivatives."
     )
+    return without_derivatives(why, primals[0]), tangents[0]
 
 
 def all_multipliers(apply: Callable[[np.ndarray], np.ndarray], size: int, rtol: float) -> Array:
