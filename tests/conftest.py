@@ -11,7 +11,8 @@ from impulsive._compile.running import code  # it turns on 64-bit mode before an
 
 # For the workers, which start later: each has one core, so spinning BLAS threads slow the other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-code._PATIENCE *= 10  # with no core to spare, optimising must repay more of its cost
+# With no core to spare, optimising must repay more of its cost.
+code._PATIENCE = {effort: 10 * share for effort, share in code._PATIENCE.items()}
 gc.set_threshold(50_000, 20, 100)  # tracing makes many small objects, and few cycles
 
 

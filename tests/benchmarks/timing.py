@@ -22,12 +22,13 @@ def seconds(function):
 def warm_up(function):
     """Call it for as long as its code takes to prove hot, and wait for what replaces that."""
     function()
-    began = time.perf_counter()
-    while time.perf_counter() - began < 0.5:
-        function()
-    if code := sys.modules.get("impulsive._compile.running.code"):
-        with code._optimising:
-            pass
+    for _ in range(2):  # it is replaced twice
+        began = time.perf_counter()
+        while time.perf_counter() - began < 0.5:
+            function()
+        if code := sys.modules.get("impulsive._compile.running.code"):
+            with code._optimising:
+                pass
 
 
 def medians(functions, rounds=9, is_warm=False):

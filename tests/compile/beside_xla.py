@@ -31,7 +31,7 @@ def compare(function, *members, widths=(1, 4), ulps=0, atol=0, reference=None, o
     for lanes in widths:
         found = instance.run(members, count, (True,) * len(members), lanes)
         assert instance.fallback is None
-        if optimised and lanes in (1, 4):
+        for _ in range(2 if optimised and lanes in (1, 4) else 0):
             instance.code(lanes).optimise()
             assert_same_bits(instance.run(members, count, (True,) * len(members), lanes), found)
         for number, (ours, theirs) in enumerate(zip(found, expected, strict=True)):

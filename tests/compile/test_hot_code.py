@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import impulsive as imp
-from impulsive._compile.running import code, optimiser
+from impulsive._compile.running import assembler, code, optimiser
 from tests.compile.beside_xla import assert_same_bits
 
 
@@ -34,23 +34,26 @@ JOBS = {
 
 @pytest.mark.parametrize("name", JOBS)
 def test_chaos_has_the_same_bits_before_during_and_after_the_change(name, monkeypatch):
-    monkeypatch.setattr(code, "_PATIENCE", 1e6)
+    monkeypatch.setattr(code, "_PATIENCE", dict.fromkeys(code._PATIENCE, 1e6))
     job, before = JOBS[name], set(code._codes)
     quick = np.asarray(job())
     ours = [own for key, own in code._codes.items() if key not in before]
     assert ours
-    assert all(own.quick_ones() for own in ours)
-
-    texts = [own.module.text for own in ours]
-    ready = dict(zip(texts, optimiser.images(texts), strict=True))  # so the change comes mid-way
-    monkeypatch.setattr(optimiser, "images", lambda texts: map(ready.get, texts))
-    for own in ours:
-        own._layout[code._UNTIL_HOT] = 1_000_000
-    during = np.asarray(job())
-    with code._optimising:
-        assert not max(ours, key=lambda own: sum(own.module.lines)).quick_ones()
+    assert all(own.effort == assembler.QUICK for own in ours)
     assert np.isfinite(quick).all()
-    assert_same_bits([during, job()], [quick, quick])
+
+    efforts = assembler.COMPACT, assembler.OPTIMISED
+    jobs = [(own.module.text, effort) for own in ours for effort in efforts]
+    ready = dict(zip(jobs, optimiser.images(jobs), strict=True))  # so the change comes mid-way
+    monkeypatch.setattr(optimiser, "images", lambda jobs: map(ready.get, jobs))
+    for effort in efforts:
+        for own in ours:
+            own._layout[code._UNTIL_HOT] = 1_000_000
+        during = np.asarray(job())
+        with code._optimising:
+            assert max(ours, key=lambda own: sum(own.module.lines)).effort == effort
+        assert_same_bits([during], [quick])
+    assert_same_bits([job()], [quick])
 
 
 def test_that_flow_would_show_one_changed_bit():
@@ -65,5 +68,5 @@ def test_code_is_optimised_in_this_process_if_another_cannot_start(monkeypatch):
     monkeypatch.setattr("sys.executable", "/nowhere/python")
     (own,) = [own for key, own in code._codes.items() if key not in before]
     own.optimise()
-    assert not own.quick_ones()
+    assert own.effort == assembler.COMPACT
     assert final() == quick

@@ -11,13 +11,13 @@ if __name__ == "__main__":
 
 import llvmlite.binding as llvm
 
-# `COMPACT` only chooses instructions and registers with care. It takes three times as long as
-# `QUICK`, and `OPTIMISED` ten times; quick code runs 1.5 to 4 times as long as either.
+# `COMPACT` only chooses instructions and registers with care. It takes four times as long as
+# `QUICK`, and its code is 1.5 to 4 times faster. `OPTIMISED` takes eleven, and gains a tenth more.
 QUICK, COMPACT, OPTIMISED = range(3)
 
 
 @cache
-def target(is_optimised: bool) -> Any:
+def target(effort: int) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     triple, model = llvm.get_process_triple(), ("pic", "small")
@@ -26,12 +26,12 @@ def target(is_optimised: bool) -> Any:
         triple, model = "x86_64-pc-windows-elf", ("static", "large")
     processor, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     return llvm.Target.from_triple(triple).create_target_machine(
-        processor, features, 2 * is_optimised, *model, jit=True
+        processor, features, effort, *model, jit=True
     )
 
 
 def assembled(text: str, effort: int) -> bytes:
-    machine = target(effort != QUICK)
+    machine = target(effort)
     # A context keeps every constant that it has seen, so each module gets its own.
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -41,8 +41,8 @@ def assembled(text: str, effort: int) -> bytes:
         return machine.emit_object(module)
 
 
-def optimised(compressed: bytes) -> bytes:
-    return assembled(zlib.decompress(compressed).decode(), OPTIMISED)
+def improved(compressed: bytes, effort: int) -> bytes:
+    return assembled(zlib.decompress(compressed).decode(), effort)
 
 
 def _optimise(module: Any, machine: Any) -> None:
@@ -58,6 +58,6 @@ def _optimise(module: Any, machine: Any) -> None:
 
 
 if __name__ == "__main__":
-    for packed in pickle.load(sys.stdin.buffer):
-        pickle.dump(optimised(packed), sys.stdout.buffer)
+    for job in pickle.load(sys.stdin.buffer):
+        pickle.dump(improved(*job), sys.stdout.buffer)
         sys.stdout.buffer.flush()

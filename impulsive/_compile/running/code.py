@@ -1,4 +1,4 @@
-"""Compiled code. It starts as it is quickest to make, and is replaced once it has proved hot."""
+"""Compiled code. It starts as it is quickest to make, and is replaced as it proves hot."""
 
 import atexit
 import ctypes
@@ -13,11 +13,12 @@ from weakref import WeakValueDictionary
 
 from impulsive._compile.running import assembler, disk, linker, optimiser
 
-# Optimising takes about this long for each line, and this long to begin.
-_NANOSECONDS_A_LINE, _NANOSECONDS_TO_BEGIN = 120_000, 100_000_000
-# It begins when the quick code has run for this share of that time. It is small, for the work is
-# done on the side, and quick code is several times slower.
-_PATIENCE = 0.03
+# Each effort takes about this long for each line, and this long to begin.
+_NANOSECONDS_A_LINE = {assembler.COMPACT: 50_000, assembler.OPTIMISED: 140_000}
+_NANOSECONDS_TO_BEGIN = 100_000_000
+# It begins when the code has run for this share of that time. The work is done on the side, so the
+# share is small where the gain is large.
+_PATIENCE = {assembler.COMPACT: 0.03, assembler.OPTIMISED: 0.4}
 # Quick code may give each line's value a place of its own on the stack, which has a megabyte.
 _MOST_STACK = 2**20
 
@@ -31,6 +32,7 @@ class Module(NamedTuple):
     given: int  # how many of the arrays are arguments
     sizes: tuple[int, ...]  # of one member's share of each array, in entries and in bytes
     lines: tuple[int, ...]  # in each function
+    effort: int = assembler.QUICK
 
 
 # The fields of a layout that change; see `runtime.ll`.
@@ -50,12 +52,9 @@ class Code:
         fields = 0, *head, 0, 0, *module.sizes
         self._layout = (ctypes.c_int64 * len(fields))(*fields)
         self._address, self._call = ctypes.addressof(self._layout), linker.entry()
-        self._libraries: list[Any] = []  # the quick one may still be running
+        self._libraries: list[Any] = []  # an earlier one may still be running
         self.handler = self._load(image)["handler"]
-        if lines := sum(sum(code.module.lines) for code in self.quick_ones()):
-            _listen()
-            cost = _NANOSECONDS_TO_BEGIN + lines * _NANOSECONDS_A_LINE
-            self._layout[_UNTIL_HOT] = int(_PATIENCE * cost)
+        self._await_heat()
         _codes[name] = _by_layout[self._address] = self
 
     def run(self, arrays: tuple[Any, ...], members: int) -> None:
@@ -67,20 +66,35 @@ class Code:
                 raise MemoryError(f"There is no room for {self.scratch} bytes of working memory.")
             raise ValueError("An array does not fit the compiled function.")
 
-    def quick_ones(self) -> list["Code"]:
-        """Of what it calls, and then itself, all that is not optimised yet."""
-        return [code for code in dict.fromkeys(self._family()) if code.module.text is not None]
+    @property
+    def effort(self) -> int:
+        """The least that has been spent on it or on what it calls."""
+        return min(code.module.effort for code in self._family())
 
     def optimise(self) -> None:
-        """Replace it, and what it calls. Calls that are under way start again on the new code."""
+        """Spend the next effort on it, and on what it calls."""
         with _optimising:
-            codes = self.quick_ones()
-            images = optimiser.images([code.module.text for code in codes])
+            effort, codes = self.effort + 1, self._next_in_line()
+            images = optimiser.images([(code.module.text, effort) for code in codes])
             for image, code in zip(images, codes, strict=False):
                 code._load(image)
-                code.module = code.module._replace(text=None)
+                text = None if effort == assembler.OPTIMISED else code.module.text
+                code.module = code.module._replace(text=text, effort=effort)
                 disk.keep(code.name, (tuple(code.module), image))
-            self._layout[_EPOCH] += bool(codes)
+            # Calls that are under way start again, unless the gain is too small to repay that.
+            self._layout[_EPOCH] += effort == assembler.COMPACT
+            if self.effort == effort:
+                self._await_heat()
+
+    def _next_in_line(self) -> list["Code"]:
+        least = min(self.effort, assembler.OPTIMISED - 1)
+        return [code for code in dict.fromkeys(self._family()) if code.module.effort == least]
+
+    def _await_heat(self) -> None:
+        if lines := sum(sum(code.module.lines) for code in self._next_in_line()):
+            _listen()
+            cost = _NANOSECONDS_TO_BEGIN + lines * _NANOSECONDS_A_LINE[self.effort + 1]
+            self._layout[_UNTIL_HOT] = int(_PATIENCE[self.effort + 1] * cost)
 
     def _family(self) -> Iterator["Code"]:
         for callee in self._callees:
@@ -102,8 +116,9 @@ def code_of(module: Module, callees: Sequence[Code]) -> Code:
         if code := code_named(name):
             return code
         fits = max(module.lines) * 8 * max(module.lanes, 2) <= _MOST_STACK
-        image = assembler.assembled(module.text, assembler.QUICK if fits else assembler.COMPACT)
-        module = module._replace(text=zlib.compress(module.text.encode(), 1))
+        effort = assembler.QUICK if fits else assembler.COMPACT
+        image = assembler.assembled(module.text, effort)
+        module = module._replace(text=zlib.compress(module.text.encode(), 1), effort=effort)
         disk.keep(name, (tuple(module), image))
         return Code(name, module, image, callees)
 
@@ -135,7 +150,7 @@ def _listen() -> Any:
 
 def _when_hot(layout: int) -> None:
     if code := _by_layout.get(layout):
-        with suppress(RuntimeError, OSError, MemoryError):  # the quick code is still right
+        with suppress(RuntimeError, OSError, MemoryError):  # the code in use is still right
             code.optimise()
 
 

@@ -58,7 +58,7 @@ def _runtime() -> Any:
 
 @cache
 def _linker() -> Any:
-    assembler.target(False)
+    assembler.target(assembler.QUICK)
     # The older linker maps code and constants separately, and aborts if they land 2 GB apart.
     return llvm.create_lljit_compiler(use_jit_link=not platforms.IS_WINDOWS)
 

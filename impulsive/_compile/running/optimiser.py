@@ -17,12 +17,14 @@ import llvmlite
 
 from impulsive._compile.running import assembler
 
+Job = tuple[bytes, int]  # a compressed text, and the effort to spend on it
+
 _running: set[Any] = set()
 _stopped = Event()
 
 
-def images(jobs: list[bytes]) -> Iterator[bytes]:
-    """The object file of each compressed text in turn; fewer, once `stop` has been called."""
+def images(jobs: list[Job]) -> Iterator[bytes]:
+    """The object file of each in turn; fewer, once `stop` has been called."""
     done = 0
     # In a frozen or embedded Python, the executable is the user's whole application.
     if jobs and Path(sys.executable or "").name.lower().startswith("python"):
@@ -30,9 +32,9 @@ def images(jobs: list[bytes]) -> Iterator[bytes]:
             for image in _from_a_process(jobs):
                 done += 1
                 yield image
-    for text in jobs[done:]:
+    for job in jobs[done:]:
         if not _stopped.is_set():
-            yield assembler.optimised(text)
+            yield assembler.improved(*job)
 
 
 def stop() -> None:
@@ -41,7 +43,7 @@ def stop() -> None:
         process.kill()
 
 
-def _from_a_process(jobs: list[bytes]) -> Iterator[bytes]:
+def _from_a_process(jobs: list[Job]) -> Iterator[bytes]:
     home = str(Path(llvmlite.__file__).parents[1])
     # It has no window, and does not hear the user's Ctrl-C.
     apart = {"creationflags": getattr(subprocess, "CREATE_NO_WINDOW", 0), "start_new_session": True}
