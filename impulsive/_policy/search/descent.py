@@ -1,5 +1,6 @@
 """From one start to the nearest minimum, by gradient, on SciPy's optimisers."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +16,22 @@ _LARGEST_POLISH = 600
 _NUDGE = 1e-6  # for differences of the gradient
 
 
-def descend(land: Landscape, start: Sample, limits: Limits | None = None) -> Sample:
-    """Run the optimiser, and again from its best point for as long as that helps."""
+def descend(
+    land: Landscape,
+    start: Sample,
+    limits: Limits | None = None,
+    is_known: Callable[[Sample], bool] = lambda point: False,
+) -> Sample:
+    """Run the optimiser, and again from its best point for as long as that helps.
+
+    With many parameters it stops at a point that `is_known`, as the last digits are dear.
+    """
     best, limits = start, limits or (land.box.z_low, land.box.z_high)
     is_large, stretch = len(start.z) > FEW and len(start.values) == 1, np.ones(len(start.z))
     for round_ in range(_RESTARTS * (1 + is_large)):
-        before, best = best, _run(land, best, limits, stretch, is_large)
+        before, best = best, _run(land, best, limits, stretch, is_known if is_large else None)
+        if is_large and is_known(best):
+            return best
         if defect(best, limits) < (1e-9 if is_large else 1e-7):
             break
         if round_ and not best.is_clearly_better(before):
@@ -46,8 +57,13 @@ def _stretch(land: Landscape, point: Sample, limits: Limits) -> np.ndarray:
 
 
 def _run(
-    land: Landscape, start: Sample, limits: Limits, stretch: np.ndarray, is_large: bool
+    land: Landscape,
+    start: Sample,
+    limits: Limits,
+    stretch: np.ndarray,
+    is_known: Callable[[Sample], bool] | None,
 ) -> Sample:
+    """`is_known` is given if there are many parameters."""
     from scipy.optimize import Bounds, minimize
 
     best = latest = start
@@ -64,13 +80,15 @@ def _run(
         values = np.concatenate([[max(start.values[0], best.values[0]) + 1], best.values[1:]])
         return Sample(x, values, np.vstack([0 * x, best.gradients[1:]]))
 
+    def stop_if_known(_: np.ndarray) -> None:
+        if is_known and is_known(best):
+            raise StopIteration
+
     method: dict[str, Any]
     if len(start.values) == 1:
-        options = {"ftol": 1e-14, "gtol": 1e-10, "maxcor": 30, "maxls": 20 if is_large else 12}
-        method = {
-            "method": "L-BFGS-B",
-            "options": options | ({"maxiter": _ITERATIONS} if is_large else {}),
-        }
+        options = {"ftol": 1e-14, "gtol": 1e-10, "maxcor": 30, "maxls": 12}
+        options |= {"maxls": 20, "maxiter": _ITERATIONS} if is_known else {}
+        method = {"method": "L-BFGS-B", "options": options, "callback": stop_if_known}
     else:
         rows = [
             {

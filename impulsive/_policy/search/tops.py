@@ -35,16 +35,32 @@ class Tops:
     def climb(self, starts: Iterable[Sample], near: Sample | None = None) -> None:
         """A climb that began `near` a top, and ends there, is no second meeting with it."""
         for start in starts:
-            end = descent.descend(self.land, start)
-            # The solver's error in the values stalls a climb just short of a smooth top.
-            if not self.is_smooth(end) and (len(end.z) <= FEW or self.is_smooth(end, _ALL_BUT)):
-                end = descent.polish(self.land, end)
-            if not self.is_smooth(end) and end.rank[0] == 0:
-                end = rough.along_edges(self.land, end)
+            end = descent.descend(self.land, start, is_known=self._is_known)
+            if len(end.z) <= FEW or not self._is_known(end):
+                end = self._finished(end)
             self.climbs += 1
             is_return = near is not None and self._are_one(near, end)
             self._add(Top(end, self.is_smooth(end), hits=int(not is_return)))
             self._on_climb()
+
+    def _finished(self, end: Sample) -> Sample:
+        # The solver's error in the values stalls a climb just short of a smooth top.
+        if not self.is_smooth(end) and (len(end.z) <= FEW or self.is_smooth(end, _ALL_BUT)):
+            end = descent.polish(self.land, end)
+        if not self.is_smooth(end) and end.rank[0] == 0:
+            end = rough.along_edges(self.land, end)
+        return end
+
+    def _is_known(self, point: Sample) -> bool:
+        """Whether it has all but reached a smooth top that was met before."""
+        return any(
+            top.is_smooth
+            and top.best.rank <= point.rank
+            and _are_level(top.best, point)
+            and self.is_smooth(point, _ALL_BUT)
+            and self._are_one(top.best, point)
+            for top in self.found
+        )
 
     def refine(self, count: int, thorough: bool = False) -> None:
         """Go on without gradients from those of the best ends at which they stalled."""
