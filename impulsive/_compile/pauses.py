@@ -13,7 +13,7 @@ _unsearched = 0
 
 @contextmanager
 def uncollected() -> Iterator[None]:
-    """A trace makes many objects and little garbage. Searching them would add a third to its time."""
+    """A trace makes many objects and little garbage. Searching them adds a third to its time."""
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -14,6 +14,8 @@ from impulsive._compile.emit.positions import affine, as_position, as_value, cli
 from impulsive._compile.emit.tensors import Stored, Tensor, Unrolled
 from impulsive._compile.program import SMALL, Block, Op
 
+_BRIEF = 2**20  # instructions; so few are counted all at once, which spares a tight loop
+
 
 def _registers(tensors: Sequence[Any]) -> list[Value]:
     return [item for tensor in tensors if tensor.size <= SMALL for item in tensor.items]
@@ -180,10 +182,15 @@ def _scan(f: Function, op: Op, *operands: Tensor) -> list[Tensor]:
     carry = _carried(f, operands[split : split + count])
     ys: list[Stored] = [f.allocate(var.shape, var.dtype) for var in op.outs[count:]]
 
+    is_brief = (weight := _weight(body)) * length <= _BRIEF
+    if is_brief:
+        f.tick(weight * length)
+
     def turn(i: Any, *values: Value) -> list[Value]:
         at = affine(b, i, -1, length - 1) if op.params["reverse"] else i
         rows = [f.settled(row(x, 0, at)) for x in xs]
-        f.tick(_weight(body))
+        if not is_brief:
+            f.tick(weight)
         found = f.run(body, [*fixed, *_rebuilt(f, carry, values), *rows])
         for y, part in zip(ys, found[count:], strict=True):
             for_each(b, part.shape, lambda own, y=y, x=part: y.put([at, *own], x.at(own)))  # type: ignore[misc]
