@@ -127,3 +127,10 @@ def test_two_cells_fished_steadily_are_the_two_patch_model():
     flow = lambda t, u, p: u * (1 - u - np.array([0, 1.2])) + 0.05 * laplacian(jnp, u)
     exact = ReserveB(r=1, gamma=0.05 * 4 / 2, m=0.5, E=1.2 / 2)
     assert_allclose(imp.equilibrium(imp.System(flow), np.ones(2)).y / 2, exact.stock())
+
+
+@pytest.mark.parametrize("settle", [True, False])
+def test_rough_laps_do_not_end_a_search_that_one_stride_solves(settle):
+    dosed = imp.System(lambda t, u, p: -3 * u, imp.Jump(imp.Every(1), lambda t, u, p: u + 1))
+    orbit = imp.periodic_orbit(dosed, np.full(45, 9.0), settle=settle)
+    assert_allclose(orbit.y0, 1 / (1 - np.exp(-3)), rtol=1e-11)

@@ -54,15 +54,20 @@ def _jvp(map_of: Callable[..., CycleMap], primals: Any, tangents: Any) -> Any:
     (y, results), rtol, units = tied_to(map_of, *primals), near.settings.rtol, near.units
     rtol = jnp.minimum(_OF_DERIVATIVES * rtol, ROUGH_RTOL) * jnp.fmin(1, 10 * near.gap)
     cycle_of = lambda inputs: map_of(inputs, near.settings).no_tighter_than(rtol)
-    lap = lambda inputs, y: outputs(cycle_of(inputs).lap(y, near.pace))
-    at_y, moving = of_some(partial(lap, y=y), list(changes), inputs)
-    direct = jax.jvp(at_y, (moving,), (list(changes.values()),))[1]
+    lap, moving = of_some(lambda inputs: cycle_of(inputs).lap, list(changes), inputs)
+    still, scales = [jnp.zeros_like(change) for change in changes.values()], units * len(y) ** 0.5
+
+    def moved(changes: list[Array], dy: Array) -> Array:
+        """Both always move, if only by zeros, so that one compiled pass serves every use."""
+        results = lambda moving, y: outputs(lap(moving)(y, near.pace))
+        return jax.jvp(results, (moving, y), (changes, dy))[1]
 
     def solve(apply: krylov.Operator, b: Array) -> Array:
         x = krylov.solved(lambda x: x - apply(x), b, jnp.maximum(rtol, near.settings.rtol))
         return jnp.where((near.gap != near.gap) & (b != 0).any(), jnp.nan, x)
 
-    product = products(cycle_of(inputs), near.pace, y, units)
+    product = lambda x: moved(still, x * scales)[: len(y)] / scales
+    direct = moved(list(changes.values()), jnp.zeros_like(y))
     b = direct[: len(y)] / units
     dy = units * lax.custom_linear_solve(lambda x: x - product(x), b, solve, solve)
-    return (y, results), (dy, direct + jax.jvp(partial(lap, inputs), (y,), (dy,))[1])
+    return (y, results), (dy, direct + moved(still, dy))

@@ -21,6 +21,7 @@ _ROOM, _ROOM_FOR_EACH, _RESTARTS = 100, 10, 20
 _BETWEEN_LOOKS, _FEWEST = 4, 12  # products; an outlier shows within so many
 _SURE = 0.02  # of its distance from the unit circle: the largest multiplier has stopped moving
 _DOUBTFUL = 100  # tolerances from the unit circle
+_FREAK = 1e-6  # a chance
 _BLOCK = 16
 
 Products = Callable[[PyTree], krylov.Operator]  # of what has derivatives
@@ -36,16 +37,16 @@ def stability(cycle: CycleMap, pace: Array, y: Array, units: Array) -> Stability
     """On rough laps, and again on exact ones if it is a near thing. A total's 1 does not count."""
     neutral = 1e3 * cycle.settings.rtol
 
-    def found(basis: krylov.Basis) -> tuple[Array, Array]:
-        real, imaginary = spectrum(basis.square)
+    def found(values: tuple[Array, Array]) -> tuple[Array, Array]:
+        real, imaginary = values
         gaps = jnp.hypot(real - 1, imaginary)
         return jnp.where(gaps <= neutral, 0, jnp.hypot(real, imaginary)).max(), gaps.min()
 
     def judge(rtol: Array, basis: krylov.Basis, before: Array) -> tuple[Array, Array]:
         def look() -> tuple[Array, Array]:
-            radius = found(basis)[0]
+            radius = found(values := spectrum(basis.square))[0]
             is_steady = jnp.abs(radius - before) <= _SURE * jnp.abs(radius - 1) + rtol
-            return is_steady & (basis.count >= _FEWEST), radius
+            return (is_steady & (basis.count >= _FEWEST)) | _leaves_no_room(basis, values), radius
 
         is_due = basis.count % _BETWEEN_LOOKS == 0
         return lax.cond(is_due, look, lambda: (jnp.array(False), before))
@@ -55,7 +56,7 @@ def stability(cycle: CycleMap, pace: Array, y: Array, units: Array) -> Stability
         apply, rtol = products(rough, pace, y, units), rough.settings.rtol
         start = krylov.probes(1, len(y))
         basis, is_sure, _ = krylov.arnoldi(apply, start, _ROOM, partial(judge, rtol), jnp.inf)
-        (radius, gap), is_finite = found(basis), jnp.isfinite(basis.matrix).all()
+        (radius, gap), is_finite = found(spectrum(basis.square)), jnp.isfinite(basis.matrix).all()
         is_near = jnp.minimum(jnp.abs(radius - 1), gap) < _DOUBTFUL * rtol
         gap, is_sure = jnp.where(gap > neutral, gap, jnp.nan), is_sure | (basis.count == len(y))
         result = Stability((radius < 1) & is_finite, gap, is_sure & is_finite)
@@ -64,6 +65,18 @@ def stability(cycle: CycleMap, pace: Array, y: Array, units: Array) -> Stability
     yes, zero = jnp.array(True), jnp.zeros(())
     first = zero + ROUGH_RTOL, yes, Stability(yes, zero, yes)
     return lax.while_loop(lambda state: state[1], attempt, first)[2]
+
+
+def _leaves_no_room(basis: krylov.Basis, values: tuple[Array, Array]) -> Array:
+    """Whether no multiplier can lie on or outside the unit circle, but by a freak of the probe.
+
+    The polynomial whose roots are the `values` leaves of the probe the product of the subdiagonal.
+    Of such a multiplier's share it would leave at least the product of their distances inside.
+    """
+    is_used = jnp.arange(len(values[0])) < basis.count
+    left = jnp.where(is_used, jnp.diagonal(basis.matrix[1:]), 1).prod()
+    usual_share = basis.vectors.shape[1] ** -0.5
+    return left < _FREAK * usual_share * jnp.maximum(1 - jnp.hypot(*values), 0).prod()
 
 
 def largest(apply: krylov.Operator, size: int, count: int, rtol: Array) -> tuple[Array, Array]:

@@ -64,7 +64,7 @@ def strides_from(cycle: CycleMap, y: Array, pace: Array, follows: bool) -> tuple
         aim = cycle.admit(
             jnp.where(gone, 0, leaps.short_of_zero(y, aim) if follows else aim), now.lap
         )
-        lap = _lap(cycle, aim, pace, jnp.abs(residual).max())
+        lap = _lap(cycle, aim, pace, _after_a_stride(jnp.abs(residual).max()))
         left = (lap.y - aim) / units
 
         if follows:
@@ -94,7 +94,8 @@ def strides_from(cycle: CycleMap, y: Array, pace: Array, follows: bool) -> tuple
         fine = now.lap.is_fine & ~leaps.is_huge(now.y) & (follows | (now.level > _LOWEST_NEWTON))
         return fine & (now.calm < 2) & (now.count < _TRIALS)
 
-    lap, none, one = cycle.lap(y, pace), jnp.zeros((), int), jnp.ones(())
+    none, one = jnp.zeros((), int), jnp.ones(())
+    lap = _lap(cycle, y, pace, one)
     level, calm = (
         none + (7 if follows else leaps.HIGHEST_LEVEL),
         _calm(cycle, y, lap, one, none, False),
@@ -104,10 +105,22 @@ def strides_from(cycle: CycleMap, y: Array, pace: Array, follows: bool) -> tuple
     return end.y, end.lap, end.calm >= 2
 
 
-def _lap(cycle: CycleMap, y: Array, pace: Array, last_residual: Array) -> Lap:
-    """Good enough for the stride after the next, and so at full accuracy before the end."""
-    rtol = jnp.minimum(_SHARE**2 * last_residual, ROUGH_RTOL)
-    return cycle.no_tighter_than(rtol).lap(y, pace)
+def _after_a_stride(residual: Array) -> Array:
+    return residual * jnp.clip(residual, _SHARE, 1e-2)
+
+
+def _lap(cycle: CycleMap, y: Array, pace: Array, expected: Array) -> Lap:
+    """Good enough for a stride from its residual, and at full accuracy if it has none."""
+
+    def attempt(state: tuple[Lap, Array, Array]) -> tuple[Lap, Array, Array]:
+        lap = cycle.no_tighter_than(rtol := state[1]).lap(y, pace)
+        move = jnp.abs(lap.y - y)
+        is_still = (move <= laps.tolerance(cycle.settings, lap, y)).all()
+        wanted = jnp.where(is_still, 0, _after_a_stride((move / units_of(lap, y)).max()))
+        return lap, wanted, lap.is_fine & (rtol > cycle.settings.rtol) & (rtol > 10 * wanted)
+
+    first = cycle.blank(y, pace), jnp.fmin(_after_a_stride(expected), ROUGH_RTOL), jnp.array(True)
+    return lax.while_loop(lambda state: state[2], attempt, first)[0]
 
 
 def _calm(cycle: CycleMap, y: Array, lap: Lap, gain: Array, before: Array, whole: Array) -> Array:
