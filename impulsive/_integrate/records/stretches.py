@@ -28,6 +28,7 @@ TIME, INDEX, K, PAYOFF, NODE = 0, 1, 2, 3, 4
 
 _SECONDS = 0.1
 _TABLE_NUMBERS = 2**16
+_KEPT_BYTES = 2**24
 
 
 class Progress(NamedTuple):
@@ -83,6 +84,9 @@ class _Runner:
         self._plan, self._has_atol = plan, has_atol
         self.turns = 256  # that fit in a stretch, at the pace last seen
         self._blank: Any = None
+        # glibc returns freed memory to the system unless it has seen a larger block freed. Faulting
+        # it in again made the solve of 300 states take twice as long. This block is never touched.
+        np.empty(_KEPT_BYTES, np.uint8)
 
     def blank_carry(self, inputs: Inputs, settings: Settings) -> Packed:
         if self._blank is None:
