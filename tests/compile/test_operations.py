@@ -12,6 +12,7 @@ from jax import lax
 from impulsive._compile.emit.function import RULES
 from impulsive._compile.emit.module import module_of
 from impulsive._compile.program import packed
+from impulsive._compile.running import platforms
 from impulsive._compile.spectrum import spectrum
 from tests.compile.beside_xla import WIDTHS, compare, instance_of
 
@@ -156,6 +157,24 @@ def test_products_in_every_layout(m, k, n):
         random.integers(-9, 9, (3, *shape)) + 0.5 for shape in [(m, k), (k, n), (k, m), (n, k)]
     ]
     compare(products, *arrays, atol=1e-300)
+
+
+@pytest.mark.parametrize("shape", [(13, 30), (50, 50), (75, 9)])
+def test_a_matrix_that_stays_the_same_through_a_loop(shape):
+    def powers(a, x, turns):
+        there_and_back = lambda _, x: (a @ x) @ a / 64
+        return lax.fori_loop(0, turns, there_and_back, x)
+
+    random = np.random.default_rng(0)
+    a, x = (random.integers(-4, 4, (3, *own)) + 0.5 for own in (shape, shape[1:]))
+    compare(powers, a, x, np.array([0, 1, 2]), widths=(1,))
+
+
+def test_a_wide_vector_of_a_library_function_in_halves(monkeypatch):
+    whole = platforms.vector_function
+    monkeypatch.setattr(platforms, "vector_function", lambda *key: key[2] < 8 and whole(*key))
+    x = np.random.default_rng(0).random((2, 27))
+    compare(lambda x: (jnp.sin(x), x ** x[::-1]), x, widths=(1,), ulps=8)
 
 
 def in_vectors(x, y, h, i):

@@ -28,8 +28,9 @@ TYPES = {BOOL: "i1", np.dtype(np.float32): "float", np.dtype(np.float64): "doubl
 _NAMES = TYPES | {POINTER: "ptr"}
 _PRODUCT = re.compile(r"%p\d+")
 
-# The entries in a vector of one member's array. It is the same on every processor, and so are sums.
-STRIP = 4
+# The entries in a vector of one member's array, along a short axis and a long one. They are the
+# same on every processor, and so are sums.
+STRIP, WIDE_STRIP = 4, 8
 
 
 class Value:
@@ -95,6 +96,7 @@ class Builder:
         self.mask = TRUE  # the lanes for which the code being written has any effect
         self.entry: list[str] = []
         self.lines: list[str] = ["start:"]
+        self._prologue: list[str] = []
         self.label = "start"
         self.globals = declarations  # and tables, by name
         self._can_fuse = platforms.can_fuse()
@@ -205,7 +207,7 @@ class Builder:
                 if mentions[name] == 2 and self._products[name].label == own.label:
                     self._fuse(own, side, self._products[name])
                     break
-        return [*self.entry, "br label %start", *self.lines]
+        return [*self.entry, *self._prologue, "br label %start", *self.lines]
 
     def _fuse(self, own: _Sum, side: int, product: _Product) -> None:
         lines, kind = self.lines if own.label else self.entry, own.kind
@@ -256,6 +258,20 @@ class Builder:
             return value
         text = f"extractelement {self.typed(value)}, i32 {lane}"
         return self.pure(text, value.dtype, False, value.fixed)
+
+    def halves(self, value: Value) -> list[Value]:
+        if not value.varies:
+            return [value, value]
+        both, half = f"{self.typed(value)}, {self.type(value.dtype, True)} poison", self.width // 2
+        places = [", ".join(f"i32 {first + i}" for i in range(half)) for first in (0, half)]
+        texts = [f"shufflevector {both}, <{half} x i32> <{own}>" for own in places]
+        return [self.pure(text, value.dtype, True, value.fixed) for text in texts]
+
+    def joined(self, low: Value, high: Value) -> Value:
+        places = ", ".join(f"i32 {i}" for i in range(2 * self.width))
+        both = f"{self.typed(low)}, {self.typed(high)}"
+        text = f"shufflevector {both}, <{2 * self.width} x i32> <{places}>"
+        return self.pure(text, low.dtype, True, low.fixed and high.fixed)
 
     def from_lanes(self, values: Sequence[Value]) -> Value:
         if all(value.known is not None for value in values):
@@ -311,6 +327,16 @@ class Builder:
         outer, self.lines = self.lines, self.entry
         yield
         self.lines = outer
+
+    @contextmanager
+    def in_prologue(self) -> Iterator[None]:
+        """Loops that only move fixed memory, and run once for each call."""
+        outer = self.lines, self.label, self._seen
+        self.lines, self._seen = self._prologue, {}
+        self.jump(label := self.name("before"))
+        self.start(label)
+        yield
+        self.lines, self.label, self._seen = outer
 
     def phi(self, first: Value, source: str, text: str, varies: bool) -> tuple[Value, int]:
         """A value that enters from `source` as `text`, and the line for `add_incoming`."""

@@ -15,8 +15,8 @@ import numpy as np
 
 from impulsive._compile.emit import scalars
 from impulsive._compile.emit.builder import INDEX, POINTER, TRUE, Builder, Value, constant
-from impulsive._compile.emit.loops import Shape
-from impulsive._compile.emit.positions import lane_numbers
+from impulsive._compile.emit.loops import Shape, each, padded
+from impulsive._compile.emit.positions import clipped, lane_numbers
 from impulsive._compile.emit.tensors import (
     Buffer,
     Stored,
@@ -144,6 +144,17 @@ class Function:
             with self.b.in_entry():
                 self._fixed[key] = self.stored(x)
             self._homes.pop(self._fixed[key].buffer)
+        return self._fixed[key]
+
+    def by_columns(self, x: Stored) -> Stored:
+        """The transpose of a fixed matrix, made once, with each row padded to whole vectors."""
+        if (key := (x.buffer, x.shape)) not in self._fixed:
+            rows, columns = x.shape
+            self._fixed[key] = copy = self.allocate((columns, padded(rows)), x.dtype)
+            self._homes.pop(copy.buffer)
+            within = lambda i: clipped(self.b, i, rows - 1)
+            with self.b.in_prologue():
+                each(self.b, copy.shape, lambda i: copy.put(i, x.at([within(i[1]), i[0]])))
         return self._fixed[key]
 
     def as_operand(self, x: Stored) -> Tensor:

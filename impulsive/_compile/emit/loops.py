@@ -9,12 +9,14 @@ from itertools import product
 from typing import Any
 
 from impulsive._compile.emit import scalars
-from impulsive._compile.emit.builder import INDEX, STRIP, Builder, Value, constant
+from impulsive._compile.emit.builder import INDEX, STRIP, WIDE_STRIP, Builder, Value, constant
 from impulsive._compile.emit.positions import Position, Strip, affine
 from impulsive._compile.program import SMALL
 
 Index = Sequence[Position]
 Shape = tuple[int, ...]
+
+_LONG_AXIS = 3 * WIDE_STRIP
 
 
 def indices(shape: Shape) -> Iterable[tuple[int, ...]]:
@@ -70,12 +72,20 @@ def vector_axis(b: Builder, shape: Shape) -> int | None:
     return axis if shape[axis] >= STRIP else None
 
 
+def strip_for(length: int) -> int:
+    return WIDE_STRIP if length >= _LONG_AXIS else STRIP
+
+
+def padded(length: int) -> int:
+    return length + -length % strip_for(length)
+
+
 def strip_at(b: Builder, number: Position, length: int) -> Strip:
     """An axis's vector with this number. The last overlaps the one before, to end with the axis."""
-    first = affine(b, number, STRIP)
+    first, last = affine(b, number, b.width), length - b.width
     if isinstance(first, int):
-        return Strip(min(first, length - STRIP), 1)
-    return Strip(scalars.minimum(b, first, constant(length - STRIP, INDEX)), 1)
+        return Strip(min(first, last), 1)
+    return Strip(scalars.minimum(b, first, constant(last, INDEX)), 1)
 
 
 def replaced(index: Sequence[Any], axis: int, position: Position) -> tuple[Any, ...]:
@@ -86,28 +96,28 @@ def for_each(b: Builder, shape: Shape, body: Callable[[Index], object]) -> None:
     """`body(index)` for each index. It may come to an entry twice."""
     if (axis := vector_axis(b, shape)) is None:
         return in_turn(b, shape, body)
-    length = shape[axis]
+    length, width = shape[axis], strip_for(shape[axis])
 
     def visit(index: Index) -> None:
         at = index[axis]
-        strip = strip_at(b, at, length) if length % STRIP else Strip(affine(b, at, STRIP), 1)
+        strip = strip_at(b, at, length) if length % width else Strip(affine(b, at, width), 1)
         body(replaced(index, axis, strip))
 
-    with b.vectors_of(STRIP):
-        return each(b, replaced(shape, axis, -(-length // STRIP)), visit)
+    with b.vectors_of(width):
+        return each(b, replaced(shape, axis, -(-length // width)), visit)
 
 
 def once_each(b: Builder, shape: Shape, body: Callable[[Index], object]) -> None:
     """`body(index)` once for each index, in order. The shape has a `vector_axis`."""
     axis = vector_axis(b, shape)
     assert axis is not None
-    whole, rest = divmod(shape[axis], STRIP)
+    whole, rest = divmod(shape[axis], width := strip_for(shape[axis]))
 
     def line(index: Index) -> None:
         visit = lambda position: body(replaced(index, axis, position))
-        with b.vectors_of(STRIP):
-            each(b, (whole,), lambda i: visit(Strip(affine(b, i[0], STRIP), 1)))
+        with b.vectors_of(width):
+            each(b, (whole,), lambda i: visit(Strip(affine(b, i[0], width), 1)))
         if rest:
-            each(b, (rest,), lambda i: visit(affine(b, i[0], 1, whole * STRIP)))
+            each(b, (rest,), lambda i: visit(affine(b, i[0], 1, whole * width)))
 
     each(b, replaced(shape, axis, 1), line)

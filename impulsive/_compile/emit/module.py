@@ -8,6 +8,7 @@ own layout, as `runtime.ll` describes it, and then those of the code that it cal
 from typing import Any
 
 from impulsive._compile.emit import arrays, calls, control, packs, reductions, scalars  # noqa: F401
+from impulsive._compile.emit.builder import WIDE_STRIP
 from impulsive._compile.emit.function import Function, Unit
 from impulsive._compile.emit.positions import lane_numbers
 from impulsive._compile.emit.tensors import Tensor, Unrolled
@@ -44,7 +45,9 @@ def module_of(program: Block, lanes: int) -> tuple[Module, list[Any]]:
             f.write_result(next(slots), result)
     f.define("run", "", ["ptr noalias %slots"])
 
-    around = _AROUND.format(count=1 + len(unit.callees), bits=64 * b.width)
+    around = _AROUND.format(
+        count=1 + len(unit.callees), bits=64 * (lanes if lanes > 1 else WIDE_STRIP)
+    )
     sizes = [size for var in filled for size in (var.size, var.size * var.dtype.itemsize)]
     return Module(
         text="\n".join([*unit.declarations.values(), *unit.functions, around]),

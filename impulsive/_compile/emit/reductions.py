@@ -19,6 +19,7 @@ from impulsive._compile.emit.loops import (
     loops,
     replaced,
     strip_at,
+    strip_for,
     vector_axis,
 )
 from impulsive._compile.emit.positions import Position, Strip, affine, as_value, clipped
@@ -29,6 +30,7 @@ from impulsive._compile.program import SMALL, Op, Var
 _HEAVY = 1000
 _MOST_UNROLLED = 256  # terms in one operation; more take longer to compile than loops lose
 _AT_ONCE = 4  # sums in one loop of a product, so that none waits for its last addition
+_MOST_COPIED = 2**15  # entries of a matrix
 
 Term = Callable[[Index, Index], Value]  # of a product, from its place in the result and in the sum
 
@@ -74,21 +76,29 @@ def _totals(
     step = lambda index, *totals: list(map(with_more, totals, entries(index)))
     if (axis := vector_axis(b, shape)) is None:
         return fold(b, shape, step, *neutrals)
-    whole, rest = divmod(shape[axis], STRIP)
+    whole, rest = divmod(shape[axis], width := strip_for(shape[axis]))
 
     def line(index: Index, *totals: Value) -> Sequence[Value]:
         at = lambda first: replaced(index, axis, Strip(first, 1))
-        strip = lambda i, *totals: step(at(affine(b, i[0], STRIP)), *totals)
+        strip = lambda i, *totals: step(at(affine(b, i[0], width)), *totals)
         totals = tuple(loops(b, (whole,), strip, *totals))
         if not rest:
             return totals
-        is_new = b.from_lanes([constant(i >= STRIP - rest, BOOL) for i in range(STRIP)])
-        return list(map(partial(b.select, is_new), step(at(shape[axis] - STRIP), *totals), totals))
+        is_new = b.from_lanes([constant(i >= width - rest, BOOL) for i in range(width)])
+        return list(map(partial(b.select, is_new), step(at(shape[axis] - width), *totals), totals))
 
-    with b.vectors_of(STRIP):
+    with b.vectors_of(width):
         vectors = loops(b, replaced(shape, axis, 1), line, *neutrals)
-        lanes = [[b.lane(vector, i) for i in range(STRIP)] for vector in vectors]
-    return [combine(combine(w, y), combine(x, z)) for w, x, y, z in lanes]
+        return [_across(b, combine, vector) for vector in vectors]
+
+
+def _across(b: Builder, combine: Callable[..., Value], vector: Value) -> Value:
+    """A vector's entries combined, by halves."""
+    if b.width == 2:
+        return combine(b.lane(vector, 0), b.lane(vector, 1))
+    halves = b.halves(vector)
+    with b.vectors_of(b.width // 2):
+        return _across(b, combine, combine(*halves))
 
 
 def _neutral(name: str, dtype: Any) -> Value:
@@ -152,6 +162,13 @@ def _dot(f: Function, op: Op, *pair: Tensor) -> Tensor:
         at = lambda index: _totals(b, "add", shape, lambda own: [term(index, own)], out.dtype)[0]
         return _reduction(f, out, at, pair, is_inner=math.prod(shape) > SMALL)
 
+    if (
+        not shared
+        and pair[0].dtype == out.dtype
+        and _is_better_by_columns(f, pair[0], pair[1], inner[0])
+    ):
+        return _by_columns(f, pair[0], pair[1])
+
     # The innermost loop should run along the memory of the larger operand.
     larger, target = int(pair[1].size >= pair[0].size), f.allocate(out.shape, out.dtype)
     long = [axis for axis, length in enumerate(pair[larger].shape) if length > 1]
@@ -164,13 +181,36 @@ def _dot(f: Function, op: Op, *pair: Tensor) -> Tensor:
     return target
 
 
+def _is_better_by_columns(f: Function, matrix: Tensor, vector: Tensor, axes: Sequence[int]) -> bool:
+    """Whether it is a matrix that stays the same through a loop, times a vector."""
+    is_fixed = isinstance(matrix, Stored) and not matrix.buffer.scratch and matrix.buffer.base.fixed
+    fits = len(matrix.shape) == 2 and len(vector.shape) == 1 and tuple(axes) == (1,)
+    fits = fits and matrix.dtype == vector.dtype and matrix.shape[0] > SMALL
+    return is_fixed and fits and f.depth > 0 and not f.b.in_vectors and matrix.size <= _MOST_COPIED
+
+
+def _by_columns(f: Function, matrix: Any, vector: Tensor) -> Tensor:
+    """No load then straddles two cache lines, and no vector is summed across: twice as fast."""
+    b, columns = f.b, f.by_columns(matrix)
+    target = f.allocate(columns.shape[1:], matrix.dtype)
+    term = lambda index, own: scalars.mul(b, columns.at([*own, *index]), vector.at(own))
+    _sum_in_groups(b, target, 0, True, vector.size, term, 2 * _AT_ONCE)
+    return Stored(b, matrix.shape[:1], target.buffer)
+
+
 def _sum_in_groups(
-    b: Builder, target: Stored, axis: int, in_strips: bool, count: int, term: Term
+    b: Builder,
+    target: Stored,
+    axis: int,
+    in_strips: bool,
+    count: int,
+    term: Term,
+    at_once: int = _AT_ONCE,
 ) -> None:
     """Fill `target` with sums of `count` terms, a few entries or vectors along `axis` at a time."""
-    length = target.shape[axis]
-    places = -(-length // STRIP) if in_strips else length
-    groups = max(round(places / _AT_ONCE), 1)
+    length, width = target.shape[axis], strip_for(target.shape[axis])
+    places = -(-length // width) if in_strips else length
+    groups = max(round(places / at_once), 1)
     size = -(-places // groups)
 
     def position(number: Position) -> Position:
@@ -185,5 +225,5 @@ def _sum_in_groups(
         for own, total in zip(owns, totals, strict=True):
             target.put(own, total)
 
-    with b.vectors_of(STRIP) if in_strips else nullcontext():
+    with b.vectors_of(width) if in_strips else nullcontext():
         each(b, replaced(target.shape, axis, groups), group)
