@@ -77,7 +77,7 @@ def note_need(need: Need, is_felt: Array) -> None:
 
 def is_granted(need: Need) -> bool | None:
     """Whether it is to be met at once; None if nobody would try again to meet it."""
-    return True if _granted.get() & need else None if _listener() is None else False
+    return True if _granted.get() & int(need) else None if _listener() is None else False
 
 
 @contextmanager

@@ -2,8 +2,8 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 # Seconds of silence before a bar that nobody asked for appears.
@@ -18,7 +18,7 @@ def progress_bar(
 
     With `wanted=None` the bar appears only if the work proves long, and someone may be watching.
     """
-    return _bar(wanted, total, label) if wanted or wanted is None else _SILENT
+    return _Bar(wanted, total, label) if wanted or wanted is None else _SILENT
 
 
 def _is_watched() -> bool:
@@ -27,28 +27,31 @@ def _is_watched() -> bool:
     return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
 
 
-@contextmanager
-def _bar(wanted: bool | None, total: float, label: str) -> Iterator[Callable[..., None]]:
+class _Bar(AbstractContextManager):
     """It is made when it is first due, for that takes longer than a small solve."""
-    due, bars = time.monotonic() + (0 if wanted else _PATIENCE), list[Any]()
 
-    def show(done: float, note: str = "") -> None:
-        if not bars and time.monotonic() >= due and (wanted or _is_watched()):
+    def __init__(self, wanted: bool | None, total: float, label: str) -> None:
+        self._wanted, self._total, self._label = wanted, total, label
+        self._due = time.monotonic() + (0 if wanted else _PATIENCE)
+        self._shown: Any = None
+
+    def __enter__(self) -> Callable[..., None]:
+        if self._wanted:
+            self._show(0)
+        return self._show
+
+    def __exit__(self, *_: object) -> None:
+        if self._shown is not None:
+            self._shown.close()
+
+    def _show(self, done: float, note: str = "") -> None:
+        if self._shown is None:
+            if time.monotonic() < self._due or not (self._wanted or _is_watched()):
+                return
             from tqdm import tqdm
 
             shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-            first = min(done, total)
-            bars.append(
-                tqdm(total=total or 1, initial=first, desc=label, bar_format=shape, miniters=0)
-            )
-        for bar in bars:
-            bar.set_postfix_str(note, refresh=False)
-            bar.update(min(done, total) - bar.n)
-
-    try:
-        if wanted:
-            show(0)
-        yield show
-    finally:
-        for bar in bars:
-            bar.close()
+            look = {"desc": self._label, "bar_format": shape, "miniters": 0}
+            self._shown = tqdm(total=self._total or 1, initial=min(done, self._total), **look)
+        self._shown.set_postfix_str(note, refresh=False)
+        self._shown.update(min(done, self._total) - self._shown.n)

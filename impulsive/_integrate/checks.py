@@ -228,7 +228,7 @@ def _periodic_of(system: System, i: int) -> Periodic:
     """The start and period of the system's i-th jump, an `Every`."""
     trigger: Any = system.jumps[i].trigger
     period, start = _look_up(system, trigger.period), None
-    if not (type(period) is float and 0 < period < math.inf):
+    if not (type(period) in (float, int) and 0 < period < math.inf):
         check_time(period, f"The period of {_label(system, i)}", positive=True)
     if trigger.start is not None:
         start = _look_up(system, trigger.start)
