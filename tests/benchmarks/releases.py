@@ -57,6 +57,18 @@ def stiff(imp, size):
     return solved(imp, web(imp, size, solver=diffrax.Kvaerno5()), 20, np.full(size, 0.2))
 
 
+def chain(imp, size):
+    """Species that turn into each other at rates from 1 to a million, with a dose each day."""
+    rates = np.logspace(0, 6, size)
+
+    def flow(t, y, p):
+        turned = rates * y * (1 + y)
+        return jnp.roll(turned, 1) - turned - 0.1 * y
+
+    dosed = imp.System(flow, [imp.Jump(imp.Every(1), lambda t, y, p: y + 0.1)])
+    return solved(imp, dosed, 20, np.ones(size))
+
+
 def swept(imp, system, y0, name):
     final = lambda system: imp.solve(system, (0, 50), y0).y_final
     return lambda: imp.sweep(final, system, {name: np.linspace(0.1, 0.5, 2048)}).values
@@ -108,7 +120,8 @@ WORKS = {
     },
     "dense-gradient-40": lambda imp: gradient(imp, web(imp, 40), 50, np.full(40, 0.2), "E"),
     "dense-orbit-30": lambda imp: orbit(imp, web(imp, 30), np.full(30, 0.2)),
-    "dense-stiff-30": lambda imp: stiff(imp, 30),
+    **{f"dense-stiff-{n}": lambda imp, n=n: stiff(imp, n) for n in (3, 10, 30)},
+    **{f"stiff-{n}": lambda imp, n=n: chain(imp, n) for n in (3, 10, 20)},
 }
 
 

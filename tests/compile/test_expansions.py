@@ -49,6 +49,16 @@ def test_their_derivatives_on_long_arrays():
     compare(jax.value_and_grad(lambda x: slopes(x).sum()), x, ulps=1e4, widths=[1])
 
 
+def test_solving_with_factors_that_were_kept():
+    def solved(a, b):
+        return jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(a), b)
+
+    a, b = np.split(np.random.default_rng(0).normal(size=(3, 14, 15)), [14], axis=2)
+    compare(
+        solved, a, b, atol=1e-11, reference=lambda *own: [np.linalg.solve(*own)], optimised=False
+    )
+
+
 def test_convolutions_and_their_gradients():
     def convolutions(x, w):
         modes = [jnp.convolve(x, w, mode) for mode in ("full", "same", "valid")]

@@ -133,7 +133,6 @@ def pollu(t, y, p):
     return change
 
 
-@pytest.mark.slow
 def test_the_published_values_of_the_ivp_test_set():
     found = solve(System(hires), (0, 321.8122), [1, 0, 0, 0, 0, 0, 0, 0.0057])
     assert found.y_final[0] == pytest.approx(7.371312573e-4, rel=1e-7)
@@ -148,3 +147,11 @@ def test_a_record_that_would_not_fit_is_refused(monkeypatch):
         solve(coast(2000), (0, 1e4), np.full(2000, 0.5))
     with pytest.raises(MemoryError, match="max_events"):
         solve(System(None, Jump(Every(1))), (0, 1e6), np.ones(2000), t_eval=[1])
+
+
+def test_a_stiff_flow_of_twenty_states_is_generated_code():
+    solution = solve(coast(20, D=100.0), (0, 3), np.full(20, 0.5), solver=diffrax.Kvaerno5())
+    flow = lambda t, u: 0.8 * u * (1 - u) + 100 * laplacian(np, u)
+    kept = 1 - 0.4 * fished((20,))
+    assert solution.stats["generated_code"]
+    assert_allclose(solution.y_final, by_scipy(flow, np.full(20, 0.5), 3, kept), rtol=1e-6)

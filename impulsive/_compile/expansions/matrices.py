@@ -40,6 +40,18 @@ def _lu(matrix: Array) -> Any:
     return jnp.vectorize(factor, signature="(n,n)->(n,n),(n),(n)")(matrix)
 
 
+@expands("lu_pivots_to_permutation")
+def _permutation(pivots: Array, *, permutation_size: int) -> Any:
+    places = jnp.arange(permutation_size, dtype=pivots.dtype)
+
+    def swap(order: Array, pair: tuple[Array, Array]) -> Any:
+        first, second = order[pair[0]], order[pair[1]]
+        return order.at[pair[0]].set(second).at[pair[1]].set(first), None
+
+    permute = lambda pivots: lax.scan(swap, places, (places[: len(pivots)], pivots))[0]
+    return jnp.vectorize(permute, signature="(k)->(n)")(pivots)
+
+
 @expands("triangular_solve")
 def _triangular_solve(
     a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, **options: Any

@@ -16,7 +16,7 @@ from impulsive._tracing.sparsity import structure_for
 
 # Where guards are sampled, as fractions of a step: the Chebyshev-Lobatto points.
 NODES = (1 - np.cos(np.pi * np.arange(7) / 6)) / 2
-_LARGEST_DENSE = 32  # states, for a Jacobian that is factored with no look at its pattern
+_LARGEST_DENSE = 12  # states, for a Jacobian that is factored with no look at its pattern
 
 
 @dataclass(frozen=True, eq=False)
