@@ -9,7 +9,7 @@ import numpy as np
 from impulsive._arrays import PyTree, brief, summary
 from impulsive._failures import SolveError
 from impulsive._longrun.branches.critical import Critical, Equations, Lost
-from impulsive._longrun.branches.curve import Curve, width_at
+from impulsive._longrun.branches.curve import Curve, passes, room_for, width_at
 from impulsive._longrun.branches.points import Located
 from impulsive._progress import progress_bar
 from impulsive._tables import state_columns, table
@@ -130,14 +130,14 @@ class _Way:
                     return str(error) if isinstance(error, Lost) else "its equations are singular"
                 length /= 3
                 continue
-            if len(points) > 4 and self._passes(here, there, first):
+            if len(points) > 4 and passes(there.z - here.z, first.z - here.z, first.tangent, _TURN):
                 points.append(first)
                 return "it closes on itself"
             points.append(there)
             show(there.z)
             if np.abs(there.z).max() > _ENDLESS:
                 return "the state grows without bound"
-            length = min(1.5 * length, _LONGEST)
+            length = min(1.5 * length, _LONGEST * room_for(there.tangent / self._units(there.z)))
         return f"it has {_MOST_POINTS:,} points, the limit"
 
     def _units(self, z: np.ndarray) -> np.ndarray:
@@ -202,9 +202,3 @@ class _Way:
             raise Lost("the branches no longer cross, for this parameter pulls them apart")
         tangent *= np.sign(tangent @ (near.tangent / self._units(z) ** 2))
         return _Point(z, tangent / np.linalg.norm(tangent), found)
-
-    def _passes(self, before: _Point, after: _Point, first: _Point) -> bool:
-        chord, target = after.z - before.z, first.z - before.z
-        share = chord @ target / (chord @ chord)
-        is_near = np.linalg.norm(target - share * chord) <= _TURN * np.linalg.norm(chord)
-        return bool(0 < share <= 1 and is_near and chord @ first.tangent > 0)

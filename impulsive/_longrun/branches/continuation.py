@@ -1,5 +1,6 @@
 """One solution, stable or not, followed through a parameter."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -186,7 +187,7 @@ def continuation(
         As for `periodic_orbit`: they choose the solution to start from.
     leading : int, optional
         Keep only this many multipliers or eigenvalues. For more than 200 states it defaults to 4,
-        and `rtol` to 1e-9; a bifurcation is then seen only if it is among those.
+        and `rtol` to 1e-9. It is a warning if so few may hide a bifurcation.
     progress : bool, optional
         Show a progress bar. By default one appears after a few seconds.
 
@@ -212,22 +213,37 @@ def continuation(
         "leading": (leading or large.LEADING) if is_large else None,
     }
     if is_orbit:
-        orbit = periodic_orbit(system, y0, period=period, cycles=cycles, **search)
-        start, pace = orbit.y0, float(orbit.period) / cycles
-        is_neutral = (np.abs(orbit.multipliers - 1) < _NEUTRAL).any()
+        found: Any = periodic_orbit(system, y0, period=period, cycles=cycles, **search)
     else:
-        rest = equilibrium(system, y0, **search)
-        rates = np.abs(rest.eigenvalues[np.isfinite(rest.eigenvalues)])
-        start, pace = rest.y, float(rates.max(initial=0)) or 1.0
+        found = equilibrium(system, y0, **search)
+    y, layout = flatten_state(found.y0 if is_orbit else found.y)
+    setting = Setting(system, layout, is_orbit, period, cycles, options)
+    origin, kept = (flatten_state(y0)[0], bool(settle)), search["leading"] or leading
+    family, node = _start(setting, name, np.append(y, system.params[name]), found, origin, kept)
+    branch = _through(family, bounds, node, progress)
+    return replace(branch, _spectra=branch._spectra[:, :kept])
+
+
+def _start(
+    setting: Setting, name: str, u: np.ndarray, found: Any, origin: Any, leading: int | None
+) -> tuple[Family, Any]:
+    """The family that suits the orbit or equilibrium that was `found`, and its node there."""
+    if setting.is_orbit:
+        pace = float(found.period) / setting.cycles
+        node = large.of_low_rank(setting, name, u, pace)
+        is_neutral = (np.abs((node.spectrum if node else found.multipliers) - 1) < _NEUTRAL).any()
+        if node and not is_neutral:
+            return node.family, node
+    else:
+        rates = np.abs(found.eigenvalues[np.isfinite(found.eigenvalues)])
+        pace = float(rates.max(initial=0)) or 1.0
         is_neutral = (rates < _NEUTRAL * pace).any()
-    y, layout = flatten_state(start)
-    origin = (flatten_state(y0)[0], bool(settle)) if is_neutral else None
-    setting = Setting(system, layout, is_orbit, period, cycles, options, origin)
-    family = Family.of(setting, name)
-    if is_large and not is_neutral:
-        family = replace(large.LargeFamily.of(setting, name), leading=leading or large.LEADING)
-    branch = _through(family, bounds, family.at(np.append(y, system.params[name]), pace), progress)
-    return replace(branch, _spectra=branch._spectra[:, :leading])
+    family: Family
+    if setting.layout.size > large.LARGEST_WHOLE and not is_neutral:
+        family = replace(large.LargeFamily.of(setting, name), leading=leading)
+    else:
+        family = Family.of(setting._replace(start=origin if is_neutral else None), name)
+    return family, family.at(u, pace)
 
 
 def _through(
@@ -308,6 +324,12 @@ def _result(curve: Curve, items: list[Place | Located], message: str) -> Branch:
         y, system = layout.unflatten(item.u[:-1]), family.system_at(item.u)
         points.append(Bifurcation(item.kind, float(item.u[-1]), y, system, len(nodes), curve, item))
     us, spectra = np.array([node.u for node in nodes]), np.array([node.shown for node in nodes])
+    if getattr(family, "leading", None) and any((node.margins > 0).all() for node in nodes):
+        warnings.warn(
+            f"On part of the branch all {spectra.shape[1]} leading values are unstable, so further "
+            "bifurcations there are not seen. Pass a larger leading=.",
+            stacklevel=5,
+        )
     payoffs, periods = np.array([(node.lap.payoff, node.lap.duration) for node in nodes]).T
     return Branch(
         name=family.name,

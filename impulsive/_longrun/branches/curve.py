@@ -40,7 +40,7 @@ class Curve:
 
     def margin_noise(self, node: Node) -> float:
         if self.family.is_orbit:
-            return 100 * self.family.rtol
+            return self.family.multiplier_noise
         return self.family.spectrum_rtol(node) * float(np.abs(node.spectrum).max(initial=0))
 
     def unstable_count(self, node: Node) -> int:
@@ -80,6 +80,21 @@ class Curve:
             u, last = u + step, length
             u[-1] = np.clip(u[-1], *self.bounds)
         return Corrected(node, False)
+
+
+def room_for(direction: np.ndarray) -> float:
+    """How many times longer a step may be for being shared among many components.
+
+    Else a branch of n cells would have the root of n times as many points.
+    """
+    return max(float(np.linalg.norm(direction) / np.abs(direction).max()) - 1, 1)
+
+
+def passes(chord: np.ndarray, target: np.ndarray, heading: np.ndarray, within: float) -> bool:
+    """Whether a step goes through `target`, to that share of its length, and the same way."""
+    share = chord @ target / (chord @ chord)
+    is_near = np.linalg.norm(target - share * chord) <= within * np.linalg.norm(chord)
+    return bool(0 < share <= 1 and is_near and chord @ heading > 0)
 
 
 def width_at(bounds: Any, value: float) -> float:

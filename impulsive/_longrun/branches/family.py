@@ -118,6 +118,10 @@ class Family:
     def is_orbit(self) -> bool:
         return self.setting.is_orbit
 
+    @property
+    def multiplier_noise(self) -> float:
+        return 100 * self.rtol
+
     def spectrum_rtol(self, node: Node) -> float:
         """How well eigenvalues are known, as a share of the largest."""
         return 1e3 * float(np.finfo(node.u.dtype).eps)

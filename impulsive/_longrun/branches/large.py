@@ -1,4 +1,4 @@
-"""The family of a large state: products in place of its Jacobian, and only the leading spectrum."""
+"""The family of a large state: products in place of its Jacobian."""
 
 from copy import copy
 from dataclasses import dataclass, replace
@@ -20,29 +20,47 @@ from impulsive._longrun.laps import Lap
 from impulsive._longrun.large import spectra
 from impulsive._longrun.large.rest import StepMap, TimeMap, rightmost, telling_time, with_structure
 from impulsive._longrun.large.slopes import ROUGH_RTOL, products, units_of
-from impulsive._longrun.maps import ReturnMap
+from impulsive._longrun.maps import LARGE, ReturnMap
 from impulsive._longrun.options import may_turn_stiff, prepare_search
 from impulsive._status import Status
 from impulsive._system import System
 
 LARGEST_WHOLE = 200  # states, up to which a branch keeps its whole spectra
 LEADING, RTOL = 4, 1e-9  # for a larger one, by default
+_MOST_RANK = 64  # multipliers that are not 0, for all to be found as quickly as the leading ones
 _SHARE = 1e-5  # of its equations, that a linear solve may leave unmet
 
 
 @dataclass(frozen=True, eq=False)
 class LargeFamily(Family):
-    leading: int = LEADING
+    leading: int | None = None  # or None for all the multipliers, where most are about 0
+
+    @property
+    def product_rtol(self) -> float:
+        return max(min(1e3 * self.rtol, 1e-8), self.rtol)
+
+    @property
+    def multiplier_noise(self) -> float:
+        return 10 * self.product_rtol
 
     def spectrum_rtol(self, node: Any) -> float:
         return 100 * self.rtol
 
-    def doubled(self) -> "LargeFamily":
+    def doubled(self) -> Family:
+        if self.setting.layout.size <= LARGEST_WHOLE:
+            return Family.of(self.setting, self.name).doubled()
         setting = self.setting._replace(cycles=2 * self.setting.cycles)
         return replace(LargeFamily.of(setting, self.name), leading=self.leading)
 
     def at(self, u: np.ndarray, pace: float) -> Any:
         return LargeNode(self, u, pace, self.compiled(_lap, u, pace))
+
+    def multipliers(self, node: "LargeNode", most: int | None = None) -> np.ndarray | None:
+        """All of them; or None if more than `most` are not 0."""
+        size = len(node.residual)
+        apply = partial(self.compiled, _product, node.u, node.pace, node.lap)
+        found = spectra.all_multipliers(apply, size, self.product_rtol, most)
+        return None if found is None else found[: size - self.is_free] + 0j
 
     def compiled(self, function: Any, *args: Any) -> Any:
         """`function(family, map_at, *args)`, where `map_at(value)` is the map for a parameter."""
@@ -66,6 +84,8 @@ class LargeNode:
 
     @cached_property
     def spectrum(self) -> np.ndarray:
+        if self.family.leading is None:
+            return self.family.multipliers(self)  # type: ignore[return-value]
         real, imaginary = self.family.compiled(_spectrum, self.u, self.pace)
         return real + 1j * imaginary
 
@@ -93,6 +113,16 @@ class LargeNode:
     def _replace(self, **fields: Any) -> "LargeNode":
         vars(new := copy(self)).update(fields)
         return new
+
+
+def of_low_rank(setting: Setting, name: str, u: np.ndarray, pace: float) -> "LargeNode | None":
+    """The start of a branch of orbits, if their cycle damps most disturbances."""
+    size = setting.layout.size
+    if size <= LARGE or (size <= LARGEST_WHOLE and setting.cycles > 1):
+        return None
+    node = (family := LargeFamily.of(setting, name)).at(u, pace)
+    found = family.multipliers(node, min(size // 3, _MOST_RANK))
+    return None if found is None or np.isnan(found).any() else node._replace(spectrum=found)
 
 
 def _with_maps(function: Any, family: LargeFamily, system: System, u: Array, *args: Any) -> Any:
@@ -147,10 +177,24 @@ def _move(
     return units * krylov.solved(apply, jnp.append(-change / units[:-1], along / size), _SHARE), lap
 
 
+def _product(
+    family: LargeFamily, map_at: Any, u: Array, pace: Array, lap: Lap, vector: Array
+) -> tuple[Array, Lap]:
+    cycle = map_at(u[-1])[0].no_tighter_than(family.product_rtol)
+    scales = units_of(lap, u[:-1]) * len(vector) ** 0.5
+
+    def moved(y: Array) -> tuple[Array, Lap]:
+        lap = cycle.lap(y, pace)
+        return lap.y, lap
+
+    _, image, lap = jax.jvp(moved, (u[:-1],), (vector * scales,), has_aux=True)
+    return image / scales, lap
+
+
 def _spectrum(family: LargeFamily, map_at: Any, u: Array, pace: Array) -> tuple[Any, Lap]:
-    cycle, y, count = map_at(u[-1])[0], u[:-1], family.leading
+    cycle, y, count = map_at(u[-1])[0], u[:-1], family.leading or LEADING
     units = units_of(lap := _lap_on(cycle, y, pace), y)
-    cycle = cycle.no_tighter_than(10 * family.rtol)
+    cycle = cycle.no_tighter_than(family.product_rtol)
     if family.is_orbit:
         values = spectra.largest(
             products(cycle, pace, y, units), len(y), count, cycle.settings.rtol

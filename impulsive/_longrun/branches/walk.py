@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from impulsive._longrun.branches.curve import Curve, Place
+from impulsive._longrun.branches.curve import Curve, Place, passes, room_for
 from impulsive._longrun.branches.family import Node
 from impulsive._longrun.branches.hopf import amplitude, hopf_ahead
 from impulsive._longrun.branches.points import Located, between
@@ -74,7 +74,8 @@ def walk_on(curve: Curve, walk: Walk) -> None:
         if np.abs(here.node.u[:-1]).max() > _ENDLESS * (np.abs(first.node.u[:-1]).max() or 1):
             walk.end = "the state grows without bound"
             return
-        length = min(1.5 * length, _LONGEST)
+        heading = here.tangent / curve.scale(here.node, here.tangent)
+        length = min(1.5 * length, _LONGEST * room_for(heading))
     walk.end = f"it has {_MOST_NODES:,} points, the limit"
 
 
@@ -174,6 +175,4 @@ def _has_rejoined(before: Place, after: Place) -> bool:
 def _passes(curve: Curve, before: Place, after: Place, first: Place) -> bool:
     scale = curve.scale(before.node, before.tangent)
     chord, target = (after.node.u - before.node.u) / scale, (first.node.u - before.node.u) / scale
-    share = chord @ target / (chord @ chord)
-    is_near = np.linalg.norm(target - share * chord) <= _OFF_COURSE * np.linalg.norm(chord)
-    return bool(0 < share <= 1 and is_near and chord @ (first.tangent / scale) > 0)
+    return passes(chord, target, first.tangent / scale, _OFF_COURSE)

@@ -22,7 +22,7 @@ _BETWEEN_LOOKS, _FEWEST = 4, 12  # products; an outlier shows within so many
 _SURE = 0.02  # of its distance from the unit circle: the largest multiplier has stopped moving
 _DOUBTFUL = 100  # tolerances from the unit circle
 _FREAK = 1e-6  # a chance
-_BLOCK = 16
+_LOST = 100  # tolerances, under which a product is the solver's error
 
 Products = Callable[[PyTree], krylov.Operator]  # of what has derivatives
 
@@ -143,21 +143,38 @@ def _once(primals: Any, tangents: Any) -> Any:
     return without_derivatives(why, primals[0]), tangents[0]
 
 
-def all_multipliers(apply: Callable[[np.ndarray], np.ndarray], size: int, rtol: float) -> Array:
-    """From products with the rows of a block, until they add nothing. The rest are 0 to `rtol`."""
-    random, span, scale = np.random.default_rng(0), np.zeros((0, size)), 0.0
-    images = np.zeros((0, size))
+def all_multipliers(
+    apply: Callable[[np.ndarray], np.ndarray], size: int, rtol: float, most: int | None = None
+) -> Array | None:
+    """By Arnoldi's method, begun afresh until a new start adds nothing. The rest are 0 to `rtol`.
+
+    A cycle that damps most disturbances needs few products. It is None if that is over `most`.
+    """
+    random, count, scale = np.random.default_rng(0), 0, 0.0
+    span, images = np.empty((2, min(most or size, size), size))
+
+    def beyond(vector: np.ndarray) -> np.ndarray:
+        for _ in range(2):
+            vector = vector - span[:count] @ vector @ span[:count]
+        return vector
+
     with progress_bar(None, size, "multipliers") as show:
-        while len(span) < size:
-            new = apply(random.normal(size=(_BLOCK, size)) / size**0.5)
-            scale = max(scale, np.abs(new).max())
-            for _ in range(2):
-                new = new - new @ span.T @ span
-            if not np.abs(new).max() > 1e2 * rtol * scale:
+        rest = np.zeros(size)
+        while count < size:
+            if count == most:
+                return None
+            is_new = np.linalg.norm(rest) <= _LOST * rtol * scale
+            vector = beyond(random.normal(size=size)) if is_new else rest
+            image = apply(vector := vector / np.linalg.norm(vector))
+            if not np.isfinite(image).all():
+                return np.full(size, np.nan)
+            scale = max(scale, float(np.linalg.norm(image)))
+            if is_new and np.linalg.norm(beyond(image)) <= _LOST * rtol * scale:
                 break
-            block = np.linalg.qr(np.vstack([span, new]).T)[0].T[len(span) :]
-            more = apply(np.resize(block, (_BLOCK, size)))[: len(block)]
-            span, images = np.vstack([span, block]), np.vstack([images, more])
-            show(len(span))
-    values = np.linalg.eigvals(images @ span.T)
-    return np.pad(values[np.argsort(-np.abs(values), kind="stable")], (0, size - len(values)))
+            span[count], images[count], count = vector, image, count + 1
+            rest = beyond(image)
+            show(count)
+    values = np.linalg.eigvals(images[:count] @ span[:count].T)
+    values[np.abs(values) <= _LOST * rtol * scale] = 0
+    values = values if values.imag.any() else values.real
+    return np.pad(values[np.argsort(-np.abs(values), kind="stable")], (0, size - count))

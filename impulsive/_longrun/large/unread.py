@@ -57,9 +57,8 @@ class Spectrum(Unread):
             return np.asarray(_first(self))[:count]
         if size > _LARGEST_AT_ONCE and not is_flow:
             rtol = max(float(self.settings.rtol), _RTOL)
-            return spectra.all_multipliers(lambda x: np.asarray(_times(self, x)), size, rtol)[
-                :count
-            ]
+            found: Any = spectra.all_multipliers(lambda x: np.asarray(_times(self, x)), size, rtol)
+            return found[:count]
         if not np.isfinite(matrix := np.asarray(_matrix(self))).all():
             return np.asarray(_whole(self))[:count]
         values = np.linalg.eigvals(matrix)
@@ -76,8 +75,8 @@ def _products(spectrum: Spectrum) -> Any:
 
 
 @jax.jit
-def _times(spectrum: Spectrum, rows: Array) -> Array:
-    return jax.vmap(_products(spectrum))(rows)
+def _times(spectrum: Spectrum, vector: Array) -> Array:
+    return _products(spectrum)(vector)
 
 
 @jax.jit
