@@ -54,7 +54,7 @@ def conclude(result: Result, throw: bool) -> Result:
     """`result`, unless it failed and `throw` asks for an exception that can be raised now."""
     if throw and is_traced(result.status):
         note_failure(result.status < 0)
-    elif throw and result.status < 0:
+    elif throw and int(result.status) < 0:
         raise SolveError(result.message, result)
     return result
 

@@ -282,8 +282,7 @@ def _check_pace(
 def _listed_of(system: System, i: int, trigger: At, span: Any) -> tuple[Listed, Array]:
     times = check_times(_look_up(system, trigger.times), f"The times of {_label(system, i)}")
     if is_traced(times):
-        order = jnp.argsort(times, stable=True)
-        return Listed(jnp.append(times[order], jnp.inf)), jnp.append(order, 0).astype(int)
+        return _sorted(times)
     order = times.argsort(kind="stable")
     times = times[order]
     if real() == np.float32:
@@ -298,6 +297,12 @@ def _listed_of(system: System, i: int, trigger: At, span: Any) -> tuple[Listed, 
     padding = (0, max(8, 1 << len(times).bit_length()) - len(times))
     labels = np.pad(order, padding).astype(jax.dtypes.canonicalize_dtype(int))
     return Listed(as_real(np.pad(times, padding, constant_values=np.inf))), labels
+
+
+@jax.jit
+def _sorted(times: Array) -> tuple[Listed, Array]:
+    order = jnp.argsort(times, stable=True)
+    return Listed(jnp.append(times[order], jnp.inf)), jnp.append(order, 0).astype(int)
 
 
 def _too_close(label: str, gap: float, t: float) -> ValueError:

@@ -173,7 +173,7 @@ def stiff_if_need_be(compute: Callable[..., Any], may_turn: bool, plan: Plan, *a
         return result
     if is_traced(result.status):
         note_need(Need.STIFF_METHOD, result.status == int(Status.STIFF))
-    elif result.status == Status.STIFF:
+    elif int(result.status) == Status.STIFF:
         values = next(arg for arg in args if isinstance(arg, Inputs)).values
         stiff = plan.for_stiff_flows(values)
         patient = lambda arg: arg.without_turning() if isinstance(arg, Settings) else arg

@@ -19,10 +19,15 @@ from impulsive._tracing.smoothness import MOVED, RANDOM, Walk
 def mean(origin: Any, values: Array) -> Array:
     if origin is None or origin[2] is None:
         return values.mean(0)
+    return _weighted_mean(values, origin[2])
+
+
+@jax.jit
+def _weighted_mean(values: Array, score: Array) -> Array:
     # The others' mean is a baseline that cuts the variance, and cannot bias.
     fixed, count = lax.stop_gradient(values), len(values)
     baseline = (fixed.sum(0, keepdims=True) - fixed) / max(count - 1, 1)
-    weights = jnp.expm1(origin[2] - lax.stop_gradient(origin[2]))
+    weights = jnp.expm1(score - lax.stop_gradient(score))
     spread = jnp.where(jnp.isfinite(baseline), values - baseline, 0)
     return (values + spread * weights.reshape(-1, *[1] * (values.ndim - 1))).mean(0)
 
