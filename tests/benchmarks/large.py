@@ -1,13 +1,13 @@
 """Large stiff models, beside peers that are told the pattern and restarted at each jump.
 
-python -m tests.benchmarks.large [coasts] [sea] [orbit] [waits]
+python -m tests.benchmarks.large [coasts] [sea] [orbit] [memory] [waits]
 
 Each solver gets the loosest tolerance, in steps of a half decade, at which the final state is right
 to ACCURACY in every cell.
 """
 
+import subprocess
 import sys
-import tempfile
 from functools import partial
 
 import jax
@@ -20,21 +20,22 @@ from tests.benchmarks.scripts import BARE_JAX
 from tests.benchmarks.timing import medians, print_head, print_row, versions
 from tests.benchmarks.waits import HEAD, waited
 
-YEARS, ACCURACY = 10, 1e-8
+YEARS, ACCURACY, BEST_CATCH = 10, 1e-8, 0.195455168225
 
 FIRST_CALL = """
 from tests.coasts import coast
 imp.solve(coast(10_000), (0, 10), np.full(10_000, 0.5), t_eval=[10])
 """
-BEST_EFFORTS = """
+BEST_EFFORTS = f"""
 from tests.coasts import coast
 catch = lambda system: imp.periodic_orbit(system, np.full(50, 0.5)).mean_payoff
-assert imp.maximize(catch, coast(50, E=np.full(50, 0.4)), {"E": (0, 1)}).value > 0.195454
+best = imp.maximize(catch, coast(50, E=np.full(50, 0.4)), dict(E=(0, 1)))
+assert abs(best.value / {BEST_CATCH} - 1) < {ACCURACY}
 """
 IN_PLAIN_JAX = """
 import jax, jax.numpy as jnp, numpy as np, scipy.optimize
 jax.config.update("jax_enable_x64", True)
-x, h = (np.arange(50) + 0.5) / 50, 1 / 50
+x, h = (np.arange(50) + 0.5) / 50, 1 / {steps}
 outside = (x < 0.4) | (x > 0.6)
 def flow(u):
     v = jnp.concatenate([u[:1], u, u[-1:]])
@@ -44,11 +45,24 @@ def step(u, _):
     return u + h / 6 * (a + 2 * b + 2 * c + flow(u + h * c)), None
 def loss(E):
     def year(u, _):
-        u = jax.lax.scan(step, u, None, 50)[0]
+        u = jax.lax.scan(step, u, None, {steps})[0]
         return u * (1 - E * outside), (E * outside * u).mean()
-    return -jax.lax.scan(year, jnp.full(50, 0.5), None, 60)[1][-1]
-both, options = jax.jit(jax.value_and_grad(loss)), {"ftol": 1e-14, "gtol": 1e-10}
-scipy.optimize.minimize(both, np.full(50, 0.4), jac=True, bounds=[(0, 1)] * 50, options=options)
+    return -jax.lax.scan(year, jnp.full(50, 0.5), None, {years})[1][-1]
+both, options = jax.jit(jax.value_and_grad(loss)), dict(ftol=1e-14, gtol=1e-10)
+limits = [(0, 1)] * 50
+best = scipy.optimize.minimize(both, np.full(50, 0.4), jac=True, bounds=limits, options=options)
+assert abs(-best.fun / {catch} - 1) < {accuracy}
+"""
+# For each accuracy of the catch, about the fewest steps in a year, and years, that reach it.
+PLAIN_SETTINGS = {1e-6: {"steps": 100, "years": 30}, ACCURACY: {"steps": 320, "years": 40}}
+# Peak megabytes over those of a process that has solved a coast of 100 cells. Linux only.
+MEMORY = """
+from tests.coasts import coast
+peaks = []
+for n in 100, {cells}:
+    imp.solve(coast(n), (0, 10), np.full(n, 0.5), t_eval=[10])
+    peaks.append(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
+print((peaks[1] - peaks[0]) * 1024 / 1e6)
 """
 
 
@@ -123,15 +137,21 @@ def main(names):
         tight, usual = (f"{40 * orbit / solve:.0f}" for solve in solves)
         print(f"\nThe orbit: {orbit:.2f} s, or {tight} cycles at its rtol and {usual} at solve's.")
         print(f"Its gradient: {gradient / orbit:.1f} orbits.")
+    if "memory" in names:
+        for cells in 10_000, 100_000:
+            script = HEAD + MEMORY.format(cells=cells)
+            more = float(subprocess.check_output([sys.executable, "-c", script]))
+            print(f"{cells:,} cells take {more:.0f} MB more than 100.")
     if "waits" in names:
-        with tempfile.TemporaryDirectory() as folder:
-            bare, plain = waited(BARE_JAX, ""), waited(IN_PLAIN_JAX, "")
-            first, best = (waited(HEAD + script, folder) for script in (FIRST_CALL, BEST_EFFORTS))
-        print(
-            f"\nThe first call on 10,000 cells: {first:.1f} s, or {first / bare:.1f} starts of JAX."
+        bare, first, best = (
+            waited(x, "") for x in (BARE_JAX, HEAD + FIRST_CALL, HEAD + BEST_EFFORTS)
         )
-        print(f"The best of 50 efforts: {best:.1f} s, and {plain:.1f} s in plain JAX.")
+        print(f"\nThe first call on 10,000 cells: {first:.1f} s, or {first / bare:.1f} starts.")
+        print(f"The best of 50 efforts: {best:.1f} s, or {best / bare:.1f} starts.")
+        for accuracy, own in PLAIN_SETTINGS.items():
+            plain = waited(IN_PLAIN_JAX.format(catch=BEST_CATCH, accuracy=accuracy, **own), "")
+            print(f"In plain JAX, to {accuracy:.0e}: {plain:.1f} s.")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["coasts", "sea", "orbit", "waits"])
+    main(sys.argv[1:] or ["coasts", "sea", "orbit", "memory", "waits"])

@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from importlib import metadata
 from pathlib import Path
 
@@ -22,13 +23,15 @@ def seconds(function):
 def warm_up(function):
     """Call it for as long as its code takes to prove hot, and wait for what replaces that."""
     function()
-    for _ in range(2):  # it is replaced twice
-        began = time.perf_counter()
+    code = sys.modules.get("impulsive._compile.running.code")
+    heat = lambda: code and [own._layout[code._UNTIL_HOT] for own in list(code._codes.values())]
+    for _ in range(8):
+        before, began = heat(), time.perf_counter()
         while time.perf_counter() - began < 0.5:
             function()
-        if code := sys.modules.get("impulsive._compile.running.code"):
-            with code._optimising:
-                pass
+        with code._optimising if code else nullcontext():
+            if heat() == before:
+                break
 
 
 def medians(functions, rounds=9, is_warm=False):

@@ -18,7 +18,7 @@ _NANOSECONDS_A_LINE = {assembler.COMPACT: 50_000, assembler.OPTIMISED: 140_000}
 _NANOSECONDS_TO_BEGIN = 100_000_000
 # It begins when the code has run for this share of that time. The work is done on the side, so the
 # share is small where the gain is large.
-_PATIENCE = {assembler.COMPACT: 0.03, assembler.OPTIMISED: 0.4}
+_PATIENCE = {assembler.COMPACT: 0.03, assembler.OPTIMISED: 0.25}
 # Quick code may give each line's value a place of its own on the stack, which has a megabyte.
 _MOST_STACK = 2**20
 
