@@ -118,6 +118,23 @@ def program_of(jaxpr: Any) -> Block:
     return _Flattener(routines_in(jaxpr)).block(jaxpr)
 
 
+def outline_of(jaxpr: Any) -> Hashable:
+    """Equal for two open jaxprs only if they do the same with the very same inner jaxprs."""
+    numbers = {var: i for i, var in enumerate(jaxpr.invars)}
+
+    def name(var: Any) -> Hashable:
+        return (var.aval, _digest(var.val)) if type(var) is Literal else numbers[var]
+
+    def described(equation: Any) -> Hashable:
+        params = tuple((key, _hashable(x, id)) for key, x in equation.params.items())
+        operands = tuple(map(name, equation.invars))
+        numbers.update({var: len(numbers) + i for i, var in enumerate(equation.outvars)})
+        return equation.primitive, params, operands
+
+    types, equations = tuple(var.aval for var in jaxpr.invars), tuple(map(described, jaxpr.eqns))
+    return types, equations, tuple(map(name, jaxpr.outvars)), keys.configuration()
+
+
 class _Flattener:
     def __init__(self, routines: set[int]) -> None:
         self._routines = routines  # the jaxprs that are called rather than inlined, by identity
@@ -237,11 +254,11 @@ def _digest(constant: Any) -> Hashable:
     return data if len(data) <= 64 else hashlib.sha256(data).digest()
 
 
-def _hashable(value: Any) -> Hashable:
+def _hashable(value: Any, of_jaxpr: Any = lambda jaxpr: program_of(jaxpr).key) -> Hashable:
     if isinstance(value, (Jaxpr, ClosedJaxpr)):
-        return program_of(value).key
+        return of_jaxpr(value)
     if isinstance(value, (list, tuple)):
-        return tuple(map(_hashable, value))
+        return tuple(_hashable(item, of_jaxpr) for item in value)
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype, _digest(value)
     if isinstance(value, float):

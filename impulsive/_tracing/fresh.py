@@ -10,13 +10,15 @@ from jax.extend.core import jaxprs_in_params
 from impulsive._arrays import PyTree
 from impulsive._compile.constants import opened
 from impulsive._compile.jaxprs import derivative_of
-from impulsive._compile.program import Block, program_of
+from impulsive._compile.program import Block, outline_of, program_of
+from impulsive._recent import Recent
 from impulsive._tracing.rewrite import LIBRARY_FOLDERS
 
 # JAX keeps the traces of what is under `jit`, `cond` or `scan`, though a global that they read may
 # have changed since. It keeps them by this value too, so a new one makes it look again.
 _era = jax.make_user_context(0)
 _eras = itertools.count(1)
+_flattened = Recent[tuple[Any, Block]](32)  # with its jaxpr, which keeps the inner ones' ids in use
 
 
 class Trace(NamedTuple):
@@ -41,9 +43,15 @@ def trace(function: Callable[..., PyTree], *args: PyTree, differentiated: bool =
             if differentiated and rules:
                 rules = rules, _derivative_key(closed)
     jaxpr, arrays, numbers = opened(closed)
-    program = program_of(jaxpr)
+    program = program_of(jaxpr) if differentiated or calls else _program_of(jaxpr)
     key = program.key, rules, _library_rules(jaxpr)
     return Trace(jaxpr, arrays, numbers, shapes, program, key)
+
+
+def _program_of(jaxpr: Any) -> Block:
+    """Flattening the library's own calls again would take a third of a small search."""
+    outline = outline_of(jaxpr)
+    return (_flattened.get(outline) or _flattened.keep(outline, (jaxpr, program_of(jaxpr))))[1]
 
 
 def _calls(jaxpr: Any, seen: set[int], in_library: bool = False) -> Iterator[tuple[str, str]]:
