@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._arrays import Array, PyTree
+from impulsive._compile.kernel import Kernel
 from impulsive._integrate import known_as, moving_leaves, of_some
 from impulsive._longrun.laps import Lap, linearise, outputs, solved, times
 
@@ -59,8 +60,19 @@ def _point_jvp(lap: LapFunction, identity: float, primals: Any, tangents: Any) -
     overflowed = (y == 0) & ~jnp.isfinite(jacobian).all(0)
     jacobian = jnp.where(overflowed[None], 0, jacobian)
     matrix = jnp.diag(jnp.where(overflowed, 1, identity)) - jacobian[: len(y)]
-    dy = solved(jnp.where(fixed.is_isolated, matrix, jnp.nan), direct[: len(y)])
+    dy = _linear_solve(jnp.where(fixed.is_isolated, matrix, jnp.nan), direct[: len(y)])
     return (y, results), (dy, direct + times(jacobian, dy))
+
+
+_solving = Kernel(partial(solved), lambda matrix, vector: vector)
+
+
+def _linear_solve(matrix: Array, vector: Array) -> Array:
+    """In a kernel, which the cache keeps. XLA would compile its own for a fifth of a second."""
+    if len(vector) == 1:
+        return solved(matrix, vector)
+    halves = (lambda _, b: _solving(matrix, b)), (lambda _, b: _solving(matrix.T, b))
+    return lax.custom_linear_solve(partial(times, matrix), vector, *halves)
 
 
 def deferring(function: Callable[[PyTree], Array], args: PyTree, known: Array | None) -> Array:
