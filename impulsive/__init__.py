@@ -4,31 +4,34 @@ import importlib as _importlib
 import os as _os
 from types import ModuleType as _ModuleType
 
-import jax as _jax
+from impulsive._compile.pauses import uncollected as _uncollected
 
-from impulsive import _formats
-from impulsive._failures import SolveError
-from impulsive._integrate import solve
-from impulsive._longrun.attractor import attractor
-from impulsive._longrun.branches.boundary import Boundary
-from impulsive._longrun.branches.continuation import Branch, continuation
-from impulsive._longrun.equilibrium import equilibrium
-from impulsive._longrun.orbit import periodic_orbit
-from impulsive._longrun.results import Attractor, Equilibrium, Orbit
-from impulsive._longrun.threshold import threshold
-from impulsive._past import past
-from impulsive._policy.elasticities import elasticities
-from impulsive._policy.ensembles.ensemble import ensemble
-from impulsive._policy.ensembles.result import Ensemble
-from impulsive._policy.fitting.fit import Fit, fit
-from impulsive._policy.rules.best import best_rule
-from impulsive._policy.rules.rule import Rule
-from impulsive._policy.search.optimise import Optimum, maximize, minimize
-from impulsive._policy.sweep import Sweep, sweep
-from impulsive._solution import Events, Solution
-from impulsive._status import Status
-from impulsive._system import Jump, System
-from impulsive._triggers import At, AtRate, Every, When, WhenEach
+with _uncollected():
+    import jax as _jax
+
+    from impulsive import _formats
+    from impulsive._failures import SolveError
+    from impulsive._integrate import solve
+    from impulsive._longrun.attractor import attractor
+    from impulsive._longrun.branches.boundary import Boundary
+    from impulsive._longrun.branches.continuation import Branch, continuation
+    from impulsive._longrun.equilibrium import equilibrium
+    from impulsive._longrun.orbit import periodic_orbit
+    from impulsive._longrun.results import Attractor, Equilibrium, Orbit
+    from impulsive._longrun.threshold import threshold
+    from impulsive._past import past
+    from impulsive._policy.elasticities import elasticities
+    from impulsive._policy.ensembles.ensemble import ensemble
+    from impulsive._policy.ensembles.result import Ensemble
+    from impulsive._policy.fitting.fit import Fit, fit
+    from impulsive._policy.rules.best import best_rule
+    from impulsive._policy.rules.rule import Rule
+    from impulsive._policy.search.optimise import Optimum, maximize, minimize
+    from impulsive._policy.sweep import Sweep, sweep
+    from impulsive._solution import Events, Solution
+    from impulsive._status import Status
+    from impulsive._system import Jump, System
+    from impulsive._triggers import At, AtRate, Every, When, WhenEach
 
 __all__ = [
     "At",

@@ -1,4 +1,4 @@
-"""Tracing without Python's garbage collector."""
+"""Tracing and importing without Python's garbage collector."""
 
 import gc
 import sys

@@ -6,6 +6,8 @@ import sys
 from functools import cache
 from typing import Any
 
+from impulsive._compile.pauses import uncollected
+
 IS_WINDOWS = sys.platform == "win32"
 
 # As in XLA, subnormal numbers count as zero. Arithmetic on them is a hundred times slower.
@@ -146,7 +148,8 @@ def _address(function: Any) -> int:
 
 
 def _lapack(name: str) -> int:
-    from scipy.linalg import cython_lapack
+    with uncollected():
+        from scipy.linalg import cython_lapack
 
     capsule = cython_lapack.__pyx_capi__[name]
     text, pointer, thing = ctypes.c_char_p, ctypes.c_void_p, ctypes.py_object
