@@ -189,8 +189,9 @@ def _room_for(chunk: PyTree, total: int) -> PyTree:
 
 
 def _chunk_size(total: int) -> int:
-    """A power of two that leaves a few chunks for each core."""
-    return min(_LARGEST_CHUNK, 1 << max(total // (2 * cores()), 1).bit_length() - 1)
+    """A few for each core, of whole vectors, and all nearly full: the last is padded."""
+    most = min(_LARGEST_CHUNK, 1 << max(total // (2 * cores()), 1).bit_length() - 1)
+    return min(most, 8 * math.ceil(total / math.ceil(total / most) / 8))
 
 
 def _blanked(leaf: np.ndarray, failed: np.ndarray) -> np.ndarray:
