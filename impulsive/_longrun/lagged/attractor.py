@@ -70,18 +70,19 @@ def _followed(
         blocks = [*blocks[number == _TRANSIENT and len(blocks) :], block._replace(now=None)]
         if number < _TRANSIENT or len(blocks) % 8:
             continue
-        ts, ys = (np.concatenate(column) for column in list(zip(*blocks, strict=True))[1:3])
+        each = _Block(*zip(*blocks, strict=True))  # type: ignore[arg-type]
+        ts, ys, times = np.concatenate(each.ts), np.concatenate(each.ys), np.array(each.time)
         is_gone = block.swing + abs(ys[-1]) <= _GONE * np.maximum(greatest, abs(inputs.y0))
-        ys, times = np.where(is_gone, 0, ys), np.array([own[3:6] for own in blocks])
+        ys = np.where(is_gone, 0, ys)
         # A guard may fix the whole state at each start, so the cycles' lengths are compared too.
         marks, scales = np.column_stack([ys[1:], np.diff(ts)]), block.swing + abs(ys[-1])
         length = _least_length(marks, _SAME * np.append(scales, ts[-1] - ts[-2]))
-        exponent = times[:, 2].sum() / times[:, 0].sum()
-        error = np.linalg.norm(times[:, 2] - exponent * times[:, 0]) / times[:, 0].sum()
+        exponent = np.sum(each.growth) / times.sum()
+        error = np.linalg.norm(np.array(each.growth) - exponent * times) / times.sum()
         is_chaos = len(blocks) >= _FEWEST and error <= min(_ERROR, exponent / 5)
         if length or (len(ys) >= samples and (is_chaos or len(blocks) >= _MOST)):
             break
-    payoff = times[:, 1].sum() / times[:, 0].sum()
+    payoff = np.sum(each.payoff) / times.sum()
     if length:
         period = length * laps.period if is_driven else ts[-1] - ts[-1 - length]
         exponent, payoff = _of_cycle(laps, now, period, is_driven)
