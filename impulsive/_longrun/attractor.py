@@ -29,7 +29,8 @@ from impulsive._longrun.cycles import (
 from impulsive._longrun.lagged import attractor as lagged
 from impulsive._longrun.lagged import hosted
 from impulsive._longrun.laps import Lap, Point
-from impulsive._longrun.maps import CycleMap
+from impulsive._longrun.large import repeats
+from impulsive._longrun.maps import LARGE, WITHIN_REACH, CycleMap
 from impulsive._longrun.options import may_turn_stiff, refuse_chance
 from impulsive._longrun.results import Attractor, plain_values
 from impulsive._longrun.settle import unless_huge, wider
@@ -214,7 +215,8 @@ def _find(plan: Plan, samples: int, kind: Kind, *given: Any) -> dict[str, Array]
     run = lax.while_loop(going, partial(_block, cycle), run)
     fine, y = run.lap.is_fine & ~leaps.is_huge(run.lap.y), run.lap.y
     cycles = jnp.where(fine, _least_length(cycle, run), 0)
-    point, scale = _repeated(cycle, jnp.maximum(cycles, 1), run.lap.pace, y, rescale=True)
+    with_growth = repeats.with_growth if _is_large(cycle) else _with_growth
+    point, growth = with_growth(cycle, cycles, run.lap.pace, y)
     verdict = run.lap.verdict._replace(t=run.elapsed + jnp.where(fine, 0, run.lap.verdict.t))
     verdict = leaps.unless_died_away(
         cycle, laps.placeholder(y, run.lap), unless_huge(y, verdict), run.widest
@@ -223,8 +225,6 @@ def _find(plan: Plan, samples: int, kind: Kind, *given: Any) -> dict[str, Array]
         (cycles == 0) & run.is_drifting, Status.DRIFTING, jnp.argmax(run.reach.widenings)
     )
     verdict = unless_irregular(cycle, rhythm, point.lap, verdict)
-    largest = jnp.hypot(*spectrum(point.matrix)).max()
-    growth = jnp.where(jnp.isfinite(point.matrix).all(), jnp.log(largest) + scale, jnp.inf)
     exact = growth, point.lap.duration, point.lap.payoff
     growth, time, payoff = choose(cycles > 0, exact, tuple(run.tally[:3]))
     failed = verdict.status < 0
@@ -243,6 +243,17 @@ def _find(plan: Plan, samples: int, kind: Kind, *given: Any) -> dict[str, Array]
         "_stopped_at": verdict.t,
         "_detail": verdict.detail,
     }
+
+
+def _is_large(cycle: CycleMap) -> bool:
+    size = cycle.plan.model.layout.size
+    return size > (LARGE if cycle.plan.method.suits_stiff_flows else WITHIN_REACH)
+
+
+def _with_growth(cycle: CycleMap, count: Array, pace: Array, y: Array) -> tuple[Point, Array]:
+    point, scale = _repeated(cycle, jnp.maximum(count, 1), pace, y, rescale=True)
+    largest = jnp.hypot(*spectrum(point.matrix)).max()
+    return point, jnp.where(jnp.isfinite(point.matrix).all(), jnp.log(largest) + scale, jnp.inf)
 
 
 def _empty_tally() -> _Tally:
@@ -319,13 +330,16 @@ def _likeliest_length(cycle: CycleMap, lap: Lap, ys: Array) -> tuple[Array, Arra
 
 
 def _leap(cycle: CycleMap, length: Array, run: _Run) -> _Run:
-    visit = lambda y: _repeated(cycle, length, run.lap.pace, y)[0]
-    point, settled, _ = leaps.leap_on(
-        cycle, visit, run.lap, jnp.maximum(_LEAPS // length, 1) + _LEAPS // 4
-    )
-    verdict = choose(
-        settled, leaps.unless_drifting(cycle, point, point.lap.verdict), point.lap.verdict
-    )
+    if _is_large(cycle):
+        point, settled = repeats.settled_on(cycle, length, run.lap)
+        verdict = point.lap.verdict
+        settled &= ~leaps.is_adrift(cycle, point, False).any()  # later blocks will tell
+    else:
+        visit = lambda y: _repeated(cycle, length, run.lap.pace, y)[0]
+        most = jnp.maximum(_LEAPS // length, 1) + _LEAPS // 4
+        point, settled, _ = leaps.leap_on(cycle, visit, run.lap, most)
+        verdict = point.lap.verdict
+        verdict = choose(settled, leaps.unless_drifting(cycle, point, verdict), verdict)
     verdict = leaps.unless_died_away(cycle, point, verdict, run.widest)
     # Leaps follow the true path, so even those that do not arrive have shortened a transient.
     keep = settled | (run.blocks <= _TRANSIENT_BLOCKS) | (verdict.status < 0)

@@ -15,7 +15,7 @@ from impulsive._compile.spectrum import spectrum
 from impulsive._integrate import choose
 from impulsive._longrun import laps
 from impulsive._longrun.laps import Lap, Point, Verdict, rounding, times
-from impulsive._longrun.maps import CycleMap, ReturnMap
+from impulsive._longrun.maps import CycleMap
 from impulsive._longrun.newton import VANISHING
 from impulsive._status import Status
 
@@ -51,7 +51,6 @@ def leap_on(
 
     Those of `totals` that the first lap keeps are held, and are returned too.
     """
-    is_free = isinstance(cycle, ReturnMap)
 
     def step(now: _Leaping) -> _Leaping:
         base, first = now.base, now.count == 0
@@ -73,7 +72,7 @@ def leap_on(
             start.y
         )
         dying = whole & (jnp.abs(base.y + leap) <= VANISHING * jnp.abs(base.y))
-        if is_free:  # with nothing left, no guard would fire
+        if cycle.is_free:  # with nothing left, no guard would fire
             dying &= (base.lap.low > 0) & ~(dying | (base.lap.swing == 0)).all()
         onward = jnp.where(dying, 0, short_of_zero(base.y, base.y + leap))
         aim = jnp.where(done, jnp.where(vanished, 0, last), onward)
@@ -92,7 +91,7 @@ def leap_on(
         level = jnp.clip(now.level + jnp.where(accepted, rise, -1), 0, HIGHEST_LEVEL)
         base = choose(accepted, point, base)
         stop = done | ~base.lap.is_fine | is_huge(base.y)
-        if is_free:
+        if cycle.is_free:
             stop |= (base.lap.swing <= _COLLAPSED * start.swing).all()
         return _Leaping(base, level, now.count + 1, done, stop, totals)
 
@@ -132,7 +131,7 @@ def is_adrift(cycle: CycleMap, point: Point, is_total: Array) -> Array:
 
 def unless_died_away(cycle: CycleMap, point: Point, verdict: Verdict, widest: Lap) -> Verdict:
     """A free oscillation that shrinks to a point is a fixed point of its map, but no cycle."""
-    if not isinstance(cycle, ReturnMap):
+    if not cycle.is_free:
         return verdict
     swing = point.lap.swing
     lost = ((swing <= _FAINT * jnp.abs(point.y)) & (widest.swing > 0)).any()

@@ -16,6 +16,9 @@ from impulsive._longrun.laps import Lap, Point, Verdict, linearise, rounding, so
 from impulsive._status import Status
 
 LARGE = 40  # states; for more, a search forms no matrix of them
+# Up to this size a search with matrices is still within reach. It gives conserved totals
+# derivatives, and copes with slides and with multipliers that crowd the unit circle.
+WITHIN_REACH = 400
 # A state that rests short of its trigger is given up on after this many steps, or this many times
 # the length of the last lap.
 _RETURN_STEPS, _RETURN_PATIENCE = 1_000_000, 1e9
@@ -35,6 +38,8 @@ class CycleMap:
     inputs: Inputs
     settings: Settings
     cycles: int = 1
+
+    is_free = False  # whether a guard, and no clock, ends each lap
 
     def no_tighter_than(self, rtol: Array) -> Self:
         settings = self.settings._replace(rtol=jnp.maximum(self.settings.rtol, rtol))
@@ -172,6 +177,8 @@ class FlowMap(CycleMap):
 
 class ReturnMap(CycleMap):
     """From just after one firing of the first jump, which has a guard, to just after its next."""
+
+    is_free = True
 
     def first_pace(self, y: Array) -> Array:
         return jnp.zeros(())

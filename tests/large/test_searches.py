@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import eigvalsh_tridiagonal, expm
+from scipy.optimize import brentq
 
 import impulsive as imp
 from continuous import ReserveB
 from impulsive._longrun.branches import large
+from impulsive._longrun.large import spectra
 from tests.coasts import coast, fished, laplacian
 
 
@@ -31,7 +33,6 @@ def test_the_orbit_of_a_long_coast():
     assert "when read" in repr(orbit)
 
 
-@pytest.mark.slow
 def test_the_best_effort_in_each_cell():
     system = coast(50, E=np.full(50, 0.4))
     assert imp.maximize(catch, system, {"E": (0, 1)}).value == pytest.approx(0.195455, abs=1e-6)
@@ -87,11 +88,47 @@ def test_a_branch_finds_where_the_stock_can_invade(large_branches):
     assert branch.eigenvalues.shape == (len(branch.values), 2)
 
 
-def test_a_branch_of_orbits(large_branches):
-    branch = imp.continuation(coast(42), "E", (0.38, 0.42), np.full(42, 0.5))
-    end = imp.periodic_orbit(coast(42, E=branch.values[-1]), np.full(42, 0.5))
-    assert_allclose(branch.ys[-1], end.y0, rtol=1e-7)
-    assert_allclose(branch.multipliers[-1], end.multipliers[:4], atol=1e-6)
+def test_a_branch_of_orbits_has_all_its_multipliers_and_few_points():
+    branch = imp.continuation(coast(60), "E", (0.2, 0.6), np.full(60, 0.5))
+    end = imp.periodic_orbit(coast(60, E=0.6), np.full(60, 0.5))
+    assert_allclose(branch.ys[-1], end.y0, rtol=1e-9)
+    assert_allclose(branch.multipliers[-1], end.multipliers, atol=1e-6)
+    assert len(branch.values) < 100
+
+
+def test_each_mode_that_can_invade_is_a_point_of_the_branch():
+    """There are more of them than a search for the leading multipliers would see."""
+    flow = lambda t, u, p: u * (p["r"] - u) + 0.01 * laplacian(jnp, u)
+    halved = imp.System(flow, imp.Jump(imp.Every(1), lambda t, u, p: u / 2), {"r": 0.1})
+    branch = imp.continuation(halved, "r", (0, 3.5), np.zeros(54))
+    exact = np.log(2) - growth_rates(54, np.zeros(54))[:6]
+    assert_allclose([point.value for point in branch.points], exact, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_leading_values_that_may_hide_a_bifurcation_are_a_warning(large_branches):
+    with pytest.warns(UserWarning, match="larger leading="):
+        imp.continuation(steadily(42, r=0.8), "r", (0.79, 0.8), np.zeros(42), leading=1)
+
+
+def test_repeated_multipliers_are_each_found():
+    values = np.array([0.9, 0.9, -0.5, 0.1, 0.1, 0.1, *np.zeros(94)])
+    vectors = np.eye(100) + np.random.default_rng(0).normal(size=(100, 100)) / 30
+    apply = (vectors * values @ np.linalg.inv(vectors)).dot
+    assert_allclose(spectra.all_multipliers(apply, 100, 1e-12), values, atol=1e-9)
+    assert spectra.all_multipliers(apply, 100, 1e-12, most=5) is None
+
+
+def test_the_attractor_of_a_long_coast_that_breeds_in_pulses():
+    """A level stock follows Ricker's map, and no other disturbance outlasts a level one."""
+    spread = lambda t, u, p: 0.05 * laplacian(jnp, u)
+    breed = imp.Jump(imp.Every(1), lambda t, u, p: u * jnp.exp(2.2 * (1 - u)))
+    found = imp.attractor(imp.System(spread, breed), np.linspace(0.4, 0.5, 500))
+    low = brentq(lambda x: x * np.exp(2.2 * (1 - x)) - (2 - x), 0.1, 0.9, xtol=1e-14)
+    assert found.cycles == 2
+    assert_allclose(np.sort(found.ys[:2], axis=0).T, np.tile([low, 2 - low], (500, 1)), rtol=1e-7)
+    slope = (1 - 2.2 * low) * (1 - 2.2 * (2 - low))
+    assert found.lyapunov == pytest.approx(np.log(abs(slope)) / 2, abs=1e-6)
 
 
 def test_a_fast_oscillation_among_slow_decays_is_seen():

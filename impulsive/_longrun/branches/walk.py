@@ -37,7 +37,7 @@ def walk_on(curve: Curve, walk: Walk) -> None:
     first = here = walk.items[0]
     assert isinstance(first, Place)
     assert isinstance(here, Place)
-    length = _FIRST
+    length = _FIRST * _room(curve, here)
     while len(walk.items) < _MOST_NODES:
         if (bound := _bound_reached(curve, here)) is not None:
             walk.end = f"it reaches the {bound} bound"
@@ -74,9 +74,12 @@ def walk_on(curve: Curve, walk: Walk) -> None:
         if np.abs(here.node.u[:-1]).max() > _ENDLESS * (np.abs(first.node.u[:-1]).max() or 1):
             walk.end = "the state grows without bound"
             return
-        heading = here.tangent / curve.scale(here.node, here.tangent)
-        length = min(1.5 * length, _LONGEST * room_for(heading))
+        length = min(1.5 * length, _LONGEST * _room(curve, here))
     walk.end = f"it has {_MOST_NODES:,} points, the limit"
+
+
+def _room(curve: Curve, place: Place) -> float:
+    return room_for(place.tangent / curve.scale(place.node, place.tangent))
 
 
 def _bound_reached(curve: Curve, place: Place) -> str | None:

@@ -20,13 +20,10 @@ from impulsive._longrun.large.slopes import ROUGH_RTOL, Near, tied_to, units_of
 from impulsive._longrun.large.spectra import stability
 from impulsive._longrun.large.strides import strides_from
 from impulsive._longrun.levels import searched, without_slope
-from impulsive._longrun.maps import LARGE, CycleMap, FlowMap
+from impulsive._longrun.maps import LARGE, WITHIN_REACH, CycleMap, FlowMap
 from impulsive._longrun.settle import settle_by
 from impulsive._status import A_FLOW, Status
 
-# Up to this size a search with matrices is within reach. It gives conserved totals derivatives, and
-# copes with slides and with multipliers that crowd the unit circle.
-_WITHIN_REACH = 400
 _QUICK_ENOUGH = 100  # to be chosen at once, where nobody would try again with it
 _SMALL_MOVE = 1e-2  # of the largest; strides are cheap, so they take over from laps early
 _NEARBY = 1e-3  # of the state's size: Newton's method may move a settled state no farther
@@ -46,7 +43,7 @@ class Search(NamedTuple):
 
 def suits(plan: Plan, given: PyTree) -> bool:
     size, granted = plan.model.layout.size, is_granted(Need.DENSE_SEARCH)
-    if size <= LARGE or size > _WITHIN_REACH:
+    if size <= LARGE or size > WITHIN_REACH:
         return size > LARGE
     if granted or (plan.model.switches and plan.model.switches.may_hold):
         return False
@@ -60,7 +57,7 @@ def search(plan: Plan, solving: Plan, settle: bool, kind: Kind, *given: Any) -> 
     """
     kernel = _kernel(plan := _by_products(plan), solving, settle, kind)
     found = kernel(*given) if is_plain(given) else searched(kernel, *given)
-    if len(found.y) <= _WITHIN_REACH:
+    if len(found.y) <= WITHIN_REACH:
         if is_traced(found.wants_matrices):
             note_need(Need.DENSE_SEARCH, found.wants_matrices)
         elif found.wants_matrices:

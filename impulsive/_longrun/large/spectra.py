@@ -79,6 +79,22 @@ def _leaves_no_room(basis: krylov.Basis, values: tuple[Array, Array]) -> Array:
     return left < _FREAK * usual_share * jnp.maximum(1 - jnp.hypot(*values), 0).prod()
 
 
+def radius(apply: krylov.Operator, size: int, rtol: Array) -> Array:
+    """The greatest modulus of an eigenvalue. Unlike `largest`, it is all generated code."""
+
+    def judge(basis: krylov.Basis, before: Array) -> tuple[Array, Array]:
+        def look() -> tuple[Array, Array]:
+            now = jnp.hypot(*spectrum(basis.square)).max()
+            return (jnp.abs(now - before) <= _LOST * rtol * now) & (basis.count >= _FEWEST), now
+
+        is_due = basis.count % _BETWEEN_LOOKS == 0
+        return lax.cond(is_due, look, lambda: (jnp.array(False), before))
+
+    basis = krylov.arnoldi(apply, krylov.probes(1, size), _ROOM, judge, jnp.inf)[0]
+    found = jnp.hypot(*spectrum(basis.square)).max()
+    return jnp.where(jnp.isfinite(basis.matrix).all(), found, jnp.inf)
+
+
 def largest(apply: krylov.Operator, size: int, count: int, rtol: Array) -> tuple[Array, Array]:
     """The eigenvalues of greatest modulus, and their vectors as rows; NaN if they are not found."""
     room, width = _ROOM + _ROOM_FOR_EACH * count, min(count + 1, size)  # it may cut a pair

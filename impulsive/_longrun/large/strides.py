@@ -15,7 +15,7 @@ from impulsive._linear import krylov
 from impulsive._longrun import laps, leaps
 from impulsive._longrun.laps import Lap, rounding
 from impulsive._longrun.large.slopes import ROUGH_RTOL, products, units_of
-from impulsive._longrun.maps import CycleMap, ReturnMap
+from impulsive._longrun.maps import CycleMap
 
 _TRIALS = 300
 _SHARE = 1e-4  # of the residual, that a basis may leave unexplained
@@ -59,7 +59,7 @@ def strides_from(cycle: CycleMap, y: Array, pace: Array, follows: bool) -> tuple
         leap = size * basis.combined(weights)
         aim = y + units * leap
         gone = whole & (jnp.abs(aim) <= _GONE * jnp.abs(y))
-        if isinstance(cycle, ReturnMap):  # with nothing left, no guard would fire
+        if cycle.is_free:  # with nothing left, no guard would fire
             gone &= (now.lap.low > 0) & ~gone.all()
         aim = cycle.admit(
             jnp.where(gone, 0, leaps.short_of_zero(y, aim) if follows else aim), now.lap
