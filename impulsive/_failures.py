@@ -6,6 +6,8 @@ from contextvars import ContextVar
 from enum import IntFlag
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
 from impulsive._arrays import Array, is_traced
@@ -72,7 +74,8 @@ def note_failure(failed: Array) -> None:
 
 def note_need(need: Need, is_felt: Array) -> None:
     if notes := _listener():
-        notes.needs.append(is_felt.any().astype("int32") * int(need))
+        is_felt = is_felt if is_felt.dtype == bool and not is_felt.ndim else is_felt.any()
+        notes.needs.append(lax.select(is_felt, np.int32(need), np.int32(0)))
 
 
 def is_granted(need: Need) -> bool | None:

@@ -156,7 +156,9 @@ class Instance:
     def lanes_for(self, members: int) -> int:
         if members < _FEWEST_IN_LANES or self.fallback or self._survey.widest > _LARGEST_IN_LANES:
             return 1
-        return platforms.vector_lanes()
+        # One number's steps are a single chain, so a second vector is a tenth faster if it fits.
+        is_doubled = self._survey.widest == 1 and platforms.has_mask_registers()
+        return platforms.vector_lanes() << is_doubled
 
     def foreign_name(self, members: int) -> str | None:
         """The name under which XLA can call the generated code, if it can."""

@@ -7,7 +7,7 @@ from impulsive._compile.expansions.rules import lowered
 from impulsive._compile.instance import Given, type_of
 from impulsive._compile.program import program_of
 
-WIDTHS = 1, 2, 4, 8  # LLVM splits a vector that is wider than the processor's
+WIDTHS = 1, 2, 4, 8, 16  # LLVM splits a vector that is wider than the processor's
 
 
 def instance_of(function, *example):

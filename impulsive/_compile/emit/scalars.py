@@ -188,9 +188,9 @@ def _library(name: str, b: Builder, *args: Value) -> Value:
         return b.call(f"math.{name}", dtype, *args)
     if dtype.itemsize == 8 and (vector := platforms.vector_function(name, len(args), b.width)):
         return b.call(f"vector.{vector}", dtype, *args)
-    if dtype.itemsize == 8 and b.width == 8 and platforms.vector_function(name, len(args), 4):
+    if dtype.itemsize == 8 and b.width in (8, 16) and platforms.vector_function(name, len(args), 4):
         halves = list(zip(*map(b.halves, args), strict=True))
-        with b.vectors_of(4):
+        with b.vectors_of(b.width // 2):
             low, high = (_library(name, b, *own) for own in halves)
             return b.joined(low, high)
     each = ([b.lane(arg, lane) for arg in args] for lane in range(b.width))

@@ -53,6 +53,9 @@ def is_stiff(
     Only the first `size` numbers count, for the rest are sensitivities.
     """
     start, before, end = (x[:size] for x in (points[0], *points[-2:]))
+    apart, pull = end - before, h * (stages[-1][:size] - stages[-2][:size])
+    if size == 1:  # weights would cancel
+        return jnp.where(apart > 0, pull < -apart, (apart < 0) & (pull > -apart))[0]
     weight = 1 / problem.tolerance(jnp.maximum(jnp.abs(start), jnp.abs(end)))
-    apart, pull = (end - before) * weight, h * (stages[-1][:size] - stages[-2][:size]) * weight
+    apart, pull = apart * weight, pull * weight
     return (jnp.abs(pull).max() > jnp.abs(apart).max()) & ((apart * pull).sum() < 0)
