@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -19,7 +20,11 @@ def logistic_growth(t: Array, x: Array, p: Any) -> Array:
 
 def crowded_growth(t: ArrayLike, x0: ArrayLike, rate: Array, crowding: Array) -> Array:
     """The solution of x' = rate x - crowding x^2, for a rate of either sign or 0."""
-    t, x0 = jnp.asarray(t), jnp.asarray(x0)
+    return _crowded_growth(jnp.asarray(t), jnp.asarray(x0), rate, crowding)
+
+
+@jax.jit
+def _crowded_growth(t: Array, x0: Array, rate: Array, crowding: Array) -> Array:
     z = jnp.where(rate > 0, -rate, rate) * t
     small = jnp.abs(z) < 1e-4
     mean = jnp.where(small, 1 + z / 2 + z**2 / 6 + z**3 / 24, jnp.expm1(z) / jnp.where(small, 1, z))

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -111,8 +112,11 @@ class Quota(System):
 
     def extinction_time(self, x0: ArrayLike) -> Array:
         """When a stock that starts at x0 reaches 0; infinite if it never does."""
+        return self._extinction_time(jnp.asarray(x0))
+
+    @jax.jit
+    def _extinction_time(self, x0: Array) -> Array:
         r, K, h = self.params.values()
-        x0 = jnp.asarray(x0)
         D, rise, run = r * (r - 4 * h / K), 2 * r * x0 / K, 2 * r * (2 * h - r * x0) / K
         # The sum of two arctangents is one; for D > 0 it turns hyperbolic, and at D = 0 rational.
         near = (jnp.abs(D) * rise**2 < 1e-8 * run**2) & (run > 0)

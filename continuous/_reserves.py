@@ -26,6 +26,7 @@ class _Reserve(System):
             FISHED[self._model], (), params, payoff_rate=catch_rate, solver=stiff_solver()
         )
 
+    @jax.jit
     def stock(self) -> Array:
         """The equilibrium (S1, S2) that every positive stock tends to, on the last axis."""
         _, _, m, E = self._arrays()
@@ -34,6 +35,7 @@ class _Reserve(System):
         d1, d2 = (jnp.where(untouched, 1, jnp.where(alive | (d > 0), d, 0)) for d in (d1, d2))
         return jnp.stack([m * d1, (1 - m) * d2], axis=-1)
 
+    @jax.jit
     def sustained_yield(self) -> Array:
         """The catch rate at that equilibrium."""
         stock = self.stock()
@@ -184,8 +186,12 @@ class ReserveB(_Reserve):
 
     def precautionary_effort(self, eps: ArrayLike) -> Array:
         """The greatest effort that keeps S1 + S2 >= eps; infinite if m >= gamma + eps."""
+        return self._precautionary_effort(_floor(eps))
+
+    @jax.jit
+    def _precautionary_effort(self, eps: Array) -> Array:
         _, gamma, m, _ = self._arrays()
-        top, ratio = _holding_effort(_floor(eps), gamma, m)
+        top, ratio = _holding_effort(eps, gamma, m)
         finite = (ratio > 0) & (m < 1) & ((m < gamma + eps) | (m == 0))
         return jnp.where(finite, top / jnp.where(finite, ratio, 1), jnp.inf)
 

@@ -1,6 +1,7 @@
 """The value of a parameter at which something changes sign."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -78,7 +79,7 @@ def threshold(
             if throw:
                 raise
             return np.float64(np.nan)
-    root = _traced_root(function, ends)
+    root = jax.jit(partial(_traced_root, function))(ends)  # or each operation compiles alone
     if throw:
         note_failure(jnp.isnan(root))
     return root

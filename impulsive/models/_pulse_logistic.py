@@ -41,10 +41,9 @@ class PulseLogistic(System):
 
     def trajectory(self, t: ArrayLike, x0: ArrayLike, side: str = "right") -> Array:
         """The stock at times t >= 0. At a harvest it is the one after, or before if side="left"."""
-        t, s = jnp.asarray(t), self.params["s"]
-        k = jnp.maximum(self._harvests_by(t, side), 0)
-        return self._regrown(self._after_harvests(k, jnp.asarray(x0)), t - k * s)
+        return self._trajectory(jnp.asarray(t), jnp.asarray(x0), side)
 
+    @jax.jit
     def cycle_start(self) -> Array:
         """x* = K (M - 1)/(a - 1), the stock just after a harvest in the long run; 0 if M <= 1."""
         R, K, E, s = self.params.values()
@@ -106,6 +105,11 @@ class PulseLogistic(System):
         R, K, _, s = self.params.values()
         half = jnp.maximum(R - discount, 0) * s / 2
         return K * jnp.exp(half - R * s) * jnp.expm1(-half) / jnp.expm1(-R * s)
+
+    @partial(jax.jit, static_argnums=3)
+    def _trajectory(self, t: Array, x0: Array, side: str) -> Array:
+        k = jnp.maximum(self._harvests_by(t, side), 0)
+        return self._regrown(self._after_harvests(k, x0), t - k * self.params["s"])
 
     @jax.jit
     def _log_growth(self) -> Array:
