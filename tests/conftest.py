@@ -23,6 +23,11 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         os.environ["IMPULSIVE_CACHE_DIR"] = folder.name
         config.add_cleanup(folder.cleanup)
+    # Many tests compile the same single operations through XLA.
+    jax.config.update(
+        "jax_compilation_cache_dir", str(Path(os.environ["IMPULSIVE_CACHE_DIR"], "xla"))
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def pytest_sessionfinish():
@@ -34,7 +39,7 @@ def _drop_compiled_code():
     """Hundreds of compiled loops would use up the 65,530 memory maps that Linux gives a process."""
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 55_000:
         jax.clear_caches()
         gc.collect()
 

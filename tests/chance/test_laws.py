@@ -87,7 +87,7 @@ def test_geometric_noise_with_pulses_its_spread_and_its_period(mode):
     p = np.array([0.4, 1.0])
     assert agrees(runs(p), lambda run: run.ys**2, exact(p))
     slopes = jax.jacrev(lambda p: runs(p).mean(lambda run: run.ys**2))(p)
-    assert_allclose(slopes, jax.jacfwd(exact)(p), rtol=0.04, atol=0.12)
+    assert_allclose(slopes, jax.jit(jax.jacfwd(exact))(p), rtol=0.04, atol=0.12)
 
 
 @pytest.mark.parametrize("dt", [None, 0.25])

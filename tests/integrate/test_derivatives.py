@@ -126,10 +126,12 @@ def test_every_output_when_the_end_and_the_saved_times_move_with_the_jumps(mode,
         return jnp.concatenate([singles, s * jnp.arange(1, 11), before, after])
 
     point = jnp.array([0.3, 0.7, 0.2, 0.1])
-    assert_allclose(jax.jacrev(numerical)(point), jax.jacfwd(exact)(point), rtol=1e-6, atol=1e-8)
+    assert_allclose(
+        jax.jacrev(numerical)(point), jax.jit(jax.jacfwd(exact))(point), rtol=1e-6, atol=1e-8
+    )
     if side == "right":
         assert_allclose(
-            jax.hessian(numerical)(point), jax.hessian(exact)(point), rtol=1e-6, atol=1e-7
+            jax.hessian(numerical)(point), jax.jit(jax.hessian(exact))(point), rtol=1e-6, atol=1e-7
         )
 
 
@@ -175,7 +177,7 @@ def test_other_solvers_with_every_kind_of_jump(solver, mode):
 
     exact = lambda point: jnp.exp(2.5 * point[0]) * 0.81 * point[3] / point[1] ** 3
     point = jnp.array([1, 2, 1, 0.9])
-    assert_allclose(jax.grad(final)(point), jax.grad(exact)(point), rtol=1e-5, atol=1e-5)
+    assert_allclose(jax.grad(final)(point), jax.jit(jax.grad(exact))(point), rtol=1e-5, atol=1e-5)
 
 
 def test_a_stiff_flow_has_exact_second_derivatives():
@@ -191,7 +193,9 @@ def test_a_stiff_flow_has_exact_second_derivatives():
         return d * (jnp.exp(-1.5 * k) + jnp.exp(-0.5 * k)) / (1 - k / 1e6)
 
     point = jnp.array([0.7, 2.0])
-    assert_allclose(jax.hessian(final)(point), jax.hessian(exact)(point), rtol=1e-6, atol=1e-7)
+    assert_allclose(
+        jax.hessian(final)(point), jax.jit(jax.hessian(exact))(point), rtol=1e-6, atol=1e-7
+    )
 
 
 DOSES = System(
@@ -218,7 +222,7 @@ def test_a_hessian_in_many_parameters(outer):
     times = np.linspace(0.5, 9.5, 15)
     final = lambda t: solve(DOSES.replace(k=0.3, times=t, doses=times), (0, 10), 0).y_final ** 2
     exact = lambda t: (times * jnp.exp(-0.3 * (10 - t))).sum() ** 2
-    assert_allclose(outer(jax.grad(final))(times), jax.hessian(exact)(times), rtol=1e-6)
+    assert_allclose(outer(jax.grad(final))(times), jax.jit(jax.hessian(exact))(times), rtol=1e-6)
 
 
 def test_a_reverse_pass_over_many_checkpoints():
@@ -230,7 +234,7 @@ def test_a_reverse_pass_over_many_checkpoints():
     times = np.array([100.0, 555.5, count / 10])
     total = lambda k: solve(system.replace(k=k), (0, count / 10), 0 * rates, t_eval=times).ys.sum()
     exact = lambda k: (jnp.expm1(-k[None] * times[:, None]) / jnp.expm1(-0.1 * k)[None]).sum()
-    assert_allclose(jax.grad(total)(rates), jax.grad(exact)(rates), rtol=1e-7)
+    assert_allclose(jax.grad(total)(rates), jax.jit(jax.grad(exact))(rates), rtol=1e-7)
 
 
 def test_the_memory_of_a_gradient_does_not_depend_on_the_span():
@@ -289,6 +293,6 @@ def test_a_span_of_many_periods_loses_no_accuracy_in_the_period():
         saved = logistic_after(0.5, 0.1), logistic_after(0.7 * before[500], s / 2)
         return jnp.array([final, 0.6 * before.sum() + final - 0.5, *saved, before[-1]])
 
-    assert_allclose(jax.jit(jax.jacrev(solved))(1.0), jax.jacfwd(exact)(1.0), 1e-7, 1e-9)
+    assert_allclose(jax.jit(jax.jacrev(solved))(1.0), jax.jit(jax.jacfwd(exact))(1.0), 1e-7, 1e-9)
     second = lambda function: jax.jacfwd(jax.jacfwd(function))(1.0)
-    assert_allclose(second(solved), second(exact), 1e-6, 1e-8)
+    assert_allclose(second(solved), second(jax.jit(exact)), 1e-6, 1e-8)

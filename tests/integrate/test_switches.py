@@ -17,6 +17,7 @@ def closing_fishery(unit=1.0):
     return System(flow, params={"H": 0.2 * unit}, payoff_rate=catch)
 
 
+@jax.jit
 def exact_catch(level):
     """x' = -0.1 x - 0.5 x^2 from 0.8 down to the level, and then the growth there."""
     arrival = 10 * jnp.log((1 / level + 5) / 6.25)
@@ -183,7 +184,9 @@ def test_a_block_sticks_and_slips(is_stuck):
 
     end = lambda kinetic: solve(System(flow, params=kinetic), (0, 11), [0, 0]).y_final[0]
     assert end(0.6) == pytest.approx(1.864698, abs=1e-6)
-    assert_allclose(jax.value_and_grad(end)(0.6), jax.value_and_grad(exact)(0.6), rtol=1e-6)
+    assert_allclose(
+        jax.value_and_grad(end)(0.6), jax.jit(jax.value_and_grad(exact))(0.6), rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("speed", [1, -1])
@@ -255,7 +258,7 @@ def test_a_switch_inside_a_loop_is_found_or_warned_of(recwarn):
     cast, above = lambda t, p: (t + p["a"]).astype(int), lambda t, p: t > p["a"]
     assert jax.grad(final)(system(3, cast)).params["a"] == pytest.approx(3)
     assert final(system(100, lambda t, p: t)) == pytest.approx(50)
-    assert not recwarn.list
+    assert not [own for own in recwarn if own.category is UserWarning]
     with pytest.warns(UserWarning, match="more than 64 turns"):
         final(system(100, above))
     wrapped = lambda t, y, p: jax.lax.while_loop(lambda x: x > 0.4, lambda x: x - 0.4, t)

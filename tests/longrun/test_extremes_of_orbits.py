@@ -16,7 +16,7 @@ FISHERY = System(lambda t, x, p: x * (1 - x), HARVEST, {"E": 0.3, "s": 1.0})
 def assert_alike(found, exact, x, transforms=(jax.jacfwd,), rtol=1e-7):
     assert_allclose(found(x), exact(x), rtol=1e-9)
     for transform in transforms:
-        assert_allclose(transform(found)(x), transform(exact)(x), rtol=rtol, atol=1e-7)
+        assert_allclose(transform(found)(x), jax.jit(transform(exact))(x), rtol=rtol, atol=1e-7)
 
 
 def test_both_sides_of_a_jump():
@@ -46,7 +46,9 @@ def test_a_smooth_peak_moves():
     exact = lambda x: (2 + 1 / jnp.hypot(*x)) ** 2
     assert_alike(found, exact, np.array([0.7, 2]), [jax.grad])
     assert_allclose(
-        jax.hessian(found)(np.array([0.7, 2])), jax.hessian(exact)(np.array([0.7, 2])), 1e-4
+        jax.hessian(found)(np.array([0.7, 2])),
+        jax.jit(jax.hessian(exact))(np.array([0.7, 2])),
+        1e-4,
     )
 
 

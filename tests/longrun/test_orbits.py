@@ -185,7 +185,9 @@ def test_the_rimless_wheel(settle):
 def test_the_derivative_of_a_state_triggered_orbit():
     speed = lambda slope: periodic_orbit(WHEEL.replace(slope=slope), [-0.3, 2]).y0[1]
     exact = lambda slope: jnp.sqrt(4 * 9.8 * jnp.sin(slope) * np.sin(np.pi / 8))
-    assert_allclose(jax.value_and_grad(speed)(0.08), jax.value_and_grad(exact)(0.08), rtol=1e-8)
+    assert_allclose(
+        jax.value_and_grad(speed)(0.08), jax.jit(jax.value_and_grad(exact))(0.08), rtol=1e-8
+    )
 
 
 def test_no_return_to_the_trigger():

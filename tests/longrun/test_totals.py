@@ -32,9 +32,9 @@ def test_derivatives_in_the_start_and_in_the_weights(compiled):
     exact = lambda x: x[3] + x[1] * (x[2] - 0.5 / x[0])
     found = lambda x: imp.equilibrium(EPIDEMIC.replace(b=x[0], unit=x[1]), x[2:]).y[1]
     x = np.array([2, 3, 0.3, 0.7])
-    assert_allclose(compiled(jax.grad(found))(x), jax.grad(exact)(x), rtol=1e-9)
+    assert_allclose(compiled(jax.grad(found))(x), jax.jit(jax.grad(exact))(x), rtol=1e-9)
     if compiled is jax.jit:
-        assert_allclose(compiled(jax.hessian(found))(x), jax.hessian(exact)(x), atol=1e-9)
+        assert_allclose(compiled(jax.hessian(found))(x), jax.jit(jax.hessian(exact))(x), atol=1e-9)
 
 
 def test_no_derivative_in_what_would_break_a_total():
@@ -77,7 +77,7 @@ def test_patches_that_are_mixed_and_moved(size):
         assert_allclose(orbit.y0, exact(0.5), rtol=1e-9)
         assert orbit.stable
     found = lambda share: imp.periodic_orbit(system.replace(share=share), y0).y0
-    assert_allclose(jax.jacfwd(found)(0.5), jax.jacfwd(exact)(0.5), rtol=1e-6)
+    assert_allclose(jax.jacfwd(found)(0.5), jax.jit(jax.jacfwd(exact))(0.5), rtol=1e-6)
 
 
 def test_a_level_that_the_path_decides_has_no_derivative_that_is_wrong():

@@ -58,7 +58,7 @@ def test_an_exponent_has_derivatives_where_its_multiplier_overflows():
         return 1800 * (1 - (1 - after) * (1 - left) / 0.04) - 100.02
 
     found = jax.value_and_grad(lambda p: invasion(measles(p=p)))(0.01)
-    assert_allclose(found, jax.value_and_grad(exact)(0.01), rtol=1e-7)
+    assert_allclose(found, jax.jit(jax.value_and_grad(exact))(0.01), rtol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -175,7 +175,9 @@ def test_an_orbit_of_a_flow_with_a_closed_season():
         return (1 - closed + closed * (1 - fished) / 3) / (1 - closed * fished)
 
     start = lambda share: periodic_orbit(System(flow, params={"open": share}), 1, period=1).y0
-    assert_allclose(jax.value_and_grad(start)(0.3), jax.value_and_grad(exact)(0.3), rtol=1e-9)
+    assert_allclose(
+        jax.value_and_grad(start)(0.3), jax.jit(jax.value_and_grad(exact))(0.3), rtol=1e-9
+    )
 
 
 def test_a_stiff_flow_needs_no_solver_named():

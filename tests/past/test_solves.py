@@ -19,6 +19,7 @@ from tests.past.models import blowflies, mackey_glass
 decay = System(lambda t, y, p: -p["a"] * past(y, p["d"]), params={"a": 1, "d": 1})
 
 
+@jax.jit
 def from_a_pulse(t, a, d):
     """The solution of `decay` from y = 1, with a history of 0."""
     return sum((-a) ** k * jnp.maximum(t - k * d, 0) ** k / factorial(k) for k in range(12))
@@ -34,9 +35,9 @@ def test_a_derivative_that_is_all_from_the_moving_break(mode):
     )
     exact, p = lambda p: from_a_pulse(times, *p), np.ones(2)
     assert_allclose(found(p), exact(p), atol=1e-8)
-    assert_allclose(jax.jacrev(found)(p), jax.jacfwd(exact)(p), atol=1e-7)
+    assert_allclose(jax.jacrev(found)(p), jax.jit(jax.jacfwd(exact))(p), atol=1e-7)
     if mode == "forward":
-        assert_allclose(jax.jacfwd(jax.jacfwd(found))(p), jax.hessian(exact)(p), atol=1e-5)
+        assert_allclose(jax.jacfwd(jax.jacfwd(found))(p), jax.jit(jax.hessian(exact))(p), atol=1e-5)
 
 
 def test_derivatives_in_a_jumps_time_the_start_and_the_history():
@@ -57,7 +58,7 @@ def test_derivatives_in_a_jumps_time_the_start_and_the_history():
     p = np.array([0.4, 0.3, 0.1])
     assert_allclose(
         jnp.hstack(jax.value_and_grad(found)(p)),
-        jnp.hstack(jax.value_and_grad(exact)(p)),
+        jnp.hstack(jax.jit(jax.value_and_grad(exact))(p)),
         atol=1e-7,
     )
 
