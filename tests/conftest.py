@@ -23,11 +23,6 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         os.environ["IMPULSIVE_CACHE_DIR"] = folder.name
         config.add_cleanup(folder.cleanup)
-    # Many tests compile the same single operations through XLA.
-    jax.config.update(
-        "jax_compilation_cache_dir", str(Path(os.environ["IMPULSIVE_CACHE_DIR"], "xla"))
-    )
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def pytest_sessionfinish():

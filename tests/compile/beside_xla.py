@@ -1,11 +1,14 @@
 """One function as generated code, scalar and in lanes, quick and optimised, beside XLA."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 
 from impulsive._compile.expansions.rules import lowered
 from impulsive._compile.instance import Given, type_of
 from impulsive._compile.program import program_of
+from impulsive._compile.running import optimiser
 
 WIDTHS = 1, 2, 4, 8, 16  # LLVM splits a vector that is wider than the processor's
 
@@ -32,7 +35,8 @@ def compare(function, *members, widths=(1, 4), ulps=0, atol=0, reference=None, o
         found = instance.run(members, count, (True,) * len(members), lanes)
         assert instance.fallback is None
         for _ in range(2 if optimised and lanes in (1, 4) else 0):
-            instance.code(lanes).optimise()
+            with mock.patch.object(optimiser, "_from_a_process", lambda jobs: ()):  # it is quicker
+                instance.code(lanes).optimise()
             assert_same_bits(instance.run(members, count, (True,) * len(members), lanes), found)
         for number, (ours, theirs) in enumerate(zip(found, expected, strict=True)):
             where = f"result {number}, {lanes} lanes"
