@@ -35,7 +35,7 @@ def compare(function, *members, widths=(1, 4), ulps=0, atol=0, reference=None, o
         found = instance.run(members, count, (True,) * len(members), lanes)
         assert instance.fallback is None
         for _ in range(2 if optimised and lanes in (1, 4) else 0):
-            with mock.patch.object(optimiser, "_from_a_process", lambda jobs: ()):  # it is quicker
+            with mock.patch.object(optimiser, "_from_a_process", return_value=()):  # it is quicker
                 instance.code(lanes).optimise()
             assert_same_bits(instance.run(members, count, (True,) * len(members), lanes), found)
         for number, (ours, theirs) in enumerate(zip(found, expected, strict=True)):
