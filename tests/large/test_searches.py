@@ -1,6 +1,7 @@
 """Orbits, equilibria and branches of states that are too large for a matrix."""
 
 import pickle
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -117,6 +118,8 @@ def test_repeated_multipliers_are_each_found():
     apply = (vectors * values @ np.linalg.inv(vectors)).dot
     assert_allclose(spectra.all_multipliers(apply, 100, 1e-12), values, atol=1e-9)
     assert spectra.all_multipliers(apply, 100, 1e-12, most=5) is None
+    lopsided = partial(np.multiply, np.append(1e12, values[1:]))
+    assert_allclose(spectra.all_multipliers(lopsided, 100, 1e-9)[1:3], [0.9, -0.5], atol=1e-2)
 
 
 def test_the_attractor_of_a_long_coast_that_breeds_in_pulses():

@@ -84,7 +84,7 @@ class LargeNode:
 
     @cached_property
     def spectrum(self) -> np.ndarray:
-        if self.family.leading is None:
+        if self.family.leading is None and self.family.is_orbit:
             return self.family.multipliers(self)  # type: ignore[return-value]
         real, imaginary = self.family.compiled(_spectrum, self.u, self.pace)
         return real + 1j * imaginary
@@ -117,11 +117,13 @@ class LargeNode:
 
 def of_low_rank(setting: Setting, name: str, u: np.ndarray, pace: float) -> "LargeNode | None":
     """The start of a branch of orbits, if their cycle damps most disturbances."""
-    size = setting.layout.size
-    if size <= LARGE or (size <= LARGEST_WHOLE and setting.cycles > 1):
+    if (size := setting.layout.size) <= LARGE:
         return None
-    node = (family := LargeFamily.of(setting, name)).at(u, pace)
-    found = family.multipliers(node, min(size // 3, _MOST_RANK))
+    family = LargeFamily.of(setting, name)
+    # Only a whole family keeps each lap's start, and follows a free cycle to its Hopf point.
+    if size <= LARGEST_WHOLE and (setting.cycles > 1 or family.is_free):
+        return None
+    found = family.multipliers(node := family.at(u, pace), min(size // 3, _MOST_RANK))
     return None if found is None or np.isnan(found).any() else node._replace(spectrum=found)
 
 

@@ -183,8 +183,9 @@ def all_multipliers(
             vector = beyond(random.normal(size=size)) if is_new else rest
             image = apply(vector := vector / np.linalg.norm(vector))
             if not np.isfinite(image).all():
-                return np.full(size, np.nan)
-            scale = max(scale, float(np.linalg.norm(image)))
+                return np.append(np.inf if np.isinf(image).any() else np.nan, rest[1:] * np.nan)
+            # A huge multiplier must not drown those near the unit circle.
+            scale = min(max(scale, float(np.linalg.norm(image))), 1)
             if is_new and np.linalg.norm(beyond(image)) <= _LOST * rtol * scale:
                 break
             span[count], images[count], count = vector, image, count + 1
