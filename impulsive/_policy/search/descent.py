@@ -14,6 +14,7 @@ _RESTARTS = 6
 _ITERATIONS = 100  # of one run with many parameters, before their scales are measured again
 _LARGEST_POLISH = 600
 _NUDGE = 1e-6  # for differences of the gradient
+_SAME_CURVATURE = 1e-5  # a distance
 
 
 def descend(
@@ -162,11 +163,15 @@ def _hessian(
 def polish(land: Landscape, point: Sample, limits: Limits | None = None) -> Sample:
     """Newton steps on the exact gradient. A search on values stops at the root of their error."""
     limits = limits or (land.box.z_low, land.box.z_high)
+    measured: Any = None  # where the Hessian was found, and in which coordinates
     for _ in range(4):
         free, binding, weights, slope = stationarity(point, limits)
         if not 0 < len(free) <= _LARGEST_POLISH or defect(point, limits) < 1e-12:
             break
-        hessian = _hessian(land, point, free, weights, limits)
+        is_known = measured and not len(binding) and np.array_equal(measured[1], free)
+        if not (is_known and np.abs(point.z - measured[0]).max() <= _SAME_CURVATURE):
+            hessian = _hessian(land, point, free, weights, limits)
+            measured = None if len(binding) else (point.z, free)
         if not np.isfinite(hessian).all():
             break
         normals = point.gradients[binding][:, free]
