@@ -6,6 +6,7 @@ Each solver gets the loosest tolerance, in steps of a half decade, at which the 
 to ACCURACY in every cell.
 """
 
+import statistics
 import subprocess
 import sys
 from functools import partial
@@ -116,6 +117,10 @@ def at_equal_accuracy(shape, *peers):
     return medians([loosest(solver) for solver in (own, *peers)], rounds=3)
 
 
+def wait_for(script):
+    return statistics.median(waited(script, "") for _ in range(3))
+
+
 def main(names):
     print(versions("jax", "scipy", "scikit-sundae"), end="\n\n")
     if "coasts" in names:
@@ -144,12 +149,12 @@ def main(names):
             print(f"{cells:,} cells take {more:.0f} MB more than 100.")
     if "waits" in names:
         bare, first, best = (
-            waited(x, "") for x in (BARE_JAX, HEAD + FIRST_CALL, HEAD + BEST_EFFORTS)
+            wait_for(x) for x in (BARE_JAX, HEAD + FIRST_CALL, HEAD + BEST_EFFORTS)
         )
         print(f"\nThe first call on 10,000 cells: {first:.1f} s, or {first / bare:.1f} starts.")
         print(f"The best of 50 efforts: {best:.1f} s, or {best / bare:.1f} starts.")
         for accuracy, own in PLAIN_SETTINGS.items():
-            plain = waited(IN_PLAIN_JAX.format(catch=BEST_CATCH, accuracy=accuracy, **own), "")
+            plain = wait_for(IN_PLAIN_JAX.format(catch=BEST_CATCH, accuracy=accuracy, **own))
             print(f"In plain JAX, to {accuracy:.0e}: {plain:.1f} s.")
 
 

@@ -134,9 +134,12 @@ def serve():
 
     made = {}
     for name in map(str.strip, sys.stdin):
-        if name not in made:
-            warm_up(made.setdefault(name, WORKS[name](impulsive)))
-        print(medians([made[name]], rounds=1, is_warm=True)[0], flush=True)
+        try:
+            if name not in made:
+                warm_up(made.setdefault(name, WORKS[name](impulsive)))
+            print(medians([made[name]], rounds=1, is_warm=True)[0], flush=True)
+        except impulsive.SolveError:  # an early commit may not manage it
+            print("nan", flush=True)
 
 
 def main(commits, names, rounds=11):
