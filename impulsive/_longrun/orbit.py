@@ -305,7 +305,7 @@ def _from_guess(cycle: CycleMap, y: Array) -> Settled:
 def _matrix(cycle: CycleMap, y: Array, jacobian: Array, modes: Array | None) -> Array:
     """The map's Jacobian; for a free cycle, across the flow, as a shift along it is no change."""
     matrix = jacobian[: len(y)]
-    if not isinstance(cycle, ReturnMap):
+    if not cycle.is_free:
         return matrix
     direction = cycle.rate(y, modes=modes)
     along, places = jnp.argmax(jnp.abs(lax.stop_gradient(direction))), jnp.arange(len(y) - 1)

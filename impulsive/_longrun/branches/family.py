@@ -15,7 +15,6 @@ from impulsive._longrun.cycles import cycle_of, prepare_cycles
 from impulsive._longrun.flows import across_slides, flow_of, rates, slide_count, slide_near
 from impulsive._longrun.laps import Lap, linearise
 from impulsive._longrun.levels import at_level
-from impulsive._longrun.maps import ReturnMap
 from impulsive._longrun.options import may_turn_stiff, prepare_search
 from impulsive._longrun.totals import totals_at
 from impulsive._state import Layout
@@ -223,10 +222,10 @@ def _lap_of(setting: Setting, y: Array, pace: Array) -> tuple[Lap, _Notes]:
     def lap_on(cycle: Any, y: Array) -> Lap:
         if not is_orbit:
             return rates(cycle, slide, y, is_on_its_piece=True)
-        return cycle.lap(cycle.at_its_mark(y) if isinstance(cycle, ReturnMap) else y, pace)
+        return cycle.lap(cycle.at_its_mark(y) if cycle.is_free else y, pace)
 
     lap, count = lap_on(cycle, y), none
-    heading = cycle.rate(lap.y, modes=lap.modes) if isinstance(cycle, ReturnMap) else None
+    heading = cycle.rate(lap.y, modes=lap.modes) if cycle.is_free else None
     if start is not None:
         fixed, at = replace(cycle, inputs=lax.stop_gradient(cycle.inputs)), lax.stop_gradient(y)
         totals = totals_at(fixed, at, pace if is_orbit else 1.0)

@@ -20,7 +20,7 @@ from impulsive._longrun.laps import Lap
 from impulsive._longrun.large import spectra
 from impulsive._longrun.large.rest import StepMap, TimeMap, rightmost, telling_time, with_structure
 from impulsive._longrun.large.slopes import ROUGH_RTOL, products, units_of
-from impulsive._longrun.maps import LARGE, ReturnMap
+from impulsive._longrun.maps import LARGE
 from impulsive._longrun.options import may_turn_stiff, prepare_search
 from impulsive._status import Status
 from impulsive._system import System
@@ -145,7 +145,7 @@ def _with_maps(function: Any, family: LargeFamily, system: System, u: Array, *ar
 
 
 def _lap_on(cycle: Any, y: Array, pace: Array) -> Lap:
-    return cycle.lap(cycle.at_its_mark(y) if isinstance(cycle, ReturnMap) else y, pace)
+    return cycle.lap(cycle.at_its_mark(y) if cycle.is_free else y, pace)
 
 
 def _lap(family: LargeFamily, map_at: Any, u: Array, pace: Array) -> tuple[Lap, Lap]:
