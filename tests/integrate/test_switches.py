@@ -258,7 +258,7 @@ def test_a_switch_inside_a_loop_is_found_or_warned_of(recwarn):
     cast, above = lambda t, p: (t + p["a"]).astype(int), lambda t, p: t > p["a"]
     assert jax.grad(final)(system(3, cast)).params["a"] == pytest.approx(3)
     assert final(system(100, lambda t, p: t)) == pytest.approx(50)
-    assert not [own for own in recwarn if own.category is UserWarning]
+    assert not recwarn.list
     with pytest.warns(UserWarning, match="more than 64 turns"):
         final(system(100, above))
     wrapped = lambda t, y, p: jax.lax.while_loop(lambda x: x > 0.4, lambda x: x - 0.4, t)
