@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,7 +14,7 @@ from impulsive._integrate.chance import clocks, noise
 from impulsive._integrate.chance.clocks import Clocks
 from impulsive._integrate.chance.kicks import Around
 from impulsive._integrate.chance.noise import Noise
-from impulsive._integrate.derivatives.dual import applied, part, primal
+from impulsive._integrate.derivatives.dual import applied, choose, part, primal
 from impulsive._integrate.jumps import delays, guards, motion, schedule
 from impulsive._integrate.jumps.guards import Watch
 from impulsive._integrate.past import memory, returns
@@ -155,11 +156,14 @@ def appointed(problem: Problem, cursors: Array, queues: delays.Queues | None) ->
 
 def fail(carry: Carry, condition: Array, status: Array, culprit: Array = -1) -> Carry:
     """`carry`, failed if `condition` holds. The first failure stands."""
-    new = condition & (carry.status == 0)
-    return carry._replace(
-        status=jnp.where(new, int(status) if isinstance(status, Status) else status, carry.status),
-        culprit=jnp.where(new, culprit, carry.culprit),
-    )
+    new = int(status) if isinstance(status, Status) else status, culprit
+    status, culprit = _first_failure((carry.status, carry.culprit), condition, new)
+    return carry._replace(status=status, culprit=culprit)
+
+
+@jax.jit
+def _first_failure(old: tuple[Array, Array], condition: Array, new: tuple[Array, Array]) -> PyTree:
+    return choose(condition & (old[0] == 0), new, old)
 
 
 def blame(carry: Carry, guilty: Array, jumps: tuple[int, ...], status: Status) -> Carry:

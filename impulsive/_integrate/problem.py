@@ -170,7 +170,7 @@ class Problem:
 
     def instant(self, t: Array) -> Array:
         """How far from `t` a time may lie and still be the same instant."""
-        return INSTANT * self.eps * at_least(jnp.abs(t), self.origin)
+        return _instant(t, self.origin)
 
     def rate(self, values: tuple[Array, ...], t: Array, y: Array) -> Array:
         """The rate of change of `y`: the state, followed by the integrals."""
@@ -189,6 +189,11 @@ class Problem:
         if self.model.integrals:
             atol = jnp.append(atol, jnp.full(self.model.integrals, atol.min()))
         return jnp.broadcast_to(atol + self.tiny, size.shape) + self.settings.rtol * size
+
+
+@jax.jit
+def _instant(t: Array, origin: Array) -> Array:
+    return INSTANT * float(jnp.finfo(origin.dtype).eps) * at_least(jnp.abs(t), origin)
 
 
 def _moves_with_a_period(inputs: PyTree) -> bool:

@@ -5,7 +5,7 @@ its ends then tell the whole story, and a brief excursion cannot hide between th
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import lax
 from impulsive._arrays import Array, PyTree
 from impulsive._integrate.jumps import guards
 from impulsive._integrate.jumps.guards import Reading, Watch
+from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.methods import NODES
 
@@ -48,11 +49,18 @@ def doubt(
 
     It is NaN for a guard that is not finite.
     """
-    assert end.reading is not None
     h = end.t - t
     inner = jax.vmap(lambda node, y: guards.levels(problem, problem.given.values, t + node * h, y))(
         NODES[1:-1].astype(h.dtype), samples
     )
+    return _doubt(problem, watch, h, inner, end._replace(step=None), scale)
+
+
+@by_outline
+def _doubt(
+    problem: Problem, watch: Watch, h: Array, inner: Array, end: Trial, scale: Array
+) -> Array:
+    assert end.reading is not None
     values = [watch.reading.value, *inner, end.reading.value]
     sizes = [jnp.abs(sum(float(w) * v for w, v in zip(row, values, strict=True) if abs(w) > 1e-9))
              for row in _TO_CHEBYSHEV[1:]]  # fmt: skip
@@ -92,30 +100,60 @@ def locate(
     Newton's method, kept in a bracket, runs on real steps rather than on the interpolant: the
     state at a jump is then as accurate as any other.
     """
-    assert end.reading is not None
-    sought = accepted & guards.has_reached(watch, end.reading) & guards.would_fire(problem, watch)
+    sought = _sought(problem, watch, end.reading, accepted)
 
-    def judge(trial: Trial) -> tuple[Array, Array]:
-        assert trial.reading is not None
-        distance, band = guards.distance(watch, trial.reading), trial.reading.band
-        return (sought & (distance <= band)).any(), (sought & (distance < -band)).any()
+    def unfinished(search: tuple[Trial, _Bracket]) -> Array:
+        trial, bracket = search
+        return _is_open(problem, watch, sought, trial.t, trial.reading, bracket)
 
-    def unfinished(search: tuple[Trial, Array, Array, Array]) -> Array:
-        trial, low, high, count = search
-        reached, beyond = judge(trial)
-        tight = (high - low <= problem.instant(high) / 2) | (count >= _MAX_ITERATIONS)
-        return sought.any() & ~(reached & ~beyond) & ~(tight & (trial.t == high))
+    def refine(search: tuple[Trial, _Bracket]) -> tuple[Trial, _Bracket]:
+        trial, (low, high, count) = search
+        guess, tight = _guess(problem, watch, sought, trial.t, trial.reading, search[1])
+        trial = step_to(guess)
+        reached = _judged(watch, sought, trial.reading)[0] | tight
+        low, high = jnp.where(reached, low, trial.t), jnp.where(reached, trial.t, high)
+        return trial, _Bracket(low, high, count + 1)
 
-    def refine(search: tuple[Trial, Array, Array, Array]) -> tuple[Trial, Array, Array, Array]:
-        trial, low, high, count = search
-        assert trial.reading is not None
-        newton = trial.t - (trial.reading.value - watch.level) / trial.reading.rate
-        guess = jnp.where(sought & (newton > low), newton, jnp.inf).min()
-        trusted = (guess < high) & ((count + 1) & (_BISECT_EVERY - 1) != 0)
-        guess = jnp.where(trusted, guess, low + (high - low) / 2)
-        tight = (high - low <= problem.instant(high) / 2) | (count >= _MAX_ITERATIONS)
-        trial = step_to(jnp.where(tight, high, guess))
-        reached = judge(trial)[0] | tight
-        return trial, jnp.where(reached, low, trial.t), jnp.where(reached, trial.t, high), count + 1
+    return lax.while_loop(unfinished, refine, (end, _Bracket(t, end.t, jnp.array(0))))[0]
 
-    return lax.while_loop(unfinished, refine, (end, t, end.t, jnp.array(0)))[0]
+
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    iterations: Array
+
+    def is_tight(self, problem: Problem) -> Array:
+        is_an_instant = self.high - self.low <= problem.instant(self.high) / 2
+        return is_an_instant | (self.iterations >= _MAX_ITERATIONS)
+
+
+@by_outline
+def _sought(problem: Problem, watch: Watch, reading: Any, accepted: Array) -> Array:
+    return accepted & guards.has_reached(watch, reading) & guards.would_fire(problem, watch)
+
+
+@jax.jit
+def _judged(watch: Watch, sought: Array, reading: Any) -> tuple[Array, Array]:
+    """Whether a guard that is sought has reached zero, and whether one is beyond it."""
+    distance, band = guards.distance(watch, reading), reading.band
+    return (sought & (distance <= band)).any(), (sought & (distance < -band)).any()
+
+
+@by_outline
+def _is_open(
+    problem: Problem, watch: Watch, sought: Array, t: Array, reading: Any, bracket: _Bracket
+) -> Array:
+    (reached, beyond), tight = _judged(watch, sought, reading), bracket.is_tight(problem)
+    return sought.any() & ~(reached & ~beyond) & ~(tight & (t == bracket.high))
+
+
+@by_outline
+def _guess(
+    problem: Problem, watch: Watch, sought: Array, t: Array, reading: Any, bracket: _Bracket
+) -> tuple[Array, Array]:
+    """The next time to try, and whether it is the last."""
+    (low, high, count), newton = bracket, t - (reading.value - watch.level) / reading.rate
+    guess = jnp.where(sought & (newton > low), newton, jnp.inf).min()
+    trusted = (guess < high) & ((count + 1) & (_BISECT_EVERY - 1) != 0)
+    guess, tight = jnp.where(trusted, guess, low + (high - low) / 2), bracket.is_tight(problem)
+    return jnp.where(tight, high, guess), tight

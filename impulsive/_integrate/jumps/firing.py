@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from impulsive._integrate.chance import clocks, noise, streams
 from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.jumps import delays, guards, motion, schedule, switching
 from impulsive._integrate.jumps.motion import Firing
+from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.past import memory, returns
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.stepper import slope_at
@@ -174,9 +175,35 @@ def _scheduled_now(problem: Problem, carry: Carry) -> Array:
 
 
 def _next_firing(problem: Problem, carry: Carry) -> tuple[Firing, _Sources]:
-    model, watch, queues = problem.model, carry.watch, carry.queues
+    model, watch = problem.model, carry.watch
     pending = jnp.zeros(0, bool) if watch is None else watch.pending
-    waiting = jnp.concatenate([_scheduled_now(problem, carry), pending])
+    tallies = carry.counts, carry.cursors, carry.queues
+    own, index, source, k = _first_in_line(
+        problem, _scheduled_now(problem, carry), pending, *tallies
+    )
+    crossed = pending if watch is None else watch.crossed
+    has_others = len(pending) > len(model.owners) or model.noise or model.lag_count
+    happens = index < len(model.names) if has_others else jnp.array(True)
+    nudge = None
+    if model.guards:
+        nudge = _nudge(problem, watch, own.guards, carry.t, primal(carry.y), primal(carry.slope))
+    if carry.clocks is not None:
+        k = clocks.entry(problem, carry.clocks, own.clocks, carry.t, primal(carry.y), k)
+    fields = carry.t, index, source, k, happens, carry.cursors, crossed, carry.heading, nudge
+    return _with_particulars(problem, carry, Firing(*fields, slots=None, modes=None), own), own
+
+
+@by_outline
+def _first_in_line(
+    problem: Problem,
+    timed: Array,
+    pending: Array,
+    counts: Array,
+    cursors: Array,
+    queues: delays.Queues | None,
+) -> tuple[_Sources, Array, Array, Array]:
+    """Which of the things that are due fires, and its `Firing`'s index, source and k."""
+    model, waiting = problem.model, jnp.concatenate([timed, pending])
     margins = (len(model.names),) * (len(pending) - len(model.owners))
     kick, lags = ((len(model.names),) * count for count in (bool(model.noise), model.lag_count))
     indices = np.array(
@@ -193,23 +220,17 @@ def _next_firing(problem: Problem, carry: Carry) -> tuple[Firing, _Sources]:
     source = jnp.asarray(order)[first]
     own, index = _Sources(*jnp.split(places == source, edges)), jnp.asarray(indices)[source]
 
-    k = jnp.where(jnp.arange(len(model.names)) == index, carry.counts, 0).sum()
+    k = jnp.where(jnp.arange(len(model.names)) == index, counts, 0).sum()
     if queues is not None:
         k += jnp.where(np.array(model.delayed) == index, queues.added - queues.taken, 0).sum()
         heads = queues.ks[delays.slots_of(queues, queues.taken)]
         k = jnp.where(own.queues.any(), jnp.where(own.queues, heads, 0).sum(), k)
-    for mine, label in zip(own.schedules, schedule.labels_at(problem, carry.cursors), strict=True):
+    for mine, label in zip(own.schedules, schedule.labels_at(problem, cursors), strict=True):
         k = jnp.where(mine, label, k)
     if max(model.components, default=-1) >= 0:
         component = jnp.where(own.guards[: len(model.owners)], np.array(model.components), -1).max()
         k = jnp.where(component >= 0, component, k)
-    crossed = pending if watch is None else watch.crossed
-    happens = index < len(model.names) if margins or kick or lags else jnp.array(True)
-    nudge = _nudge(problem, carry, own.guards) if model.guards else None
-    if carry.clocks is not None:
-        k = clocks.entry(problem, carry.clocks, own.clocks, carry.t, primal(carry.y), k)
-    fields = carry.t, index, source, k, happens, carry.cursors, crossed, carry.heading, nudge
-    return _with_particulars(problem, carry, Firing(*fields, slots=None, modes=None), own), own
+    return own, index, source, k
 
 
 def _with_particulars(problem: Problem, carry: Carry, firing: Firing, own: _Sources) -> Firing:
@@ -226,11 +247,12 @@ def _with_particulars(problem: Problem, carry: Carry, firing: Firing, own: _Sour
     return firing if carry.clocks is None else firing._replace(clocks=own.clocks)
 
 
-def _nudge(problem: Problem, carry: Carry, own: Array) -> tuple[Array, Array]:
-    assert carry.watch is not None
-    time, instant = guards.shortfall(carry.watch, own), problem.instant(carry.t)
-    slope = jnp.nan_to_num(primal(carry.slope))
-    most = _LONGEST_NUDGE * problem.eps * jnp.abs(primal(carry.y)) + 4 * instant * jnp.abs(slope)
+@by_outline
+def _nudge(
+    problem: Problem, watch: Any, own: Array, t: Array, y: Array, slope: Array
+) -> tuple[Array, Array]:
+    time, instant, slope = guards.shortfall(watch, own), problem.instant(t), jnp.nan_to_num(slope)
+    most = _LONGEST_NUDGE * problem.eps * jnp.abs(y) + 4 * instant * jnp.abs(slope)
     return jnp.clip(time, -2 * instant, 2 * instant), jnp.clip(time * slope, -most, most)
 
 

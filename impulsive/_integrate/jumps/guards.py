@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array
+from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
 
 # All but the last are in bands: the rounding error of a guard's value.
@@ -60,11 +61,17 @@ def read(problem: Problem, t: Array, y: Array, slope: Array) -> Reading:
     function = lambda t, y: levels(problem, problem.given.values, t, y)
     value, rate = jax.jvp(function, (t, y), (jnp.ones_like(t), slope))
     _, jitter = jax.jvp(lambda y: function(t, y), (y,), (jitter_of(y),))
+    return _reading(problem, t, value, rate, jitter)
+
+
+@by_outline
+def _reading(problem: Problem, t: Array, value: Array, rate: Array, jitter: Array) -> Reading:
     rate, jitter = (jnp.where(jnp.abs(x) < jnp.inf, x, 0) for x in (rate, jitter))
     band = problem.instant(t) * jnp.abs(rate) + 4 * problem.eps * jnp.abs(jitter) + problem.tiny
     return Reading(_for_margins(problem, value + _PAST * band, value), rate, band)
 
 
+@by_outline
 def first_watch(problem: Problem, reading: Reading) -> Watch:
     directions, zeros = _directions(problem), jnp.zeros_like(reading.value)
     side = jnp.where(jnp.abs(reading.value) <= reading.band, 0, jnp.sign(reading.value))
@@ -101,6 +108,7 @@ def would_fire(problem: Problem, watch: Watch) -> Array:
     return (watch.side != 0) & (watch.side != _directions(problem))
 
 
+@by_outline
 def after_step(problem: Problem, watch: Watch, t: Array, reading: Reading) -> Watch:
     size, band = jnp.abs(reading.value), reading.band
     reached = has_reached(watch, reading)
@@ -132,6 +140,7 @@ def after_step(problem: Problem, watch: Watch, t: Array, reading: Reading) -> Wa
     )
 
 
+@by_outline
 def note_firing(problem: Problem, watch: Watch, own: Array, t: Array) -> Watch:
     """Take the guard marked by `own` off the pending list, and see whether its firings pile up."""
     band = watch.reading.band
@@ -152,6 +161,7 @@ def is_piling_up(watch: Watch) -> Array:
     return watch.strikes >= _STRIKES
 
 
+@by_outline
 def after_jump(
     problem: Problem, watch: Watch, own: Array, t: Array, reading: Reading
 ) -> tuple[Watch, Array]:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from impulsive._arrays import Array
+from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Inputs, Listed, Periodic, Problem
 
 
@@ -12,6 +13,7 @@ def times_at(inputs: Inputs, cursors: Array) -> Array:
     return jnp.array(times, dtype=float)
 
 
+@by_outline
 def next_times(problem: Problem, cursors: Array) -> Array:
     """When each schedule fires next, or infinity."""
     pairs = zip(problem.given.schedules, problem.settings.labels, strict=True)
@@ -33,6 +35,7 @@ def labels_at(problem: Problem, cursors: Array) -> list[Array]:
     return list(map(k_of, problem.given.schedules, problem.settings.labels, cursors))
 
 
+@by_outline
 def first_cursors(problem: Problem) -> Array:
     t0 = problem.given.t0
     edge = t0 + jnp.where(problem.settings.jump_at_t0, -1.0, 1.0) * problem.instant(t0)
@@ -50,6 +53,7 @@ def first_cursors(problem: Problem) -> Array:
     return jnp.array([first(schedule) for schedule in problem.given.schedules], dtype=int)
 
 
+@by_outline
 def are_valid(problem: Problem) -> Array:
     """Whether each schedule can be walked. Known values were checked before compiling."""
     # A terminal jump, or its count, may end a schedule long before the span does.

@@ -14,6 +14,7 @@ from jax import lax
 
 from impulsive._arrays import Array, PyTree
 from impulsive._integrate.derivatives.dual import applied, part, primal
+from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Inputs, Problem
 
 # A sensitivity this much smaller than its component is held no tighter than that.
@@ -57,6 +58,30 @@ class Attempt(NamedTuple):
 
 def judge(problem: Problem, attempt: Attempt, floors: Floors | None) -> tuple[Array, Floors | None]:
     """The largest error as a share of its tolerance, and the floors for the next step."""
+    first = _first_look(problem, attempt, floors)
+    if floors is None:
+        return first.ratio, None
+
+    def above_noise() -> Array:
+        rounding = partial(rounding_of_rate, problem, attempt.t)
+        return _above_noise(problem, attempt, first, applied(rounding, problem.inputs, attempt.y))
+
+    lenient = lax.cond(first.is_doubtful, above_noise, lambda: first.ratio)
+    noisy = jnp.where(first.is_doubtful, lenient < first.ratio / 2, floors.noisy)
+    return lenient, Floors(first.young, noisy)
+
+
+class _Look(NamedTuple):
+    ratio: Array
+    errors: list[Array]
+    allowed: list[Array]
+    finite: Array
+    young: PyTree = None
+    is_doubtful: Array = None  # whether rounding noise may be what fails the step
+
+
+@by_outline
+def _first_look(problem: Problem, attempt: Attempt, floors: Floors | None) -> _Look:
     befores, structure = jax.tree.flatten(attempt.y)
     afters = jax.tree.leaves(part(lambda step: step.y, attempt.step))
     errors = list(map(jnp.abs, jax.tree.leaves(part(lambda step: step.error, attempt.step))))
@@ -67,7 +92,7 @@ def judge(problem: Problem, attempt: Attempt, floors: Floors | None) -> tuple[Ar
     allowed = [problem.tolerance(size) for size in sizes]
     allowed[1:] = [own + jnp.broadcast_to(share * sizes[0], own.shape) for own in allowed[1:]]
     if floors is None:
-        return _worst(errors, allowed, finite), None
+        return _Look(_worst(errors, allowed, finite), errors, allowed, finite)
 
     brief = attempt.h <= jnp.maximum(_BRIEF * attempt.scale, 64 * problem.instant(attempt.t))
     young = []
@@ -82,18 +107,12 @@ def judge(problem: Problem, attempt: Attempt, floors: Floors | None) -> tuple[Ar
         allowed[i] += floor
         young.append(jnp.where(floor > rtol * size, floor, 0))
     ratio = _worst(errors, allowed, finite)
-
-    def above_noise() -> Array:
-        noises = jax.tree.leaves(_noise(problem, attempt))
-        return _worst(errors, [a + b for a, b in zip(allowed, noises, strict=True)], finite)
-
     # A first rejection is ordinary, and not worth the cost of looking for noise.
-    doubtful = (ratio > 1) & (attempt.retrying | floors.noisy | brief)
-    lenient = lax.cond(doubtful, above_noise, lambda: ratio)
-    noisy = jnp.where(doubtful, lenient < ratio / 2, floors.noisy)
-    return lenient, Floors(jax.tree.unflatten(structure, young), noisy)
+    is_doubtful = (ratio > 1) & (attempt.retrying | floors.noisy | brief)
+    return _Look(ratio, errors, allowed, finite, jax.tree.unflatten(structure, young), is_doubtful)
 
 
+@by_outline
 def without_underflow(problem: Problem, y: PyTree, step: PyTree) -> PyTree:
     """`step`, with zeros for what shrinks past the least size that has any accuracy."""
     if problem.settings.atol is not None:
@@ -119,8 +138,9 @@ def newton_floor(problem: Problem, t: Array, h: Array, inputs: Inputs, y: Array)
     return noise + (len(y) >= _MANY) * problem.eps * jnp.abs(y).max()
 
 
-def _noise(problem: Problem, attempt: Attempt) -> PyTree:
-    """The error that rounding alone could cause."""
+@by_outline
+def _above_noise(problem: Problem, attempt: Attempt, first: _Look, rounding: PyTree) -> Array:
+    """The ratio, if the error that rounding alone could cause is allowed too."""
 
     def of(y: Array, slope: Array, rounding: Array) -> Array:
         # What runs out at a finite time, as a tank does, is known no better than that time.
@@ -128,8 +148,9 @@ def _noise(problem: Problem, attempt: Attempt) -> PyTree:
         noise = attempt.h * jnp.abs(rounding) + jnp.abs(ending)
         return jnp.where(noise < jnp.inf, noise, 0)
 
-    rounding = applied(partial(rounding_of_rate, problem, attempt.t), problem.inputs, attempt.y)
-    return jax.tree.map(of, attempt.y, attempt.slope, rounding)
+    noises = jax.tree.leaves(jax.tree.map(of, attempt.y, attempt.slope, rounding))
+    allowed = [a + b for a, b in zip(first.allowed, noises, strict=True)]
+    return _worst(first.errors, allowed, first.finite)
 
 
 def _worst(errors: list[Array], allowed: list[Array], finite: Array) -> Array:

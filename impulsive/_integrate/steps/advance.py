@@ -1,7 +1,7 @@
 """Trying one step: take it, look for a crossing, locate it, and choose the next size."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,27 @@ from impulsive._integrate.chance import clocks
 from impulsive._integrate.derivatives.dual import applied, choose, part, primal
 from impulsive._integrate.jumps import crossing, guards
 from impulsive._integrate.jumps.crossing import Trial
+from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.past import memory, overlap, returns
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps import accuracy, control, stepper, stiffness
 from impulsive._status import A_STIFF_SOLVER, Status
 
 
+class _Pace(NamedTuple):
+    """The fields of a carry that decide a step's size."""
+
+    t: Array
+    h: Array
+    scale: Array
+    retrying: Array
+
+
 def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Array]:
     """The carry after one attempt, and whether it moved. Nothing changes unless `wanted`."""
     problem, t, watch = problem.at(carry.modes), carry.t, carry.watch
-    t_new, cut_short = _aim(problem, carry)
+    pace = _Pace(t, carry.h, carry.scale, carry.retrying)
+    t_new, cut_short = _aim(problem, pace, carry.next_times)
     step_to: Any = partial(_step_to, problem, carry)
     if watch is not None:  # locating takes the same step, which is then traced only once
         step_to = jax.jit(step_to)
@@ -65,11 +76,11 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     heading = (
         None if carry.heading is None else choose(accepted, primal(carry.slope), carry.heading)
     )
-    h = _next_size(problem, carry, t_new - t, ratio, cut_short)
+    h = _next_size(problem, pace, t_new - t, ratio, cut_short)
     tally = jnp.where(accepted, stiffness.tallied(carry.stiff, details.stiff), carry.stiff)
     if details.limit is not None:
         h, tally = stiffness.worth_its_cost(problem, h, details.limit, tally)
-        h = _within_limits(problem, carry, h)
+        h = _within_limits(problem, pace, h)
     smallest = control.smallest_step(problem, t, carry.scale)
     stuck = rejected & (at_most(carry.h, t_new - t) <= smallest)
     has_no_slope = accepted & _is_singular(problem, carry, trial)
@@ -140,15 +151,16 @@ def _is_singular(problem: Problem, carry: Carry, trial: Trial) -> Array:
     return is_cut_short(carry.t, carry.y) & is_cut_short(trial.t, end)
 
 
-def _aim(problem: Problem, carry: Carry) -> tuple[Array, Array]:
+@by_outline
+def _aim(problem: Problem, pace: _Pace, next_times: Array) -> tuple[Array, Array]:
     """Where to step to, and whether a scheduled time or the end came sooner than the step size."""
     t1 = problem.given.t1
-    stop = carry.next_times.min(initial=jnp.inf)
+    stop = next_times.min(initial=jnp.inf)
     stop = jnp.where(stop < t1 - problem.instant(t1), stop, t1)
     # Stretching a little saves a sliver of a step.
-    reach = at_most(1.02 * carry.h, problem.settings.max_step)
-    lands = carry.t + reach >= stop - problem.instant(stop) / 2
-    return jnp.where(lands, stop, carry.t + carry.h), lands
+    reach = at_most(1.02 * pace.h, problem.settings.max_step)
+    lands = pace.t + reach >= stop - problem.instant(stop) / 2
+    return jnp.where(lands, stop, pace.t + pace.h), lands
 
 
 def _step_to(problem: Problem, carry: Carry, t_new: Array) -> tuple[Trial, stepper.Details]:
@@ -172,14 +184,15 @@ def _within(problem: Problem, carry: Carry, trial: Trial) -> Problem:
     return memory.with_newest(problem, row)
 
 
-def _next_size(problem: Problem, carry: Carry, h: Array, ratio: Array, cut_short: Array) -> Array:
+@by_outline
+def _next_size(problem: Problem, pace: _Pace, h: Array, ratio: Array, cut_short: Array) -> Array:
     factor = control.growth(problem, ratio)
-    h = at_most(h, 1.02 * carry.h) * jnp.where(carry.retrying, at_most(factor, 1), factor)
+    h = at_most(h, 1.02 * pace.h) * jnp.where(pace.retrying, at_most(factor, 1), factor)
     # A step that was cut short and passed says little against the size it was cut from.
-    h = jnp.where(cut_short & (factor >= 1), at_least(h, carry.h), h)
-    return _within_limits(problem, carry, h)
+    h = jnp.where(cut_short & (factor >= 1), at_least(h, pace.h), h)
+    return _within_limits(problem, pace, h)
 
 
-def _within_limits(problem: Problem, carry: Carry, h: Array) -> Array:
-    h = at_most(h, control.largest_step(problem, carry.t))
-    return at_least(h, control.smallest_step(problem, carry.t, carry.scale))
+def _within_limits(problem: Problem, pace: _Pace, h: Array) -> Array:
+    h = at_most(h, control.largest_step(problem, pace.t))
+    return at_least(h, control.smallest_step(problem, pace.t, pace.scale))

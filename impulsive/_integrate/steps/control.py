@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 
 from impulsive._arrays import Array, at_least, at_most
+from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
 
 # With no cap, a state at rest would stride over a brief pulse in the flow or in a guard.
@@ -28,6 +29,7 @@ def smallest_step(problem: Problem, t: Array, scale: Array) -> Array:
     return problem.instant(t) / 2 + problem.eps**2.5 * scale
 
 
+@by_outline
 def first_step(problem: Problem, y: Array, slope: Array) -> tuple[Array, Array]:
     """A hundredth of the time in which the state changes by its own size, and a scale of time."""
     y, slope = jnp.abs(y), jnp.abs(slope)

@@ -1,12 +1,15 @@
 """The stages of an explicit Runge-Kutta step."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from impulsive._arrays import Array, PyTree
 from impulsive._compile.program import packed
+from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.methods import Method
 
@@ -32,26 +35,38 @@ def explicit_stages(
         if y.size > _MOST_THAT_WAIT or (method.last_stage_is_end and count == len(times) - 2):
             points.append(y + h * weighted(row, stages))
         else:
-            # The newest stage is added last, so the next waits for one operation: 10 % faster.
-            early = y + h * weighted(row, stages[:count]) if row[:count].any() else y
-            points.append(early + (h * float(row[count])) * newest)
+            points.append(_newest_last(tuple(row[: count + 1].tolist()), y, h, stages[:-1], newest))
         newest, slope = evaluate(time, points[-1])
         stages.append(packed(newest))
     return stages, points, slope
 
 
+@partial(jax.jit, static_argnums=0)
+def _newest_last(
+    row: tuple[float, ...], y: Array, h: Array, earlier: Sequence[Array], newest: Array
+) -> Array:
+    """The next stage then waits for one operation, which is 10 % faster."""
+    early = y + h * _weighted(row[:-1], earlier) if any(row[:-1]) else y
+    return early + (h * row[-1]) * newest
+
+
 def weighted(weights: np.ndarray, stages: Sequence[Array]) -> Array:
-    terms = [float(w) * k for w, k in zip(weights, stages, strict=False) if w]
+    return _weighted(tuple(weights[: len(stages)].tolist()), stages)
+
+
+@partial(jax.jit, static_argnums=0)
+def _weighted(weights: tuple[float, ...], stages: Sequence[Array]) -> Array:
+    terms = [w * k for w, k in zip(weights, stages, strict=False) if w]
     return sum(terms[1:], terms[0])
 
 
-def is_stiff(
-    problem: Problem, h: Array, points: Sequence[Array], stages: Sequence[Array], size: int
-) -> Array:
+@by_outline
+def is_stiff(problem: Problem, h: Array, points: Sequence[Array], stages: Sequence[Array]) -> Array:
     """Whether the last two stages show a disturbance that dies away within the step.
 
-    Only the first `size` numbers count, for the rest are sensitivities.
+    Only the first numbers count, for the rest are sensitivities.
     """
+    size = problem.model.layout.size + problem.model.integrals
     start, before, end = (x[:size] for x in (points[0], *points[-2:]))
     apart, pull = end - before, h * (stages[-1][:size] - stages[-2][:size])
     if size == 1:  # weights would cancel

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
@@ -90,7 +91,7 @@ def _step_by(
         slope = stages[-1]
     else:
         stages, points, slope = explicit_stages(method, evaluate, times, h, start, as_stage(slope))
-        stiff = is_stiff(problem, h, points, stages, primal(y).size)
+        stiff = is_stiff(problem, h, points, stages)
     y_new = start + h * weighted(method.b, stages)
     if not method.last_stage_is_end:
         _, slope = evaluate(last, y_new)
@@ -101,7 +102,9 @@ def _step_by(
     found = part(
         lambda y, slope, error, *bends: Step(y, slope, error, bends), apart(y_new), slope, *sums
     )
-    samples = _samples(method, h, primal(y), stages) if problem.guard_count else None
+    samples = None
+    if problem.guard_count:
+        samples = _samples(tuple(map(tuple, method.interpolant)), h, primal(y), stages)
     return found, Details(samples, converged, stiff)
 
 
@@ -112,16 +115,22 @@ def step_from(problem: Problem, t: Array, t_new: Array, inputs: Inputs, y: Array
 
 def _times(method: Method, problem: Problem, t: Array, t_new: Array) -> tuple[list[Array], Array]:
     """Those of the stages, and of the end: just short of `t_new`, for `slope_at`'s reason."""
-    nodes, h = method.c, t_new - t
-    last = jnp.maximum(t_new - problem.instant(t_new), t + h / 2)
-    times = [last if c == 1 else t + float(c) * h for c in nodes]
-    if nodes.max() > 1 and problem.model.is_forced:  # a stage of Kvaerno5 lies past its step
+    times, last = _at_nodes(tuple(method.c.tolist()), t, t_new, problem.instant(t_new))
+    if method.c.max() > 1 and problem.model.is_forced:  # a stage of Kvaerno5 lies past its step
         times = [jnp.minimum(time, problem.given.t1) for time in times]
     return times, last
 
 
-def _samples(method: Method, h: Array, y: Array, stages: Sequence[Array]) -> Array:
-    weights = method.interpolant.astype(y.dtype)
+@partial(jax.jit, static_argnums=0)
+def _at_nodes(nodes: tuple[float, ...], t: Array, t_new: Array, instant: Array) -> Any:
+    h = t_new - t
+    last = jnp.maximum(t_new - instant, t + h / 2)
+    return [last if c == 1 else t + c * h for c in nodes], last
+
+
+@partial(jax.jit, static_argnums=0)
+def _samples(rows: tuple[Any, ...], h: Array, y: Array, stages: Sequence[Array]) -> Array:
+    weights = np.array(rows, y.dtype)
     terms = (weights[:, i, None] * k[None, : len(y)] for i, k in enumerate(stages))
     return y[None] + h * sum(terms)
 

@@ -13,6 +13,7 @@ from jax import lax
 
 from impulsive._arrays import Array
 from impulsive._integrate.jumps.guards import jitter_of
+from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
 
 _STABLE = 3.3  # a step times the fastest rate; Tsit5's own limit is 3.5
@@ -71,6 +72,7 @@ def has_lasted(problem: Problem, count: Array) -> Array:
     return count > _HELD * steps
 
 
+@by_outline
 def is_hopeless(
     problem: Problem, count: Array, t: Array, h: Array, stop: Array, spent: Array
 ) -> Array:
