@@ -20,7 +20,7 @@ class Pack(Unrolled):
     """An array in one vector. An entry is taken out where it is needed."""
 
     def __init__(self, b: Builder, like: Any, vector: Value) -> None:
-        Tensor.__init__(self, like.shape, like.dtype, self._at)
+        self.shape, self.dtype, self.size = like.shape, like.dtype, like.size
         self.b, self.vector, self.home = b, vector, None
 
     @property

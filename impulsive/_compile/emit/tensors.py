@@ -107,6 +107,9 @@ def flat_offset(b: Builder, index: Index, shape: Shape) -> Position:
 class Tensor:
     """An array whose entries are computed by `at` wherever they are needed."""
 
+    reads: frozenset[Buffer] = frozenset()
+    work = 0  # for each entry
+
     def __init__(
         self,
         shape: Shape,
@@ -116,8 +119,7 @@ class Tensor:
         work: int = 0,
     ) -> None:
         self.shape, self.dtype, self.at, self.size = shape, dtype, at, math.prod(shape)
-        self.reads: frozenset[Buffer] = frozenset()
-        self.work = work  # for each entry
+        self.work = work
         for source in sources:
             self.reads |= source.reads
             self.work += source.work
@@ -142,7 +144,7 @@ class Unrolled(Tensor):
     def __init__(
         self, b: Builder, shape: Shape, dtype: np.dtype, items: list[Value], home: Any = None
     ) -> None:
-        super().__init__(shape, dtype, self._at)
+        self.shape, self.dtype, self.size = shape, dtype, math.prod(shape)
         self.b, self.items, self.home = b, items, home
 
     def put(self, index: Index, value: Value, mask: Value = TRUE) -> None:
@@ -151,7 +153,7 @@ class Unrolled(Tensor):
             test = scalars.both(self.b, matches, mask)
             self.items[offset] = self.b.select(test, value, self.items[offset])
 
-    def _at(self, index: Index) -> Value:
+    def at(self, index: Index) -> Value:
         offset = 0
         for position, length in zip(index, self.shape, strict=True):
             if type(position) is not int:
