@@ -1,5 +1,7 @@
 """A function that is compiled once and then called: plainly, under `jit`, or for a batch."""
 
+import weakref
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +17,9 @@ from impulsive._compile.expansions import keys
 from impulsive._compile.instance import Instance, Type, remembered, type_of
 from impulsive._compile.once import found_once
 from impulsive._compile.xla import FALLBACK
+
+_KEPT_TRACES = 16
+_with_traces = deque[Any]()
 
 
 class Kernel:
@@ -97,7 +102,17 @@ class _Traced(Instance):
         jaxpr, structure = self.trace(lambda *flat: self._function(*self._given.unflatten(flat)))
         if self._like is not None:
             assert (structure, list(map(type_of, jaxpr.out_avals))) == self._results[:2]
+        if self.digest is not None:  # so tracing it again would give the same
+            _keep_trace(self)
         return jaxpr, structure
+
+
+def _keep_trace(newest: _Traced) -> None:
+    """A trace is many times the size of its code, and is needed again only for other lanes."""
+    _with_traces.append(weakref.ref(newest))
+    if len(_with_traces) > _KEPT_TRACES and (oldest := _with_traces.popleft()()) is not None:
+        for name in "_traced", "program":
+            vars(oldest).pop(name, None)
 
 
 def call(instance: Instance, leaves: Sequence[Array]) -> list[Array]:

@@ -18,7 +18,7 @@ class _FoundOnce:
         with compiling:
             if (name := self._find.__name__) not in vars(owner):
                 vars(owner)[name] = self._find(owner)
-        return vars(owner)[name]
+            return vars(owner)[name]
 
 
 found_once: Any = _FoundOnce  # as `cached_property`
