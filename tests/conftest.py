@@ -1,12 +1,14 @@
 import gc
 import os
 import tempfile
+from functools import partial, wraps
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import pytest
 
+from impulsive._compile.pauses import on_a_long_stack
 from impulsive._compile.running import code  # it turns on 64-bit mode before any array is made
 
 # For the workers, which start later: each has one core, so spinning BLAS threads slow the other.
@@ -23,6 +25,11 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         os.environ["IMPULSIVE_CACHE_DIR"] = folder.name
         config.add_cleanup(folder.cleanup)
+
+
+def pytest_pyfunc_call(pyfuncitem):
+    """Tests trace in JAX themselves, and gain as the library's traces do."""
+    pyfuncitem.obj = wraps(pyfuncitem.obj)(partial(on_a_long_stack, pyfuncitem.obj))
 
 
 def pytest_sessionfinish():

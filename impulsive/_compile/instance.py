@@ -13,7 +13,7 @@ from impulsive._compile.expansions import keys
 from impulsive._compile.expansions.rules import lowered
 from impulsive._compile.host import HOST, refuse_if_called_back
 from impulsive._compile.once import compiling, found_once
-from impulsive._compile.pauses import uncollected
+from impulsive._compile.pauses import unpaused
 from impulsive._compile.program import Block, program_of
 from impulsive._compile.running import disk, platforms
 from impulsive._compile.xla import ThroughXla
@@ -91,13 +91,14 @@ class Instance:
             structures.append(structure)
             return results
 
-        with jax.core.eval_context(), jax.enable_x64(self._x64), uncollected():
-            return lowered(flat, *(jax.ShapeDtypeStruct(*t) for t in self.types)), structures[0]
+        with jax.core.eval_context(), jax.enable_x64(self._x64):
+            jaxpr = unpaused(lowered, flat, *(jax.ShapeDtypeStruct(*t) for t in self.types))
+        return jaxpr, structures[0]
 
     @found_once
     def program(self) -> Block:
-        with jax.core.eval_context(), jax.enable_x64(self._x64), uncollected():
-            return program_of(self.jaxpr)
+        with jax.core.eval_context(), jax.enable_x64(self._x64):
+            return unpaused(lambda: program_of(self.jaxpr))
 
     @found_once
     def fallback(self) -> str | None:
@@ -138,8 +139,7 @@ class Instance:
             return code
         from impulsive._compile.emit.module import module_of
 
-        with uncollected():
-            code = code_of(*module_of(self.program, lanes))
+        code = unpaused(lambda: code_of(*module_of(self.program, lanes)))
         if key:
             disk.keep(key, code.name)
         return code

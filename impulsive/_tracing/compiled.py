@@ -10,7 +10,7 @@ import numpy as np
 from impulsive._arrays import PyTree, real
 from impulsive._compile.backends import wants_generated_code
 from impulsive._compile.instance import Given, Instance
-from impulsive._compile.pauses import uncollected
+from impulsive._compile.pauses import unpaused
 from impulsive._recent import Recent
 from impulsive._system import System
 from impulsive._tracing.fresh import trace
@@ -40,8 +40,7 @@ class Compiled:
             finally:
                 _held.reset(token)
 
-        with uncollected():
-            found = trace(call, leaves, *example, differentiated=False)
+        found = unpaused(lambda: trace(call, leaves, *example, differentiated=False))
         key = found.program.key, wants_generated_code()
         self._instance = _instances.keep(key, Given(found.jaxpr, found.program))
         given = [*found.arrays, *(np.asarray(x, real()) for x in found.numbers), *leaves]

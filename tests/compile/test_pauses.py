@@ -13,7 +13,7 @@ class Ring:
 
 def traced_garbage():
     with pauses.uncollected():
-        rings = [Ring() for _ in range(10 * gc.get_threshold()[0] + 100)]
+        rings = [Ring() for _ in range(pauses._FEWEST_MOVED + 100)]
         return weakref.ref(rings[0])
 
 
