@@ -92,6 +92,26 @@ def arnoldi(
     return lax.while_loop(going, grow, (basis, jnp.array(False), notes))
 
 
+def residual(basis: Basis, real: Array, imaginary: Array) -> Array:
+    """How far an eigenvalue of the basis is from being the matrix's, for a basis with one start.
+
+    It follows from the last entry of the unit eigenvector, which is built from that entry up.
+    """
+    matrix, count = basis.matrix, basis.count
+
+    def earlier(turn: Array, vector: tuple[Array, Array]) -> tuple[Array, Array]:
+        (a, b), i = vector, count - 1 - turn
+        parts = (a, real * a[i] - imaginary * b[i]), (b, real * b[i] + imaginary * a[i])
+        row = matrix[i]
+        a, b = (x.at[i - 1].set((image - row @ x) / row[i - 1]) for x, image in parts)
+        return a, b
+
+    zeros = jnp.zeros(matrix.shape[1])
+    a, b = lax.fori_loop(0, count - 1, earlier, (zeros.at[count - 1].set(1), zeros))
+    # It overflows, or divides by 0, only if the basis holds an eigenvector exactly.
+    return jnp.nan_to_num(matrix[count, count - 1] / jnp.hypot(length(a), length(b)))
+
+
 def basis_for(apply: Operator, b: Array, share: Array) -> tuple[Basis, Array]:
     """One in which x - apply(x) = b can be solved to that share of b, if there is room."""
 

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from impulsive._compile.kernel import Kernel
 from impulsive._linear import elimination, krylov
 from impulsive._linear.analysis import structure_of
 from impulsive._linear.pattern import pattern_of
@@ -71,8 +72,23 @@ def test_factors_of_random_networks_with_a_hub(seed):
     )
 
 
+def test_the_residual_of_each_of_arnoldis_eigenvalues():
+    matrix = np.random.default_rng(0).normal(size=(30, 30))
+    until_nine = lambda basis, _: (basis.count == 9, None)
+    grown = Kernel(
+        lambda: krylov.arnoldi(lambda x: matrix @ x, np.ones((1, 30)), 12, until_nine, None)
+    )
+    basis, residual = grown()[0], Kernel(krylov.residual)
+    values, weights = np.linalg.eig(basis.matrix[:9, :9])
+    vectors = basis.vectors[:9].T @ weights
+    assert_allclose(
+        [residual(basis, value.real, value.imag) for value in values],
+        np.linalg.norm(matrix @ vectors - vectors * values, axis=0),
+    )
+
+
 def test_gmres_restarts_and_owns_up_where_there_is_no_solution():
     rates, b = np.linspace(-0.9, 0.995, 300), RANDOM.normal(size=300)
-    solved = jax.jit(lambda rates: krylov.solved(lambda x: rates * x, b, 1e-11))
+    solved = Kernel(lambda rates: krylov.solved(lambda x: rates * x, b, 1e-11))
     assert_allclose(solved(rates), b / (1 - rates), atol=1e-7)
     assert np.isnan(solved(np.append(rates[:-1], 1))).all()

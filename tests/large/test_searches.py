@@ -89,6 +89,18 @@ def test_a_branch_finds_where_the_stock_can_invade(large_branches):
     assert branch.eigenvalues.shape == (len(branch.values), 2)
 
 
+@pytest.mark.slow
+def test_a_branch_of_orbits_that_watches_only_its_leading_multipliers(large_branches):
+    """No cell's disturbance dies away, and the last cell's is the first to grow."""
+    rates = np.linspace(0.5, 1, 42)
+    flow = lambda t, u, p: u * (p["r"] * rates**4 - u)
+    halved = imp.System(flow, imp.Jump(imp.Every(1), lambda t, u, p: u / 2), {"r": 0.6})
+    branch = imp.continuation(halved, "r", (0.6, 0.71), np.zeros(42), leading=2)
+    assert [point.value for point in branch.points] == pytest.approx([np.log(2)], rel=1e-7)
+    exact = np.exp(np.outer(branch.values, rates[:-3:-1] ** 4)) / 2
+    assert_allclose(branch.multipliers, exact, rtol=1e-6)
+
+
 def test_a_branch_of_orbits_has_all_its_multipliers_and_few_points():
     branch = imp.continuation(coast(60), "E", (0.2, 0.6), np.full(60, 0.5))
     end = imp.periodic_orbit(coast(60, E=0.6), np.full(60, 0.5))
@@ -132,6 +144,22 @@ def test_the_attractor_of_a_long_coast_that_breeds_in_pulses():
     assert_allclose(np.sort(found.ys[:2], axis=0).T, np.tile([low, 2 - low], (500, 1)), rtol=1e-7)
     slope = (1 - 2.2 * low) * (1 - 2.2 * (2 - low))
     assert found.lyapunov == pytest.approx(np.log(abs(slope)) / 2, abs=1e-6)
+
+
+def test_multipliers_that_crowd_round_a_circle():
+    """Each of 450 ages grows by g. A newborn is replaced once, over a fifth of its life."""
+    breeds = (np.arange(450) >= 45) & (np.arange(450) < 135)
+
+    def a_year_older(t, v, p):
+        births = v[breeds].mean()
+        return p["g"] * jnp.append(births / (1 + births), v[:-1])
+
+    system = imp.System(None, imp.Jump(imp.Every(1), a_year_older), {"g": 1.0})
+    for g in 0.999, 1.001, 1.02:
+        none = imp.periodic_orbit(system.replace(g=g), np.zeros(450), settle=False)
+        assert none.stable == (g < 1)
+    dying = imp.attractor(system.replace(g=0.999), np.zeros(450))
+    assert dying.lyapunov == pytest.approx(np.log(0.999), abs=1e-5)
 
 
 def test_a_fast_oscillation_among_slow_decays_is_seen():

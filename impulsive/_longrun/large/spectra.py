@@ -14,12 +14,17 @@ from impulsive._compile.spectrum import spectrum
 from impulsive._integrate import known_as, without_derivatives
 from impulsive._linear import krylov
 from impulsive._longrun.large.slopes import ROUGH_RTOL, products
-from impulsive._longrun.maps import CycleMap
+from impulsive._longrun.maps import WITHIN_REACH, CycleMap
 from impulsive._progress import progress_bar
 
 _ROOM, _ROOM_FOR_EACH, _RESTARTS = 100, 10, 20
 _BETWEEN_LOOKS, _FEWEST = 4, 12  # products; an outlier shows within so many
 _SURE = 0.02  # of its distance from the unit circle: the largest multiplier has stopped moving
+_CLEAR = 0.5  # of that distance, which its residual may be
+# Where multipliers crowd round a circle, as those of many ages do, a basis shows them all too
+# small. A power of the matrix spreads them, and its root shrinks the error that is left.
+_RISE, _HIGHEST_POWER = 5, 125
+_RADIUS_ERROR = 0.005  # a share; the true error is about a tenth of what a residual allows
 _DOUBTFUL = 100  # tolerances from the unit circle
 _FREAK = 1e-6  # a chance
 _LOST = 100  # tolerances, under which a product is the solver's error
@@ -36,35 +41,77 @@ class Stability(NamedTuple):
 def stability(cycle: CycleMap, pace: Array, y: Array, units: Array) -> Stability:
     """On rough laps, and again on exact ones if it is a near thing. A total's 1 does not count."""
     neutral = 1e3 * cycle.settings.rtol
+    highest_power = 1 if len(y) <= WITHIN_REACH else _HIGHEST_POWER  # else matrices take over
 
-    def found(values: tuple[Array, Array]) -> tuple[Array, Array]:
-        real, imaginary = values
-        gaps = jnp.hypot(real - 1, imaginary)
-        return jnp.where(gaps <= neutral, 0, jnp.hypot(real, imaginary)).max(), gaps.min()
+    def leader(values: tuple[Array, Array]) -> tuple[Array, Array]:
+        return _leader(values, jnp.hypot(values[0] - 1, values[1]) > neutral)
 
-    def judge(rtol: Array, basis: krylov.Basis, before: Array) -> tuple[Array, Array]:
-        def look() -> tuple[Array, Array]:
-            radius = found(values := spectrum(basis.square))[0]
-            is_steady = jnp.abs(radius - before) <= _SURE * jnp.abs(radius - 1) + rtol
-            return (is_steady & (basis.count >= _FEWEST)) | _leaves_no_room(basis, values), radius
-
-        is_due = basis.count % _BETWEEN_LOOKS == 0
-        return lax.cond(is_due, look, lambda: (jnp.array(False), before))
+    def look(rtol: Array, basis: krylov.Basis, before: Array) -> tuple[Array, Array]:
+        radius = jnp.hypot(*(value := leader(values := spectrum(basis.square))))
+        distance = jnp.abs(radius - 1)
+        is_steady = (jnp.abs(radius - before) <= _SURE * distance + rtol) & (basis.count >= _FEWEST)
+        is_clear = krylov.residual(basis, *value) <= _CLEAR * distance + _LOST * rtol
+        return (is_steady & is_clear) | _leaves_no_room(basis, values), radius
 
     def attempt(state: Any) -> Any:
-        rough = cycle.no_tighter_than(state[0])
-        apply, rtol = products(rough, pace, y, units), rough.settings.rtol
-        start = krylov.probes(1, len(y))
-        basis, is_sure, _ = krylov.arnoldi(apply, start, _ROOM, partial(judge, rtol), jnp.inf)
-        (radius, gap), is_finite = found(spectrum(basis.square)), jnp.isfinite(basis.matrix).all()
+        least_rtol, power, _, earlier = state
+        rough = cycle.no_tighter_than(least_rtol)
+        apply, rtol = products(rough, pace, y, units), power * rough.settings.rtol
+        basis, is_sure = _basis(apply, power, len(y), partial(look, rtol))
+        radius = jnp.hypot(*leader(values := spectrum(basis.square)))
+        gap, is_finite = jnp.hypot(values[0] - 1, values[1]).min(), jnp.isfinite(basis.matrix).all()
         is_near = jnp.minimum(jnp.abs(radius - 1), gap) < _DOUBTFUL * rtol
-        gap, is_sure = jnp.where(gap > neutral, gap, jnp.nan), is_sure | (basis.count == len(y))
+        tightens = is_near & (rough.settings.rtol > cycle.settings.rtol)
+        gap = jnp.where(power > 1, earlier.gap, jnp.where(gap > neutral, gap, jnp.nan))
+        rises = ~tightens & ~is_sure & is_finite & (power < highest_power)
         result = Stability((radius < 1) & is_finite, gap, is_sure & is_finite)
-        return jnp.zeros(()), is_near & (rtol > cycle.settings.rtol), result
+        power = jnp.where(rises, _RISE * power, power)
+        return jnp.where(tightens, 0, least_rtol), power, tightens | rises, result
 
     yes, zero = jnp.array(True), jnp.zeros(())
-    first = zero + ROUGH_RTOL, yes, Stability(yes, zero, yes)
+    first = zero + ROUGH_RTOL, jnp.ones((), int), yes, Stability(yes, zero, yes)
+    return lax.while_loop(lambda state: state[2], attempt, first)[3]
+
+
+def radius(apply: krylov.Operator, size: int, rtol: Array) -> Array:
+    """The greatest modulus of an eigenvalue. Unlike `largest`, it is all generated code."""
+
+    def look(basis: krylov.Basis, before: Array) -> tuple[Array, Array]:
+        now = jnp.hypot(*spectrum(basis.square)).max()
+        return (jnp.abs(now - before) <= _LOST * rtol * now) & (basis.count >= _FEWEST), now
+
+    def attempt(state: Any) -> Any:
+        power, _, guess = state
+        basis = _basis(lambda x: apply(x) / guess, power, size, look)[0]
+        found = jnp.hypot(*(value := _leader(spectrum(basis.square), True)))
+        found = jnp.where(jnp.isfinite(basis.matrix).all(), found, jnp.inf)
+        is_rough = krylov.residual(basis, *value) > _RADIUS_ERROR * power * found
+        rises = is_rough & (found > 0) & (power < _HIGHEST_POWER)
+        return _RISE * power, rises, guess * found ** (1 / power)
+
+    first = jnp.ones((), int), jnp.array(True), jnp.ones(())
     return lax.while_loop(lambda state: state[1], attempt, first)[2]
+
+
+def _basis(
+    apply: krylov.Operator, power: Array, size: int, look: Callable[..., tuple[Array, Array]]
+) -> tuple[krylov.Basis, Array]:
+    """One for a power of the matrix, and whether it has passed a look or spans everything."""
+
+    def judge(basis: krylov.Basis, before: Array) -> tuple[Array, Array]:
+        is_due = basis.count % _BETWEEN_LOOKS == 0
+        return lax.cond(is_due, lambda: look(basis, before), lambda: (jnp.array(False), before))
+
+    repeated = lambda x: lax.fori_loop(0, power, lambda _, x: apply(x), x)
+    basis, has_passed, _ = krylov.arnoldi(repeated, krylov.probes(1, size), _ROOM, judge, jnp.inf)
+    return basis, has_passed | (basis.count == size)
+
+
+def _leader(values: tuple[Array, Array], counts: Array) -> tuple[Array, Array]:
+    """The value of greatest modulus among those that count; 0 if there is none."""
+    real, imaginary = (jnp.where(counts, part, 0) for part in values)
+    place = jnp.argmax(jnp.hypot(real, imaginary))
+    return real[place], imaginary[place]
 
 
 def _leaves_no_room(basis: krylov.Basis, values: tuple[Array, Array]) -> Array:
@@ -77,22 +124,6 @@ def _leaves_no_room(basis: krylov.Basis, values: tuple[Array, Array]) -> Array:
     left = jnp.where(is_used, jnp.diagonal(basis.matrix[1:]), 1).prod()
     usual_share = basis.vectors.shape[1] ** -0.5
     return left < _FREAK * usual_share * jnp.maximum(1 - jnp.hypot(*values), 0).prod()
-
-
-def radius(apply: krylov.Operator, size: int, rtol: Array) -> Array:
-    """The greatest modulus of an eigenvalue. Unlike `largest`, it is all generated code."""
-
-    def judge(basis: krylov.Basis, before: Array) -> tuple[Array, Array]:
-        def look() -> tuple[Array, Array]:
-            now = jnp.hypot(*spectrum(basis.square)).max()
-            return (jnp.abs(now - before) <= _LOST * rtol * now) & (basis.count >= _FEWEST), now
-
-        is_due = basis.count % _BETWEEN_LOOKS == 0
-        return lax.cond(is_due, look, lambda: (jnp.array(False), before))
-
-    basis = krylov.arnoldi(apply, krylov.probes(1, size), _ROOM, judge, jnp.inf)[0]
-    found = jnp.hypot(*spectrum(basis.square)).max()
-    return jnp.where(jnp.isfinite(basis.matrix).all(), found, jnp.inf)
 
 
 def largest(apply: krylov.Operator, size: int, count: int, rtol: Array) -> tuple[Array, Array]:
