@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 Result = TypeVar("Result")
 
 _FEWEST_MOVED = 7000  # objects; fewer are searched at little cost
-_MOST_UNSEARCHED = 1_000_000  # objects; or in a large process, the share of its blocks below
-_SHARE_UNSEARCHED = 0.25
+_MOST_UNSEARCHED = 1_000_000  # objects; or in a large process, this many for each of its blocks:
+_SHARE_UNSEARCHED = 2  # nearly all of them are soon freed without a search
 
 _unsearched = 0
 
