@@ -26,8 +26,7 @@ def solve_plain(
     if t_eval is not None:
         saves, inputs = _Saves(t_eval, inputs.y0, bool(settings.left)), inputs._replace(t_eval=None)
     t0, first_plan = float(inputs.t0), plan
-    times: list[np.ndarray] = []
-    nodes: list[np.ndarray] = []
+    kept: list[np.ndarray] = []
     with progress_bar(progress, float(inputs.t1) - t0, "solve") as show:
         for plan, rows, reached, counts in stretches(first_plan, inputs, settings, may_turn):  # noqa: B007
             log.add(rows)
@@ -37,16 +36,17 @@ def solve_plain(
             if saves is None or dense:
                 # The next stretch starts with this one's last row, and may still amend it.
                 new = rows[:-1] if reached.running else rows
-                times.append(new[:, TIME].copy())
-                nodes.append(new[:, NODE:].copy())
+                kept.append(new.copy() if reached.running and _is_sparse(rows) else new)
             t = rows[-1, TIME]
             if reached.running:
-                check_room(plan, nodes, log.before, (t - t0) / (inputs.t1 - t0), saves is not None)
+                check_room(plan, kept, log.before, (t - t0) / (inputs.t1 - t0), saves is not None)
             show(float(t) - t0)
 
     evaluate = None
-    if times:
-        ts, ys = _joined(times), _joined(nodes)
+    ts: Array
+    if kept:
+        ts = np.concatenate([own[:, TIME] for own in kept])
+        ys = np.concatenate([own[:, NODE:] for own in kept])
     if dense:
         path = Path(plan, own_copy(inputs), settings, ts.copy(), ys.copy())
         evaluate = jax.tree_util.Partial(path.evaluate)
@@ -66,6 +66,11 @@ def solve_plain(
         _culprit=reached.culprit,
         _names=plan.model.names,
     )
+
+
+def _is_sparse(rows: Array) -> bool:
+    """Whether they leave much of their table unused, all of which they keep alive."""
+    return rows.size < 0.9 * rows.base.size
 
 
 def _joined(parts: list[np.ndarray]) -> Array:
