@@ -76,7 +76,7 @@ CHOICES = {
         FISHERY,
         patch.object(control, "growth", growth_by_power),
     ),
-    "Gauss-Jordan, not `lu_factor`": (stiffly, PEST, patch.object(matrices, "_SMALL_MATRIX", 0)),
+    "Gauss-Jordan, not `lu_factor`": (stiffly, PEST, patch.object(matrices, "LARGEST_DENSE", 0)),
     "A batch in lanes": (batch, FISHERY, patch.object(instance, "_FEWEST_IN_LANES", np.inf)),
     "The newest stage added last": (pulses, FISHERY, patch.object(explicit, "_MOST_THAT_WAIT", 0)),
     "A state and its sensitivities in one vector": (

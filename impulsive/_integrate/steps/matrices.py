@@ -11,11 +11,10 @@ from jax import lax
 from impulsive._arrays import Array, PyTree
 from impulsive._integrate.derivatives.linear import linear
 from impulsive._integrate.problem import Inputs, Plan, Problem, Settings
+from impulsive._integrate.steps.methods import LARGEST_DENSE
 from impulsive._linear import elimination
 from impulsive._linear.jacobian import Structure
 from impulsive._tracing.sparsity import with_totals
-
-_SMALL_MATRIX = 12
 
 
 class Solver(NamedTuple):
@@ -34,7 +33,7 @@ def solver_at(problem: Problem, values: Any, t: Array, y: Array, lean: Array) ->
     jacobian = jax.jacfwd(partial(problem.rate, values, t))(y)
     # An infinite slope, as of sqrt at 0, is no guide.
     matrix = jnp.eye(len(y)) - lean * jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-    if len(y) > _SMALL_MATRIX:
+    if len(y) > LARGEST_DENSE:
         return Solver(_with_lu, jax.scipy.linalg.lu_factor(matrix))
     return Solver(_with_inverse, _invert(matrix))
 

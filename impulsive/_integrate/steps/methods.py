@@ -16,7 +16,7 @@ from impulsive._tracing.sparsity import structure_for
 
 # Where guards are sampled, as fractions of a step: the Chebyshev-Lobatto points.
 NODES = (1 - np.cos(np.pi * np.arange(7) / 6)) / 2
-_LARGEST_DENSE = 12  # states, for a Jacobian that is factored with no look at its pattern
+LARGEST_DENSE = 12  # states, for a Jacobian that is inverted with no look at its pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ def fitted(method: Method, model: Model, values: Any, turns: bool = False) -> Me
     if model.room and (method.diagonal or method.order > TSIT5.order):
         # The past is read from interpolants, and no quartic is as accurate as these methods.
         method, turns = TSIT5, turns or bool(method.diagonal)
-    is_large = (turns or method.diagonal) and model.layout.size > _LARGEST_DENSE
+    is_large = (turns or method.diagonal) and model.layout.size > LARGEST_DENSE
     structure = structure_for(model, values) if is_large else None
     turns = turns and not (is_large and structure is None)
     return _variant(method, turns, structure) if turns or structure else method

@@ -209,6 +209,10 @@ def _linearised(
     return slopes, lap, notes
 
 
+def lap_from(cycle: Any, y: Array, pace: Array) -> Lap:
+    return cycle.lap(cycle.at_its_mark(y) if cycle.is_free else y, pace)
+
+
 def _lap_of(setting: Setting, y: Array, pace: Array) -> tuple[Lap, _Notes]:
     system, layout, is_orbit, period, cycles, options, start = setting
     state, none = layout.unflatten(y if start is None else start[0]), jnp.zeros((), int)
@@ -222,7 +226,7 @@ def _lap_of(setting: Setting, y: Array, pace: Array) -> tuple[Lap, _Notes]:
     def lap_on(cycle: Any, y: Array) -> Lap:
         if not is_orbit:
             return rates(cycle, slide, y, is_on_its_piece=True)
-        return cycle.lap(cycle.at_its_mark(y) if cycle.is_free else y, pace)
+        return lap_from(cycle, y, pace)
 
     lap, count = lap_on(cycle, y), none
     heading = cycle.rate(lap.y, modes=lap.modes) if cycle.is_free else None

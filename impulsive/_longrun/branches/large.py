@@ -13,13 +13,13 @@ from jax import lax
 from impulsive._arrays import Array
 from impulsive._failures import taking_notes
 from impulsive._linear import krylov
-from impulsive._longrun.branches.family import Family, Laps, Setting, margins_of
+from impulsive._longrun.branches.family import Family, Laps, Setting, lap_from, margins_of
 from impulsive._longrun.cycles import cycle_of, prepare_cycles
 from impulsive._longrun.flows import flow_of
 from impulsive._longrun.laps import Lap
 from impulsive._longrun.large import spectra
 from impulsive._longrun.large.rest import StepMap, TimeMap, rightmost, telling_time, with_structure
-from impulsive._longrun.large.slopes import ROUGH_RTOL, products, units_of
+from impulsive._longrun.large.slopes import ROUGH_RTOL, product_and_lap, products, units_of
 from impulsive._longrun.maps import LARGE
 from impulsive._longrun.options import may_turn_stiff, prepare_search
 from impulsive._status import Status
@@ -144,13 +144,9 @@ def _with_maps(function: Any, family: LargeFamily, system: System, u: Array, *ar
     return function(family, map_at, u, *args)
 
 
-def _lap_on(cycle: Any, y: Array, pace: Array) -> Lap:
-    return cycle.lap(cycle.at_its_mark(y) if cycle.is_free else y, pace)
-
-
 def _lap(family: LargeFamily, map_at: Any, u: Array, pace: Array) -> tuple[Lap, Lap]:
     cycle, rhythm = map_at(u[-1])
-    lap = _lap_on(cycle, u[:-1], pace)
+    lap = lap_from(cycle, u[:-1], pace)
     lap = lap._replace(
         verdict=lap.verdict.unless(~rhythm.repeats, Status.NOT_PERIODIC, rhythm.culprit)
     )
@@ -168,7 +164,7 @@ def _move(
     along: Array,
 ) -> tuple[Array, Lap]:
     """The move that changes the residual by `change`, and goes `along` the normal."""
-    lap_at = lambda u: _lap_on(map_at(u[-1])[0].no_tighter_than(ROUGH_RTOL), u[:-1], pace)
+    lap_at = lambda u: lap_from(map_at(u[-1])[0].no_tighter_than(ROUGH_RTOL), u[:-1], pace)
     units = jnp.append(units_of(lap := lap_at(u), u[:-1]) * len(u) ** 0.5, scale[-1])
     size = krylov.length(normal * units) * jnp.where(normal[-1] < 0, -1, 1)
 
@@ -183,19 +179,12 @@ def _product(
     family: LargeFamily, map_at: Any, u: Array, pace: Array, lap: Lap, vector: Array
 ) -> tuple[Array, Lap]:
     cycle = map_at(u[-1])[0].no_tighter_than(family.product_rtol)
-    scales = units_of(lap, u[:-1]) * len(vector) ** 0.5
-
-    def moved(y: Array) -> tuple[Array, Lap]:
-        lap = cycle.lap(y, pace)
-        return lap.y, lap
-
-    _, image, lap = jax.jvp(moved, (u[:-1],), (vector * scales,), has_aux=True)
-    return image / scales, lap
+    return product_and_lap(cycle, pace, u[:-1], units_of(lap, u[:-1]), vector)
 
 
 def _spectrum(family: LargeFamily, map_at: Any, u: Array, pace: Array) -> tuple[Any, Lap]:
     cycle, y, count = map_at(u[-1])[0], u[:-1], family.leading or LEADING
-    units = units_of(lap := _lap_on(cycle, y, pace), y)
+    units = units_of(lap := lap_from(cycle, y, pace), y)
     cycle = cycle.no_tighter_than(family.product_rtol)
     if family.is_orbit:
         values = spectra.largest(

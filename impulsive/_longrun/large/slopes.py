@@ -35,9 +35,21 @@ def units_of(lap: Lap, y: Array) -> Array:
 
 
 def products(cycle: CycleMap, pace: Array, y: Array, units: Array) -> krylov.Operator:
+    return lambda x: product_and_lap(cycle, pace, y, units, x)[0]
+
+
+def product_and_lap(
+    cycle: CycleMap, pace: Array, y: Array, units: Array, vector: Array
+) -> tuple[Array, Lap]:
     """In these units. A vector of length 1 is made as large as the state, for step control."""
+
+    def moved(y: Array) -> tuple[Array, Lap]:
+        lap = cycle.lap(y, pace)
+        return lap.y, lap
+
     scales = units * len(y) ** 0.5
-    return lambda x: jax.jvp(lambda y: cycle.lap(y, pace).y, (y,), (x * scales,))[1] / scales
+    _, image, lap = jax.jvp(moved, (y,), (vector * scales,), has_aux=True)
+    return image / scales, lap
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -28,9 +28,9 @@ def descend(
     With many parameters it stops at a point that `is_known`, as the last digits are dear.
     """
     best, limits = start, limits or (land.box.z_low, land.box.z_high)
-    is_large, stretch = len(start.z) > FEW and len(start.values) == 1, np.ones(len(start.z))
+    is_large, stretch = _is_large(start), np.ones(len(start.z))
     for round_ in range(_RESTARTS * (1 + is_large)):
-        before, best = best, _run(land, best, limits, stretch, is_known if is_large else None)
+        before, best = best, _run(land, best, limits, stretch, is_known)
         if is_large and is_known(best):
             return best
         if defect(best, limits) < (1e-9 if is_large else 1e-7):
@@ -42,6 +42,11 @@ def descend(
     z = land.box.snapped(best.z)
     snapped = best if np.array_equal(z, best.z) else land.sample(z)
     return best if best.is_clearly_better(snapped) else snapped
+
+
+def _is_large(point: Sample) -> bool:
+    """Whether there are many parameters, and no constraint."""
+    return len(point.z) > FEW and len(point.values) == 1
 
 
 def _stretch(land: Landscape, point: Sample, limits: Limits) -> np.ndarray:
@@ -62,9 +67,8 @@ def _run(
     start: Sample,
     limits: Limits,
     stretch: np.ndarray,
-    is_known: Callable[[Sample], bool] | None,
+    is_known: Callable[[Sample], bool],
 ) -> Sample:
-    """`is_known` is given if there are many parameters."""
     from scipy.optimize import Bounds, minimize
 
     best = latest = start
@@ -82,13 +86,13 @@ def _run(
         return Sample(x, values, np.vstack([0 * x, best.gradients[1:]]))
 
     def stop_if_known(_: np.ndarray) -> None:
-        if is_known and is_known(best):
+        if _is_large(start) and is_known(best):
             raise StopIteration
 
     method: dict[str, Any]
     if len(start.values) == 1:
         options = {"ftol": 1e-14, "gtol": 1e-10, "maxcor": 30, "maxls": 12}
-        options |= {"maxls": 20, "maxiter": _ITERATIONS} if is_known else {}
+        options |= {"maxls": 20, "maxiter": _ITERATIONS} if _is_large(start) else {}
         method = {"method": "L-BFGS-B", "options": options, "callback": stop_if_known}
     else:
         rows = [
