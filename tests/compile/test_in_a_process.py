@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -45,25 +46,30 @@ print(imp.solve(imp.System(lambda t, y, p: -y), (0, 1), 1.0).y_final)
     assert output_of(script).stdout.startswith("0.367879")
 
 
-@pytest.mark.parametrize("job", JOBS)
-def test_ctrl_c_stops_a_job_that_would_take_hours_and_the_next_one_works(job):
+def test_ctrl_c_stops_each_job_that_would_take_hours_and_the_next_one_works():
     script = f"""{MODEL}
 import signal; signal.signal(signal.SIGINT, signal.default_int_handler)
-job = lambda T: {JOBS[job]}
-job(1)
-try:
-    print(flush=True)
-    job(1e10)
-except KeyboardInterrupt:
-    print(job(1) is not None)
+for name, text in {JOBS!r}.items():
+    job = eval("lambda T: " + text)
+    job(1)
+    try:
+        print(flush=True)
+        job(1e10)
+    except KeyboardInterrupt:
+        print(name, job(1) is not None, flush=True)
 """
-    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as process:
+    command = [sys.executable, "-c", script]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        (deadline := threading.Timer(120, process.kill)).start()
         try:
-            process.stdout.readline()
-            time.sleep(1)
-            process.send_signal(signal.SIGINT)
-            assert process.communicate(timeout=60)[0].strip() == b"True"
+            for name in JOBS:
+                process.stdout.readline()
+                time.sleep(1)
+                process.send_signal(signal.SIGINT)
+                assert process.stdout.readline().split() == [name, "True"]
+            assert process.wait() == 0
         finally:
+            deadline.cancel()
             process.kill()
 
 

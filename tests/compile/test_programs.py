@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,13 @@ STEPS = [
 ]
 
 
+def take(step, *state):
+    if not jax.config.jax_disable_jit:
+        return step(*state)
+    with jax.disable_jit(False):
+        return jax.jit(step)(*state)
+
+
 def random_program(random, depth):
     parts = [random_part(random, depth) for _ in range(random.integers(2, 4))]
 
@@ -42,7 +50,7 @@ def random_program(random, depth):
 def random_part(random, depth):
     kind = random.integers(5) if depth else 0
     if kind == 0:
-        return STEPS[random.integers(len(STEPS))]
+        return partial(take, STEPS[random.integers(len(STEPS))])
     first, second = (random_program(random, depth - 1) for _ in range(2))
 
     def repeated(*state):
@@ -60,7 +68,7 @@ def random_part(random, depth):
 
 
 def one_by_one(program):
-    """XLA, an operation at a time. Given them whole, JAX 0.10 gets half of them wrong."""
+    """XLA, a step at a time. Given them whole, JAX 0.10 gets half of them wrong."""
 
     def run(*state):
         with jax.disable_jit():
@@ -128,8 +136,6 @@ def test_nothing_is_touched_outside_the_buffers(lanes, at_end):
     instance = instance_of(reach, x[0], i[0])
     buffers = [fenced(array, at_end) for array in (x, i, 0 * x)]
     instance.code(lanes).run(tuple(buffers), 5)  # which does not fill the last vector
-    np.testing.assert_array_equal(
-        buffers[-1], [reach(*map(jnp.array, p)) for p in zip(x, i, strict=True)]
-    )
+    np.testing.assert_array_equal(buffers[-1], list(map(jax.jit(reach), x, i)))
     with pytest.raises(ValueError, match="does not fit"):
         instance.code(lanes).run((x, i, np.empty(349)), 5)
