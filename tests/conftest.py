@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 import tempfile
 from functools import partial, wraps
@@ -16,6 +17,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # With no core to spare, optimising must repay more of its cost.
 code._PATIENCE = {effort: 10 * share for effort, share in code._PATIENCE.items()}
 gc.set_threshold(50_000, 20, 100)  # tracing makes many small objects, and few cycles
+_tests = itertools.count()
 
 
 def pytest_configure(config):
@@ -41,7 +43,7 @@ def _drop_compiled_code():
     """Hundreds of compiled loops would use up the 65,530 memory maps that Linux gives a process."""
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 55_000:
+    if next(_tests) % 4 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 52_000:
         jax.clear_caches()
         gc.collect()
 

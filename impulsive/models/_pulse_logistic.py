@@ -51,9 +51,7 @@ class PulseLogistic(System):
 
     def cycle(self, t: ArrayLike, side: str = "right") -> Array:
         """The periodic solution that every positive stock tends to."""
-        t = jnp.asarray(t)
-        since = t - self._harvests_by(t, side) * self.params["s"]
-        return self._regrown(self.cycle_start(), since)
+        return self._cycle(jnp.asarray(t), side)
 
     def multiplier(self) -> Array:
         """The Floquet multiplier of that solution: 1/M, or M if it is extinction."""
@@ -66,6 +64,7 @@ class PulseLogistic(System):
         bound = jnp.exp(R * s) * jnp.abs(x0 - start) / (1 + x0 / start * growth)
         return jnp.where(start > 0, bound, jnp.nan)
 
+    @jax.jit
     def catch_per_cycle(self) -> Array:
         """E x*/(1 - E)."""
         E = self.params["E"]
@@ -110,6 +109,11 @@ class PulseLogistic(System):
     def _trajectory(self, t: Array, x0: Array, side: str) -> Array:
         k = jnp.maximum(self._harvests_by(t, side), 0)
         return self._regrown(self._after_harvests(k, x0), t - k * self.params["s"])
+
+    @partial(jax.jit, static_argnums=2)
+    def _cycle(self, t: Array, side: str) -> Array:
+        since = t - self._harvests_by(t, side) * self.params["s"]
+        return self._regrown(self.cycle_start(), since)
 
     @jax.jit
     def _log_growth(self) -> Array:

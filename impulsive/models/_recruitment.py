@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -71,25 +72,30 @@ class ThresholdHarvest(System):
         rates |= {"last_survival": stays} if stays else {}
         super().__init__(None, [_YEAR], rates | {"alpha": alpha, "beta": beta, "age": age})
 
+    @jax.jit
     def births_per_recruit(self) -> Array:
         """R0, over a lifetime under this harvest."""
         return (self.params["fecundity"] * self._survivorship()).sum()
 
+    @jax.jit
     def newborn(self) -> Array:
         """N at the equilibrium: ln(alpha R0)/beta, or 0 if alpha R0 <= 1."""
         p = self.params
         return jnp.log(jnp.maximum(p["alpha"] * self.births_per_recruit(), 1)) / p["beta"]
 
+    @jax.jit
     def stock(self) -> Array:
         """Each class at the equilibrium, after harvest."""
         births = self.births_per_recruit()
         return self._survivorship() * self.newborn() / jnp.where(births > 0, births, 1)
 
+    @jax.jit
     def sustained_yield(self) -> Array:
         """The weight taken each year at the equilibrium."""
         p = self.params
         return jnp.where(_spared(p), 0, p["weights"] * _grown(self.stock(), p)).sum()
 
+    @jax.jit
     def is_stable(self) -> Array:
         """Whether the equilibrium attracts. If not, the stock cycles or is chaotic around it."""
         p = self.params

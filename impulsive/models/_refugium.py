@@ -145,6 +145,7 @@ class Refugium(System):
         """Whether a small stock grows: r u > 1, or with closed seasons r^(U + V) u^U > 1."""
         return self.escapement() > self._least_escapement()
 
+    @jax.jit
     def stock(self) -> Array:
         """The equilibrium after harvest, 1 - 1/(r u) by default, or 0. It may be unstable."""
         self._refuse_seasons()
@@ -152,11 +153,13 @@ class Refugium(System):
         u = jnp.where(alive, self.escapement(), 1)
         return jnp.where(alive, _GROWTH[self._laws.growth][1](u, self.params), 0)
 
+    @jax.jit
     def sustained_yield(self) -> Array:
         """H = B (1 - u)/u at the equilibrium, less the cost."""
         p = self.params
         return grow_and_take(self._laws, self.stock(), p["E"], p["alpha"], p)[1]
 
+    @jax.jit
     def critical_effort(self) -> Array:
         """The effort from which the stock dies out: ln r by default; infinite if alpha >= 1/r."""
         return self._effort_for(self._least_escapement())

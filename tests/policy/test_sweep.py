@@ -96,7 +96,7 @@ def test_dask_gives_the_same_values_in_64_bits_when_a_worker_dies(tmp_path):
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard": False},
     }
-    workers = {"n_workers": 2, "threads_per_worker": 1, "env": {"JAX_ENABLE_X64": "0"}}
+    workers = {"n_workers": 1, "threads_per_worker": 1, "env": {"JAX_ENABLE_X64": "0"}}
     with (
         distributed.LocalCluster(**private, **workers, local_directory=str(tmp_path)) as cluster,
         distributed.Client(cluster) as client,

@@ -69,14 +69,18 @@ def forwardly(function: Callable[[PyTree], PyTree], args: PyTree) -> PyTree:
 def _jvp(function: Callable[[PyTree], PyTree], primals: Any, tangents: Any) -> Any:
     value, changes = forwardly(function, *primals), moving_leaves(tangents[0])
     restricted, point = of_some(function, list(changes), primals[0])
-
-    def combined(own: Array, columns: list[Array]) -> Array:
-        pairs = zip(columns, changes.values(), strict=True)
-        return sum((jnp.tensordot(column, x, x.ndim) for column, x in pairs), jnp.zeros_like(own))
-
     if not changes:
         return value, jax.tree.map(jnp.zeros_like, value)
-    return value, jax.tree.map(combined, value, jax.jacfwd(restricted)(point))
+    return value, _combined(value, jax.jacfwd(restricted)(point), list(changes.values()))
+
+
+@jax.jit
+def _combined(value: PyTree, jacobian: PyTree, changes: list[Array]) -> PyTree:
+    def change(own: Array, columns: list[Array]) -> Array:
+        pairs = zip(columns, changes, strict=True)
+        return sum((jnp.tensordot(column, x, x.ndim) for column, x in pairs), jnp.zeros_like(own))
+
+    return jax.tree.map(change, value, jacobian)
 
 
 def with_what_it_needs(

@@ -113,8 +113,11 @@ def _roots(equation: roots.Equation, count: int) -> Array:
     kind, size = np.result_type(equation.now.dtype, np.complex64), len(equation.now)
     shapes = tuple(jax.ShapeDtypeStruct(x, kind) for x in ((count,), (count, size), (count, size)))
     values, left, right = hosted(lambda own: roots.rightmost(own, count), shapes, equation)
-    if is_plain(equation):
-        return values
+    return values if is_plain(equation) else _with_derivatives(equation, values, left, right)
+
+
+@jax.jit
+def _with_derivatives(equation: roots.Equation, values: Array, left: Array, right: Array) -> Array:
     equation = once_differentiable(equation)
 
     def change(s: Array, left: Array, right: Array) -> Array:
