@@ -152,10 +152,10 @@ class _Flattener:
         values, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
         constants = [Var(v.aval, value) for v, value in zip(jaxpr.constvars, values, strict=True)]
         names = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *ins], strict=True))
-        read = lambda var: Var(var.aval, var.val) if type(var) is Literal else names[var]
+        read = lambda own: [Var(v.aval, v.val) if type(v) is Literal else names[v] for v in own]
         for equation in jaxpr.eqns:
             name, params = equation.primitive.name, equation.params
-            operands = [read(var) for var in equation.invars]
+            operands = read(equation.invars)
             if name == "jit" and id(params["jaxpr"]) in self._routines:
                 outs = [Var(var.aval) for var in equation.outvars]
                 ops.append(Op("call", params, operands, outs))
@@ -176,7 +176,7 @@ class _Flattener:
                 outs = [Var(var.aval) for var in equation.outvars]
                 ops.append(Op(name, params, operands, outs, (), bool(equation.effects), equation))
             names.update(zip(equation.outvars, outs, strict=True))
-        return [read(var) for var in jaxpr.outvars]
+        return read(jaxpr.outvars)
 
     def _live(self, ops: list[Op], outs: list[Var]) -> list[Op]:
         """The operations that `outs` need. Only these are expanded, for that takes tracing."""
@@ -192,7 +192,7 @@ class _Flattener:
                 ops += [Op("copy", {}, [a], [b]) for a, b in zip(results, op.outs, strict=True)]
                 continue
             needed.update(op.ins)
-            kept.append(self._with_blocks(op))
+            kept.append(self._with_blocks(op) if op.params else op)
         return kept[::-1]
 
     def _call(self, op: Op, wanted: tuple[bool, ...]) -> Op:

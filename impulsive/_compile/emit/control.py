@@ -15,6 +15,7 @@ from impulsive._compile.emit.tensors import Stored, Tensor, Unrolled
 from impulsive._compile.program import SMALL, Block, Op
 
 _BRIEF = 2**20  # instructions; so few are counted all at once, which spares a tight loop
+_MOVES = frozenset(["dynamic_update_slice", "while", "cond", "scan", "call", "copy"])
 
 
 def _registers(tensors: Sequence[Any]) -> list[Value]:
@@ -100,8 +101,8 @@ def _carried(f: Function, firsts: Sequence[Tensor]) -> list[Any]:
 
 def _weight(block: Block) -> int:
     """A rough count of the instructions in one pass."""
-    moves = lambda op: op.name in ("dynamic_update_slice", "while", "cond", "scan", "call", "copy")
-    return sum(1 if moves(op) else max(var.size for var in op.outs) for op in block.walk())
+    size = lambda outs: outs[0].size if len(outs) == 1 else max(var.size for var in outs)
+    return sum(1 if op.name in _MOVES else size(op.outs) for op in block.walk())
 
 
 def _with_held(f: Function, held: Sequence[Tensor], write: Callable[[], Any]) -> Any:

@@ -86,27 +86,30 @@ class Function:
     def run(self, block: Block, operands: Sequence[Tensor]) -> list[Tensor]:
         """Write a block's code, and return its results."""
         block = without_zeros(block)
-        uses = Counter(var for op in block.ops for var in op.ins) + Counter(block.outs)
+        uses = Counter([var for op in block.ops for var in op.ins] + block.outs)
         known: dict[Var, Tensor] = {}
 
         def define(variables: Sequence[Var], tensors: Sequence[Tensor]) -> None:
             for var, tensor in zip(variables, tensors, strict=True):
-                if uses[var]:
+                if isinstance(tensor, Unrolled) and tensor.size <= SMALL:  # as nearly all are
+                    known[var] = tensor
+                elif uses[var]:
                     known[var] = tensor = self.settled(tensor, shared=uses[var] > 1)
                     self.hold([tensor], uses[var])
 
         def take(var: Var) -> Tensor:
             if var.constant is not None:
                 return of_constant(self.b, np.asarray(var.constant, var.dtype))
-            self.hold([known[var]], -1)
-            return known[var]
+            if (tensor := known[var]).reads:
+                self.hold([tensor], -1)
+            return tensor
 
         define(block.ins, operands)
         for op in block.ops:
-            operands = [take(var) for var in op.ins]
-            if not op.blocks and any(var.size > SMALL for var in op.ins + op.outs):
+            operands, sizes = list(map(take, op.ins)), [var.size for var in op.ins + op.outs]
+            if not op.blocks and max(sizes, default=0) > SMALL:
                 operands = [self.indexable(x, op.name) for x in operands]
-            if not any(var.size for var in op.outs):
+            if not any(sizes[len(op.ins) :]):
                 found: Any = [Unrolled(self.b, var.shape, var.dtype, []) for var in op.outs]
             else:
                 found = RULES[op.name](self, op, *operands)

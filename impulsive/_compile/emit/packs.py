@@ -41,6 +41,8 @@ def _named(f: Function, op: Op, x: Tensor) -> Tensor:
 
 @rule("add", "mul")
 def _arithmetic(f: Function, op: Op, *xs: Tensor) -> Tensor:
+    if Pack not in map(type, xs):
+        return arrays.elementwise(f, op, *xs)
     b, (out,) = f.b, op.outs
     is_whole = [isinstance(x, Pack) and x.shape == out.shape for x in xs]
     if not any(is_whole) or not all(w or x.size == 1 for w, x in zip(is_whole, xs, strict=True)):
