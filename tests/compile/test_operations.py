@@ -139,6 +139,19 @@ def test_reductions(shape):
     compare(lambda x: (x.min(1), x.max(1)), zeros, reference=signed)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_extremes_of_long_arrays(dtype):
+    """Each holds one value at one place, and another everywhere else."""
+    usual, odd = pairs([*REALS, -np.nan], dtype)
+    x = np.where(np.arange(27) == np.arange(len(odd))[:, None] % 27, odd[:, None], usual[:, None])
+
+    def by_ieee(x):
+        ordered = sorted(x, key=lambda value: (value, not np.signbit(value)))
+        return [x.max()] * 3 if np.isnan(x).any() else [ordered[0], ordered[-1], abs(x).max()]
+
+    compare(lambda x: (x.min(), x.max(), abs(x).max()), x, widths=(1,), reference=by_ieee)
+
+
 @pytest.mark.parametrize("size", [0, 3, 100])
 def test_loops_of_different_lengths(size):
     x = np.random.default_rng(0).choice(REALS[:11], (11, size))
