@@ -1,6 +1,7 @@
-"""Published models that several test files use."""
+"""Published models, and an exact derivative, that several test files use."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from impulsive import Every, Jump, System, When
 
@@ -41,3 +42,10 @@ def neuron(d):
 def van_der_pol(mu, direction):
     flow = lambda t, y, p: [y[1], p["mu"] * (1 - y[0] ** 2) * y[1] - y[0]]
     return System(flow, [Jump(When(lambda t, y, p: y[0], direction=direction))], {"mu": mu})
+
+
+def complex_step(function, point):
+    """The derivative of a closed form in NumPy, exact to rounding."""
+    if np.ndim(point) == 0:
+        return np.imag(function(point + 1e-30j)) / 1e-30
+    return np.array([np.imag(function(point + h)) / 1e-30 for h in 1e-30j * np.eye(len(point))]).T

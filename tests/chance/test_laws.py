@@ -44,8 +44,8 @@ def test_births_and_deaths():
     both = lambda run: jnp.stack([run.y_final, run.y_final == 0])
     assert agrees(runs(1), both, [8.154845, 0.0580956])
     extinct = lambda b: (0.5 * jnp.expm1(2 * b - 1) / (b * jnp.exp(2 * b - 1) - 0.5)) ** 3
-    slopes = jax.jacfwd(lambda b: runs(b).mean(both))(1.0)
-    assert_allclose(slopes, [16.30969, jax.grad(extinct)(1.0)], rtol=0.08)
+    slopes = jax.jit(jax.jacfwd(lambda b: runs(b).mean(both)))(1.0)
+    assert_allclose(slopes, [16.30969, jax.jit(jax.grad(extinct))(1.0)], rtol=0.08)
 
 
 def test_many_hazards_in_one_jump():
@@ -85,8 +85,8 @@ def test_geometric_noise_with_pulses_its_spread_and_its_period(mode):
         gradient=mode,
     )
     p = np.array([0.4, 1.0])
-    assert agrees(runs(p), lambda run: run.ys**2, exact(p))
-    slopes = jax.jacrev(lambda p: runs(p).mean(lambda run: run.ys**2))(p)
+    assert agrees(runs(p), lambda run: run.ys**2, np.array(jax.jit(exact)(p)))
+    slopes = jax.jit(jax.jacrev(lambda p: runs(p).mean(lambda run: run.ys**2)))(p)
     assert_allclose(slopes, jax.jit(jax.jacfwd(exact))(p), rtol=0.04, atol=0.12)
 
 
@@ -177,7 +177,7 @@ def test_every_method_of_rng_and_its_derivative():
     means = lambda a: ensemble(system.replace(a=a), (0, 1), np.zeros(6), n=5 * N).mean(
         lambda run: run.y_final
     )
-    assert_allclose(jax.jacfwd(means)(0.5), [1, 3, 1, 1, 0.32, 1], atol=0.06)
+    assert_allclose(jax.jit(jax.jacfwd(means))(0.5), [1, 3, 1, 1, 0.32, 1], atol=0.06)
 
 
 def test_standard_errors_cover_the_truth_as_often_as_they_should():

@@ -226,7 +226,9 @@ def test_a_biased_derivative_is_refused(system, name, of, words):
 def test_a_comparison_that_the_derivative_does_not_move_is_no_obstacle():
     runs = lambda g: ensemble(bad_years.replace(g=g), (0, 2), 1.0, n=20_000)
     assert jax.grad(lambda g: runs(g).y_final.mean())(1.2) == pytest.approx(1.6 * 1.06, abs=0.02)
-    assert jax.hessian(lambda g: runs(g).mean(final))(1.2) == pytest.approx(2 * 0.64, abs=0.03)
+    assert jax.jit(jax.hessian(lambda g: runs(g).mean(final)))(1.2) == pytest.approx(
+        2 * 0.64, abs=0.03
+    )
     with pytest.raises(TypeError, match="how likely"):
         jax.jit(jax.grad(lambda L: solve(halved.replace(L=L), (0, 2), 0.5, seed=0).y_final))(0.5)
 

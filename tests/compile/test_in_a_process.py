@@ -64,7 +64,7 @@ for name, text in {JOBS!r}.items():
         try:
             for name in JOBS:
                 process.stdout.readline()
-                time.sleep(1)
+                time.sleep(0.6)
                 process.send_signal(signal.SIGINT)
                 assert process.stdout.readline().split() == [name, "True"]
             assert process.wait() == 0

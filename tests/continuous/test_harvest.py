@@ -75,7 +75,7 @@ def test_derivatives_through_the_collapse():
     catch = lambda h: solve(Quota(0.8, 100, h), (0, 50), 100).payoff
     exact = lambda h: h * Quota(0.8, 100, h).extinction_time(100)
     quotas = np.linspace(22, 60, 40)
-    assert_allclose(*(jax.vmap(jax.grad(f))(quotas) for f in (catch, exact)), rtol=1e-6)
+    assert_allclose(*(jax.jit(jax.vmap(jax.grad(f)))(quotas) for f in (catch, exact)), rtol=1e-6)
 
 
 def test_the_quotas_two_equilibria():

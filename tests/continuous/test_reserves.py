@@ -14,6 +14,11 @@ both_models = pytest.mark.parametrize("Reserve", [ReserveA, ReserveB])
 START = [0.2, 0.3]
 
 
+@jax.jit
+def yield_at(model, m):
+    return model.replace(m=m).sustained_yield()
+
+
 def catch(system):
     return equilibrium(system, START).mean_payoff
 
@@ -53,7 +58,7 @@ def test_the_general_tools_recover_the_closed_forms(Reserve, seed):
         threshold(spare, model, "E", (0, 50)), model.precautionary_effort(eps), rtol=1e-9
     )
     assert_allclose(threshold(spare, model, "m", (0, 1)), model.smallest_reserve(eps), rtol=1e-9)
-    loss = jax.jit(lambda m: -model.replace(m=m).sustained_yield())
+    loss = lambda m: -np.array(yield_at(model, m))
     areas = np.linspace(0, 1 - 1e-9, 201)
     near = areas[np.clip(loss(areas).argmin() + np.array([-1, 1]), 0, 200)]
     exact = minimize_scalar(lambda m: float(loss(m)), bounds=near, options={"xatol": 1e-10})

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from impulsive import At, Every, Jump, System, When, solve
+from tests.known import complex_step
 
 both_modes = pytest.mark.parametrize("mode", ["forward", "reverse"])
 
@@ -127,11 +128,17 @@ def test_every_output_when_the_end_and_the_saved_times_move_with_the_jumps(mode,
 
     point = jnp.array([0.3, 0.7, 0.2, 0.1])
     assert_allclose(
-        jax.jacrev(numerical)(point), jax.jit(jax.jacfwd(exact))(point), rtol=1e-6, atol=1e-8
+        jax.jit(jax.jacrev(numerical))(point),
+        jax.jit(jax.jacfwd(exact))(point),
+        rtol=1e-6,
+        atol=1e-8,
     )
     if side == "right":
         assert_allclose(
-            jax.hessian(numerical)(point), jax.jit(jax.hessian(exact))(point), rtol=1e-6, atol=1e-7
+            jax.jit(jax.hessian(numerical))(point),
+            jax.jit(jax.hessian(exact))(point),
+            rtol=1e-6,
+            atol=1e-7,
         )
 
 
@@ -175,9 +182,11 @@ def test_other_solvers_with_every_kind_of_jump(solver, mode):
         system = System(RESET.flow, jumps, dict(zip("rHsa", point, strict=True)))
         return solve(system, (0, 2.5), 1, solver=solver, gradient=mode).y_final
 
-    exact = lambda point: jnp.exp(2.5 * point[0]) * 0.81 * point[3] / point[1] ** 3
-    point = jnp.array([1, 2, 1, 0.9])
-    assert_allclose(jax.grad(final)(point), jax.jit(jax.grad(exact))(point), rtol=1e-5, atol=1e-5)
+    exact = lambda point: np.exp(2.5 * point[0]) * 0.81 * point[3] / point[1] ** 3
+    point = np.array([1, 2, 1, 0.9])
+    assert_allclose(
+        jax.jit(jax.grad(final))(point), complex_step(exact, point), rtol=1e-5, atol=1e-5
+    )
 
 
 def test_a_stiff_flow_has_exact_second_derivatives():
@@ -194,7 +203,7 @@ def test_a_stiff_flow_has_exact_second_derivatives():
 
     point = jnp.array([0.7, 2.0])
     assert_allclose(
-        jax.hessian(final)(point), jax.jit(jax.hessian(exact))(point), rtol=1e-6, atol=1e-7
+        jax.jit(jax.hessian(final))(point), jax.jit(jax.hessian(exact))(point), rtol=1e-6, atol=1e-7
     )
 
 
@@ -211,7 +220,9 @@ def test_a_thousand_doses_and_their_times_with_no_option():
     final = lambda t, d: solve(DOSES.replace(times=t, doses=d), (0, 100), 0).y_final
     exact = lambda t, d: (d * jnp.exp(-0.01 * (100 - t))).sum()
     assert_allclose(
-        jax.grad(final, (0, 1))(times, doses), jax.grad(exact, (0, 1))(times, doses), rtol=1e-7
+        jax.grad(final, (0, 1))(times, doses),
+        jax.jit(jax.grad(exact, (0, 1)))(times, doses),
+        rtol=1e-7,
     )
     direction = (1e-12 * doses, 1e-12 * times)
     assert_allclose(*(jax.jvp(f, (times, doses), direction) for f in (final, exact)), rtol=1e-7)
@@ -222,7 +233,9 @@ def test_a_hessian_in_many_parameters(outer):
     times = np.linspace(0.5, 9.5, 15)
     final = lambda t: solve(DOSES.replace(k=0.3, times=t, doses=times), (0, 10), 0).y_final ** 2
     exact = lambda t: (times * jnp.exp(-0.3 * (10 - t))).sum() ** 2
-    assert_allclose(outer(jax.grad(final))(times), jax.jit(jax.hessian(exact))(times), rtol=1e-6)
+    assert_allclose(
+        jax.jit(outer(jax.grad(final)))(times), jax.jit(jax.hessian(exact))(times), rtol=1e-6
+    )
 
 
 def test_a_reverse_pass_over_many_checkpoints():
@@ -259,7 +272,9 @@ def test_a_neural_policy_in_a_pytree():
             y *= 1 - share(y, net)
         return y
 
-    for ours, right in zip(*(jax.grad(f)(net).values() for f in (final, exact)), strict=True):
+    for ours, right in zip(
+        *(jax.jit(jax.grad(f))(net).values() for f in (final, exact)), strict=True
+    ):
         assert_allclose(ours, right, rtol=1e-6)
 
 

@@ -94,8 +94,10 @@ def test_derivatives_in_a_delay(gradient):
         return jnp.array([first, first + LN2, x[1] * jnp.exp(x[0])])
 
     x = jnp.array([0.2, 2.0])
-    assert_allclose(jax.jacrev(results)(x), jax.jit(jax.jacrev(exact))(x), rtol=1e-7)
-    assert_allclose(jax.hessian(results)(x), jax.jit(jax.hessian(exact))(x), rtol=1e-6, atol=1e-6)
+    assert_allclose(jax.jit(jax.jacrev(results))(x), jax.jit(jax.jacrev(exact))(x), rtol=1e-7)
+    assert_allclose(
+        jax.jit(jax.hessian(results))(x), jax.jit(jax.hessian(exact))(x), rtol=1e-6, atol=1e-6
+    )
 
 
 def test_delays_in_a_batch_and_with_a_stiff_solver():

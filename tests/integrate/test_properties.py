@@ -58,7 +58,7 @@ def test_the_jacobian_of_a_linear_system_is_its_matrix_exponential(size):
     """These sizes lie on the two sides of what one kernel can hold."""
     system, y0 = random_linear(0, size)
     system = system.replace(kick=np.zeros(size))
-    jacobian = jax.jacfwd(lambda y: solve(system, (0, 5), y).y_final)(y0)
+    jacobian = jax.jit(jax.jacfwd(lambda y: solve(system, (0, 5), y).y_final))(y0)
     exact = by_matrix_exponentials(system.params | {"kick": 0}, np.eye(size), 5)
     assert_allclose(jacobian, exact, atol=1e-7 * np.abs(exact).max())
 
@@ -134,8 +134,9 @@ def test_a_solve_split_in_two_equals_the_whole(seed):
 
 def test_batched_equals_one_by_one():
     systems, times = [random_pests(seed) for seed in SEEDS], np.linspace(0, 15, 7)
-    stacked = jax.tree.map(lambda *leaves: jnp.array(leaves), *systems)
+    stacked = jax.tree.map(lambda *leaves: np.array(leaves), *systems)
     batch = jax.vmap(lambda s: solve(s, (0, 15), START, t_eval=times, max_events=99))(stacked)
+    batch = jax.device_get(batch)
     for i, system in enumerate(systems):
         single = solve(system, (0, 15), START, t_eval=times)
         assert_allclose(batch.ys["prey"][i], single.ys["prey"], rtol=1e-9)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from impulsive import At, Every, Jump, SolveError, System, When, solve
+from tests.known import complex_step
 
 
 def closing_fishery(unit=1.0):
@@ -29,7 +30,7 @@ def test_a_switch_in_time_has_a_derivative_in_its_time():
     end = lambda tau: solve(system.replace(tau=tau), (0, 4), 1).y_final
     assert end(2.0) == pytest.approx(1.648721271, rel=1e-8)
     assert jax.grad(end)(2.0) == pytest.approx(1.236540953, rel=1e-7)
-    assert jax.hessian(end)(2.0) == pytest.approx(0.75 * 1.236540953, rel=1e-7)
+    assert jax.jit(jax.hessian(end))(2.0) == pytest.approx(0.75 * 1.236540953, rel=1e-7)
     assert solve(system, (0, 4), 1).stats["jumps"] == len(solve(system, (0, 4), 1).events) == 0
 
 
@@ -73,8 +74,8 @@ TABLE = jnp.array([1.0, 0, 5, 2])
 )
 def test_each_way_to_write_a_switch(rate, total):
     system = System(lambda t, y, p: 1.0 * rate(t, p["a"]), params={"a": 0.3})
-    value, slope = jax.value_and_grad(lambda s: solve(s, (0, 4), 0).y_final)(system)
-    assert_allclose([value, slope.params["a"]], jax.value_and_grad(total)(0.3), rtol=1e-8)
+    value, slope = jax.jit(jax.value_and_grad(lambda s: solve(s, (0, 4), 0).y_final))(system)
+    assert_allclose([value, slope.params["a"]], [total(0.3), complex_step(total, 0.3)], rtol=1e-8)
 
 
 @pytest.mark.parametrize("unit", [1, 1e9])
@@ -93,7 +94,7 @@ def test_derivatives_through_a_slide(options):
     catch = lambda H: solve(closing_fishery().replace(H=H), (0, 20), 0.8, **options).payoff
     assert jax.grad(catch)(0.2) == pytest.approx(3.589989, rel=1e-6)
     if not options:
-        assert_allclose(jax.hessian(catch)(0.2), jax.hessian(exact_catch)(0.2), rtol=1e-6)
+        assert_allclose(*(jax.jit(jax.hessian(f))(0.2) for f in (catch, exact_catch)), rtol=1e-6)
 
 
 def test_slides_in_a_batch():
@@ -201,7 +202,7 @@ def test_an_angle_wraps_round_both_ways(speed):
 def test_a_kink_counts_in_a_second_derivative():
     system = System(lambda t, y, p: jnp.maximum(t - p["a"], 0), params={"a": 1})
     end = lambda a: solve(system.replace(a=a), (0, 3), 0).y_final
-    assert jax.hessian(end)(1.0) == pytest.approx(1, rel=1e-8)
+    assert jax.jit(jax.hessian(end))(1.0) == pytest.approx(1, rel=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(4))

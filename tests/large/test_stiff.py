@@ -80,7 +80,7 @@ def test_derivatives_through_a_guard_on_the_total(mode):
 
     exact = lambda p: jnp.exp(1.9 * p[0]) / 4 * (1 + wave[0] / 2 * jnp.exp(-1.9 * decay * p[1]))
     p = np.array([0.9, 0.05])
-    assert_allclose(jax.jit(jax.grad(found))(p), jax.grad(exact)(p), rtol=1e-6)
+    assert_allclose(jax.jit(jax.grad(found))(p), jax.jit(jax.grad(exact))(p), rtol=1e-6)
 
 
 def test_a_sweep_sees_the_zeros_of_a_matrix_among_the_parameters():

@@ -53,7 +53,7 @@ def test_derivatives():
         return jnp.array([rest.mean_payoff, rest.eigenvalues[0].real ** 2])
 
     assert_allclose(jax.jacrev(numerical)(0.25), [1e6, -1.5])
-    assert_allclose(jax.hessian(numerical)(0.25), [-4e6, 2])
+    assert_allclose(jax.jit(jax.hessian(numerical))(0.25), [-4e6, 2])
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_a_threshold_and_its_derivatives():
 
 def test_a_threshold_has_second_derivatives_in_values_closed_over():
     root = lambda c: threshold(lambda s: s.params["E"] ** 3 - c, FISHED, "E", (0, 5))
-    assert_allclose([jax.jit(root)(8.0), jax.hessian(root)(8.0)], [2, -1 / 144], rtol=1e-9)
+    assert_allclose([jax.jit(root)(8.0), jax.jit(jax.hessian(root))(8.0)], [2, -1 / 144], rtol=1e-9)
 
 
 def test_a_function_that_stays_zero_gives_where_that_begins():

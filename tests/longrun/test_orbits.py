@@ -82,7 +82,7 @@ def test_everything_on_an_orbit_has_first_and_second_derivatives():
 
     point = jnp.array([0.35, 1.5])
     assert_allclose(
-        jax.jacrev(numerical)(point), jax.jacfwd(exact_cycle)(point), rtol=1e-8, atol=1e-9
+        jax.jacrev(numerical)(point), jax.jit(jax.jacfwd(exact_cycle))(point), rtol=1e-8, atol=1e-9
     )
     second = lambda f: jax.jit(jax.hessian(f))(point)
     assert_allclose(second(numerical), second(exact_cycle), rtol=1e-7, atol=1e-8)
