@@ -146,7 +146,7 @@ def test_the_attractor_of_a_long_coast_that_breeds_in_pulses():
     assert found.lyapunov == pytest.approx(np.log(abs(slope)) / 2, abs=1e-6)
 
 
-def test_multipliers_that_crowd_round_a_circle():
+def many_ages(g):
     """Each of 450 ages grows by g. A newborn is replaced once, over a fifth of its life."""
     breeds = (np.arange(450) >= 45) & (np.arange(450) < 135)
 
@@ -154,12 +154,20 @@ def test_multipliers_that_crowd_round_a_circle():
         births = v[breeds].mean()
         return p["g"] * jnp.append(births / (1 + births), v[:-1])
 
-    system = imp.System(None, imp.Jump(imp.Every(1), a_year_older), {"g": 1.0})
+    return imp.System(None, imp.Jump(imp.Every(1), a_year_older), {"g": g})
+
+
+def test_multipliers_that_crowd_round_a_circle():
     for g in 0.999, 1.001, 1.02:
-        none = imp.periodic_orbit(system.replace(g=g), np.zeros(450), settle=False)
-        assert none.stable == (g < 1)
-    dying = imp.attractor(system.replace(g=0.999), np.zeros(450))
+        assert imp.periodic_orbit(many_ages(g), np.zeros(450), settle=False).stable == (g < 1)
+    dying = imp.attractor(many_ages(0.999), np.zeros(450))
     assert dying.lyapunov == pytest.approx(np.log(0.999), abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_leading_multiplier_in_a_crowd_comes_from_the_whole_spectrum():
+    none = imp.periodic_orbit(many_ages(1.02), np.zeros(450), settle=False, leading=1)
+    assert_allclose(none.multipliers, [1.02])
 
 
 def test_a_fast_oscillation_among_slow_decays_is_seen():

@@ -1,5 +1,6 @@
 """The spectrum of a large state, which is worked out when it is read."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,10 @@ from impulsive._solution import static
 _LARGEST_WHOLE = 5000  # states; their matrix takes 200 MB, and its eigenvalues a minute
 _LARGEST_AT_ONCE = 200  # states, up to which a whole matrix is as quick as a search for its rank
 _RTOL = 1e-10  # tighter laps would resolve little but the rounding of a stiff flow
+_CROWDED = (
+    "The leading values are NaN, for they lie too close to others to be found without the whole "
+    "spectrum, which is too large. `stable` does not depend on them."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +59,11 @@ class Spectrum(Unread):
         if not np.isfinite(self.inputs.y0).all():
             return np.full(count, np.nan)
         if not is_whole:
-            return np.asarray(_first(self))[:count]
+            if not np.isnan(first := np.asarray(_first(self))[:count]).any():
+                return first
+            if size > _LARGEST_WHOLE:
+                warnings.warn(_CROWDED, stacklevel=2)
+                return first
         if size > _LARGEST_AT_ONCE and not is_flow:
             rtol = max(float(self.settings.rtol), _RTOL)
             found: Any = spectra.all_multipliers(lambda x: np.asarray(_times(self, x)), size, rtol)
