@@ -97,6 +97,19 @@ def test_crowded_multipliers_leave_no_doubt_of_stability(monkeypatch):
         assert abs(many.multipliers[0]) == pytest.approx(abs(one.multipliers[0]), rel=0.02)
 
 
+def test_a_lag_of_many_cycles_puts_as_many_multipliers_round_a_circle(monkeypatch):
+    """Each year's recruits are g times those of 30 years before."""
+    recruits = Jump(Every(1), lambda t, x, p: p["g"] * past(x / (1 + x), 29.5))
+    system = System(lambda t, x, p: 0.0, recruits, {"g": 1})
+    extinction = lambda g: imp.periodic_orbit(system.replace(g=g), 0.0, settle=False)
+    monkeypatch.setattr(linear, "_MOST_PRODUCTS", 20)  # as if it were hundreds of years
+    assert [extinction(g).stable for g in (0.95, 1.05)] == [True, False]
+    assert abs(extinction(0.95).multipliers[0]) == pytest.approx(0.95 ** (1 / 30), rel=1e-9)
+    monkeypatch.setattr(linear, "_FOR_EACH_CYCLE", 0)
+    with pytest.warns(UserWarning, match="stable is in doubt"):
+        extinction(0.95)
+
+
 def test_a_cycle_that_has_doubled_and_the_one_that_it_left():
     """Each year's recruits come from the stock of a year and a half ago, by Ricker's map."""
     recruits = Jump(Every(1), lambda t, x, p: past(x * jnp.exp(p["r"] * (1 - x)), 0.5))

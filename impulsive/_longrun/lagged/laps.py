@@ -253,12 +253,16 @@ def _lap(plan: Plan, args: PyTree, grid: Grid, settings: Settings) -> Any:
     holding = last_up_to(rows, 0, end + phases.ravel()) & (room - 1)
     # Each jump of the grid is matched with the nearest one of the new past.
     is_jump = (grid.breaks[:, ORDER] == 0) & (places < grid.counts[1].astype(int))
-    is_new = (jnp.arange(room) < counts[1]) & (breaks[:, ORDER] == 0)
-    new_times = jnp.where(is_new, breaks[:, TIME] - end, jnp.inf)
-    nearest = lambda i: jax.lax.cond(
-        is_jump[i], lambda: jnp.argmin(jnp.abs(new_times - grid.breaks[i, TIME])), lambda: 0 * i
-    )
-    matches = jax.lax.map(nearest, places)
+
+    def nearer(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        def compared() -> tuple[Array, Array]:
+            gaps = jnp.abs(breaks[i, TIME] - end - grid.breaks[:, TIME])
+            return jnp.minimum(gaps, best[0]), jnp.where(gaps < best[0], i, best[1])
+
+        return jax.lax.cond(breaks[i, ORDER] == 0, compared, lambda: best)
+
+    none = jnp.full(len(places), jnp.inf), 0 * places
+    matches = jax.lax.fori_loop(0, jnp.minimum(counts[1], room), nearer, none)[1]
 
     def read(own: Any, values: Any, store: Any) -> tuple[Point, Array]:
         samples = jax.vmap(state_on)(store.rows[holding], own[0].t1 + phases.ravel())

@@ -13,7 +13,8 @@ from impulsive._longrun.lagged.laps import Grid, Laps, Point, Stopped
 from impulsive._status import Status
 from impulsive._tracing.recall import ORDER
 
-_NEWTON_STEPS, _MOST_PRODUCTS = 25, 150
+_NEWTON_STEPS, _MOST_PRODUCTS, _FOR_EACH_CYCLE = 25, 150, 2
+_LOOKED_AT = 30  # bases; of longer ones only some are, for that costs more than their products
 _GONE = 1e-5  # of a component's size before Newton's method
 # In tolerances: the residual that is enough; that will do if it stops falling; and Arnoldi's.
 _ENOUGH, _NOISY, _RESOLVED = 10, 1e3, 30
@@ -27,6 +28,7 @@ class Cycle:
     def __init__(self, laps: Laps, grid: Grid, point: Point) -> None:
         self.laps, self.grid, self._like = laps, grid, point
         self._count, breaks = map(int, grid.counts)
+        self._time_unit = max(laps.period, laps.reach)  # of a jump's time, as its rounding is
         self._jumps = np.flatnonzero(grid.breaks[:breaks, ORDER] == 0)
         sizes = np.maximum(abs(point.samples).max((0, 1)), abs(point.y))
         self.units = np.where(sizes > 0, sizes, sizes.max() or 1)
@@ -34,11 +36,11 @@ class Cycle:
 
     def flat(self, point: Point) -> Array:
         states = np.vstack([point.y, *point.samples[: self._count]]) / self.units
-        return np.append(states, point.jumps[self._jumps] / self.laps.period)
+        return np.append(states, point.jumps[self._jumps] / self._time_unit)
 
     def point(self, x: Array) -> Point:
         point, states = Point(*map(np.zeros_like, self._like)), self._states(x) * self.units
-        point.y[:], point.jumps[self._jumps] = states[0], x[states.size :] * self.laps.period
+        point.y[:], point.jumps[self._jumps] = states[0], x[states.size :] * self._time_unit
         point.samples[: self._count] = states[1:].reshape(self._count, len(SHARES), -1)
         return point
 
@@ -85,16 +87,23 @@ class Cycle:
         )
 
     def _arnoldi(self, start: Array) -> Any:
-        """Ever longer bases, until the next vector would be the solver's error."""
+        """Ever longer bases, until the next vector would be the solver's error.
+
+        A lag of many cycles puts as many multipliers round a circle, and each takes a product.
+        """
         vectors, matrix = start[None] / np.linalg.norm(start), np.zeros((1, 0))
-        for count in range(1, _MOST_PRODUCTS + 1):
+        most = _MOST_PRODUCTS + _FOR_EACH_CYCLE * (self.laps.covering - 1)
+        for count in range(1, most + 1):
             image, matrix = self.times(vectors[-1]), np.pad(matrix, ((0, 1), (0, 1)))
             for _ in range(2):
                 matrix[:-1, -1] += (weights := vectors @ image)
                 image = image - weights @ vectors
             matrix[-1, -1] = np.linalg.norm(image)
-            yield vectors, matrix
-            if not matrix[-1, -1] > self.laps.rtol * abs(matrix).max() or count == len(start):
+            is_last = count in (most, len(start))
+            is_last |= not matrix[-1, -1] > self.laps.rtol * abs(matrix).max()
+            if is_last or count % (1 + count // _LOOKED_AT) == 0:
+                yield vectors, matrix
+            if is_last:
                 return
             vectors = np.vstack([vectors, image / matrix[-1, -1]])
 
@@ -146,6 +155,13 @@ class Cycle:
             doubt = abs(matrix[-1, -1] * weights[-1, largest]) + abs(radius - before)
             if len(values) >= _FEWEST and doubt <= _SURE * abs(radius - 1):
                 break
+        if doubt > max(abs(radius - 1), _NOISY * self.laps.rtol) and len(values) >= _MOST_PRODUCTS:
+            warnings.warn(
+                f"Whether the orbit is stable is in doubt. Its largest multiplier is {radius:.6g}, "
+                f"but others lie so close that this is good only to about {doubt:.0e}. Follow a "
+                "small disturbance with solve.",
+                stacklevel=2,
+            )
         return bool(radius < 1)
 
     def multipliers(self, count: int, start: Array = None) -> tuple[Array, Array, Array]:
