@@ -9,6 +9,8 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from impulsive._arrays import Array
+from impulsive._compile.once import found_once
+from impulsive._compile.pieces import in_pieces
 from impulsive._compile.running.interruptible import interruptibly, is_left_behind
 
 FALLBACK = "impulsive_fallback"  # the operation that says why, as a number
@@ -34,14 +36,24 @@ class ThroughXla:
         self._is_in_turn = calls_python or (has_loop and jax.default_backend() == "cpu")
         self._types = [(var.aval.shape, var.aval.dtype) for var in jaxpr.outvars]
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        self._whole = None if calls_python else (jaxpr, constants)
+
+    @found_once
+    def alone(self) -> Callable[..., list[Array]]:
+        """As `one`, for known arrays."""
+        with jax.core.eval_context(), jax.enable_x64(self._x64):
+            return (self._whole and in_pieces(*self._whole)) or self.one
 
     def run(self, leaves: Sequence[Array], members: int | None, batched: Any) -> list[np.ndarray]:
-        return interruptibly(partial(self._results, leaves, members, batched))
+        # `alone` takes a lock that this thread may hold, so it is not left to the other one.
+        return interruptibly(partial(self._results, self.alone, leaves, members, batched))
 
-    def _results(self, leaves: Sequence[Array], members: int | None, batched: Any) -> list[Any]:
+    def _results(
+        self, one: Any, leaves: Sequence[Array], members: int | None, batched: Any
+    ) -> list[Any]:
         with jax.enable_x64(self._x64):
             if members is None:
-                return list(map(_known, self.one(*leaves)))
+                return list(map(_known, one(*leaves)))
             if not members:
                 return [np.empty((0, *shape), dtype) for shape, dtype in self._types]
             pairs = [(_known(x) if own else x, own) for x, own in zip(leaves, batched, strict=True)]
@@ -49,7 +61,7 @@ class ThroughXla:
             if self._is_in_turn or members < _BATCH:
                 pairs = [(x if own else jax.device_put(x), own) for x, own in pairs]
                 for i in range(members):
-                    found = self.one(*(x[i] if own else x for x, own in pairs))
+                    found = one(*(x[i] if own else x for x, own in pairs))
                     rows.append([_known(x)[None] for x in found])
                     if is_left_behind():
                         break

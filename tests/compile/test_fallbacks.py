@@ -14,6 +14,7 @@ from scipy.integrate import solve_ivp
 
 import impulsive as imp
 from impulsive._compile import backends
+from impulsive._compile.kernel import Kernel
 from impulsive._compile.running import cores, linker
 
 
@@ -36,6 +37,19 @@ def test_so_do_random_draws():
     solution = imp.solve(imp.System(None, shock, {"key": (key := jax.random.key(3))}), (0, 4), 0)
     assert solution.stats["generated_code"]
     assert solution.y_final == pytest.approx(sum(float(draw(key, k)) for k in range(4)), 1e-12)
+
+
+def test_a_kernel_that_xla_runs_is_not_compiled_again_inside_another():
+    inner = Kernel(lambda x, a: a * jnp.fft.irfft(2 * jnp.fft.rfft(x)))
+    x, table = np.arange(4.0), np.array([1.0, 2, 3, 4])
+    assert_allclose(inner(x, 1.0), 2 * x, atol=1e-14)
+    twice = jax.jit(lambda x: inner(inner(x + table, 3.0), x.sum()))
+    outer = Kernel(lambda x: (twice(x) - table, x, 7.0))
+    own, calls = inner.instance_for((x, 1.0))[0].xla, []
+    own.alone = lambda *args: calls.append(args) or own.one(*args)
+    found = outer(x)
+    assert_allclose(np.hstack(found), [*(72 * (x + table) - table), *x, 7], atol=1e-12)
+    assert (len(calls), own.one._cache_size()) == (2, 1)
 
 
 def test_the_rest_names_its_operation(compilations):

@@ -1,0 +1,95 @@
+"""A jaxpr that XLA runs piece by piece, so that the kernels in it keep their own compiled code.
+
+XLA takes seconds over a search's loops, and would do so again for each objective around them.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from impulsive._arrays import Array
+from impulsive._compile.expansions.keys import is_key
+from impulsive._compile.expansions.rules import lowered
+from impulsive._compile.jaxprs import alone
+
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
+
+
+def in_pieces(jaxpr: Any, constants: Any) -> Callable[..., list[Array]] | None:
+    """It takes known arrays. There is none unless a kernel is called outside all control flow."""
+    if jaxpr.effects or not any(map(_leads_to_kernel, jaxpr.eqns)):
+        return None
+    types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in jaxpr.invars]
+    closed = lowered(lambda *args: _inlined(jaxpr, constants, args), *types)
+    flat = dce_jaxpr(closed.jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+    pieces, needed = [], set(_variables(flat.outvars))
+    for _, group in groupby(reversed(flat.eqns), lambda own: _is_kernel(own) and id(own)):
+        pieces.append(piece := _piece(flat, list(group)[::-1], needed))
+        needed.update(_variables(piece[1]))
+    fixed = dict(zip(flat.constvars, map(jax.device_put, closed.consts), strict=True))
+
+    def run(*args: Array) -> list[Array]:
+        known = fixed | dict(zip(flat.invars, args, strict=True))
+        for function, ins, outs in reversed(pieces):
+            known.update(zip(outs, function(*_read(known, ins)), strict=True))
+        return _read(known, flat.outvars)
+
+    return run
+
+
+def _piece(jaxpr: Any, equations: list[Any], needed: set[Any]) -> tuple[Any, list[Any], list[Any]]:
+    """A function, with its arguments and its results."""
+    if _is_kernel(first := equations[0]):
+        kernel = first.params["instance"]
+        return partial(_call, kernel.xla.alone, kernel.types), first.invars, first.outvars
+    made = dict.fromkeys(var for own in equations for var in own.outvars)
+    read = dict.fromkeys(var for own in equations for var in _variables(own.invars))
+    ins, outs = [var for var in read if var not in made], [var for var in made if var in needed]
+    own = jaxpr.replace(constvars=[], invars=ins, eqns=equations, outvars=outs)
+    return jax.jit(jaxpr_as_fun(ClosedJaxpr(own, ()))), ins, outs
+
+
+def _call(kernel: Callable[..., list[Array]], types: Any, *args: Array) -> list[Array]:
+    """With NumPy's arrays, as in a plain call. A weak type would compile it again."""
+    pairs = zip(args, types, strict=True)
+    return kernel(*(x if is_key(x) else np.asarray(x, dtype) for x, (_, dtype) in pairs))
+
+
+def _is_kernel(equation: Any) -> bool:
+    """Of those that generated code runs, XLA compiles only a call."""
+    if equation.primitive.name != "impulsive_kernel":
+        return False
+    return equation.params["members"] is None and bool(equation.params["instance"].fallback)
+
+
+def _leads_to_kernel(equation: Any) -> bool:
+    if (name := equation.primitive.name) not in _CALLS:
+        return _is_kernel(equation)
+    return any(map(_leads_to_kernel, equation.params[_CALLS[name]].jaxpr.eqns))
+
+
+def _inlined(jaxpr: Any, constants: Any, args: Any) -> list[Array]:
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
+    for equation in jaxpr.eqns:
+        if _is_kernel(equation) or not _leads_to_kernel(equation):
+            single = alone(jaxpr, equation)
+            results = jax.core.eval_jaxpr(single, (), *_read(known, single.invars))
+        else:
+            inner = equation.params[_CALLS[equation.primitive.name]]
+            results = _inlined(inner.jaxpr, inner.consts, _read(known, equation.invars))
+        known.update(zip(equation.outvars, results, strict=True))
+    return _read(known, jaxpr.outvars)
+
+
+def _variables(atoms: Any) -> list[Any]:
+    return [atom for atom in atoms if type(atom) is not Literal]
+
+
+def _read(known: dict[Any, Array], atoms: Any) -> list[Array]:
+    return [atom.val if type(atom) is Literal else known[atom] for atom in atoms]
