@@ -11,7 +11,7 @@ from impulsive._arrays import Array, PyTree
 from impulsive._compile import backends
 from impulsive._compile.expansions import keys
 from impulsive._compile.expansions.rules import lowered
-from impulsive._compile.host import HOST, refuse_if_called_back
+from impulsive._compile.host import refuse_if_called_back
 from impulsive._compile.once import compiling, found_once
 from impulsive._compile.pauses import unpaused
 from impulsive._compile.program import Block, program_of
@@ -177,9 +177,8 @@ class Instance:
     @found_once
     def xla(self) -> ThroughXla:
         names = {op.name for op in self.program.walk()}
-        has_loop = not names.isdisjoint(["while", "impulsive_kernel"])
         with jax.enable_x64(self._x64):
-            return ThroughXla(self.jaxpr, number_of(self.fallback), has_loop, HOST in names)
+            return ThroughXla(self.jaxpr, number_of(self.fallback), names)
 
     def run(
         self,

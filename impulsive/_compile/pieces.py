@@ -1,4 +1,4 @@
-"""A jaxpr that XLA runs piece by piece, so that the kernels in it keep their own compiled code.
+"""A jaxpr that XLA runs piece by piece, so that the searches in it keep their own compiled code.
 
 XLA takes seconds over a search's loops, and would do so again for each objective around them.
 """
@@ -22,14 +22,14 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_
 
 
 def in_pieces(jaxpr: Any, constants: Any) -> Callable[..., list[Array]] | None:
-    """It takes known arrays. There is none unless a kernel is called outside all control flow."""
-    if jaxpr.effects or not any(map(_leads_to_kernel, jaxpr.eqns)):
+    """It takes known arrays. There is none unless a search is called outside all control flow."""
+    if jaxpr.effects or not any(map(_leads_to_search, jaxpr.eqns)):
         return None
     types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in jaxpr.invars]
     closed = lowered(lambda *args: _inlined(jaxpr, constants, args), *types)
     flat = dce_jaxpr(closed.jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
     pieces, needed = [], set(_variables(flat.outvars))
-    for _, group in groupby(reversed(flat.eqns), lambda own: _is_kernel(own) and id(own)):
+    for _, group in groupby(reversed(flat.eqns), lambda own: _is_search(own) and id(own)):
         pieces.append(piece := _piece(flat, list(group)[::-1], needed))
         needed.update(_variables(piece[1]))
     fixed = dict(zip(flat.constvars, map(jax.device_put, closed.consts), strict=True))
@@ -45,7 +45,7 @@ def in_pieces(jaxpr: Any, constants: Any) -> Callable[..., list[Array]] | None:
 
 def _piece(jaxpr: Any, equations: list[Any], needed: set[Any]) -> tuple[Any, list[Any], list[Any]]:
     """A function, with its arguments and its results."""
-    if _is_kernel(first := equations[0]):
+    if _is_search(first := equations[0]):
         kernel = first.params["instance"]
         return partial(_call, kernel.xla.alone, kernel.types), first.invars, first.outvars
     made = dict.fromkeys(var for own in equations for var in own.outvars)
@@ -61,23 +61,24 @@ def _call(kernel: Callable[..., list[Array]], types: Any, *args: Array) -> list[
     return kernel(*(x if is_key(x) else np.asarray(x, dtype) for x, (_, dtype) in pairs))
 
 
-def _is_kernel(equation: Any) -> bool:
-    """Of those that generated code runs, XLA compiles only a call."""
-    if equation.primitive.name != "impulsive_kernel":
+def _is_search(equation: Any) -> bool:
+    """Whether it calls a kernel of kernels, through XLA. A small solve would not repay a cut."""
+    if equation.primitive.name != "impulsive_kernel" or equation.params["members"] is not None:
         return False
-    return equation.params["members"] is None and bool(equation.params["instance"].fallback)
+    kernel = equation.params["instance"]
+    return bool(kernel.fallback) and kernel.xla.calls_kernels
 
 
-def _leads_to_kernel(equation: Any) -> bool:
+def _leads_to_search(equation: Any) -> bool:
     if (name := equation.primitive.name) not in _CALLS:
-        return _is_kernel(equation)
-    return any(map(_leads_to_kernel, equation.params[_CALLS[name]].jaxpr.eqns))
+        return _is_search(equation)
+    return any(map(_leads_to_search, equation.params[_CALLS[name]].jaxpr.eqns))
 
 
 def _inlined(jaxpr: Any, constants: Any, args: Any) -> list[Array]:
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
     for equation in jaxpr.eqns:
-        if _is_kernel(equation) or not _leads_to_kernel(equation):
+        if _is_search(equation) or not _leads_to_search(equation):
             single = alone(jaxpr, equation)
             results = jax.core.eval_jaxpr(single, (), *_read(known, single.invars))
         else:

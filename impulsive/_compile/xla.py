@@ -9,6 +9,7 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from impulsive._arrays import Array
+from impulsive._compile.host import HOST
 from impulsive._compile.once import found_once
 from impulsive._compile.pieces import in_pieces
 from impulsive._compile.running.interruptible import interruptibly, is_left_behind
@@ -21,7 +22,9 @@ _BATCH = 64
 
 
 class ThroughXla:
-    def __init__(self, closed: Any, reason: int, has_loop: bool, calls_python: bool) -> None:
+    def __init__(self, closed: Any, reason: int, operations: set[str]) -> None:
+        self.calls_kernels, calls_python = "impulsive_kernel" in operations, HOST in operations
+        has_loop = self.calls_kernels or "while" in operations
         jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
         told = lambda own: own.replace(params={"reason": reason})
         equations = [told(own) if own.primitive.name == FALLBACK else own for own in jaxpr.eqns]

@@ -39,8 +39,9 @@ def test_so_do_random_draws():
     assert solution.y_final == pytest.approx(sum(float(draw(key, k)) for k in range(4)), 1e-12)
 
 
-def test_a_kernel_that_xla_runs_is_not_compiled_again_inside_another():
-    inner = Kernel(lambda x, a: a * jnp.fft.irfft(2 * jnp.fft.rfft(x)))
+def test_a_search_that_xla_runs_is_not_compiled_again_inside_an_objective():
+    doubled = Kernel(lambda x: jnp.fft.irfft(2 * jnp.fft.rfft(x)))
+    inner = Kernel(lambda x, a: a * doubled(x))
     x, table = np.arange(4.0), np.array([1.0, 2, 3, 4])
     assert_allclose(inner(x, 1.0), 2 * x, atol=1e-14)
     twice = jax.jit(lambda x: inner(inner(x + table, 3.0), x.sum()))
