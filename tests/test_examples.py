@@ -12,6 +12,7 @@ from scipy.linalg import expm
 from scipy.optimize import brentq, minimize_scalar
 
 import impulsive as imp
+from tests.known import complex_step
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -30,7 +31,7 @@ def run(tmp_path, monkeypatch, figures):
 
 def lowest(function, low, high):
     """Where the slope, by the complex step, is zero."""
-    return brentq(lambda x: function(x + 1e-30j).imag / 1e-30, low, high, xtol=1e-13)
+    return brentq(lambda x: complex_step(function, x), low, high, xtol=1e-13)
 
 
 def test_pulse_harvest(run, capsys):
@@ -127,7 +128,7 @@ def test_delayed_spraying(run):
 
     found = run("delayed_spraying")
     assert_allclose(found["costs"].values, cost(20, found["costs"].grid["delay"]))
-    assert_allclose(found["slope"], cost(20, 7 + 1e-30j).imag / 1e-30)
+    assert_allclose(found["slope"], complex_step(lambda delay: cost(20, delay), 7))
     assert_allclose(found["sooner"].params["threshold"], lowest(lambda x: cost(x, 7), 5, 50), 1e-6)
 
 

@@ -17,8 +17,7 @@ from impulsive._arrays import Array
 from impulsive._compile.expansions.keys import is_key
 from impulsive._compile.expansions.rules import lowered
 from impulsive._compile.jaxprs import alone
-
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
+from impulsive._compile.program import CALLS
 
 
 def in_pieces(jaxpr: Any, constants: Any) -> Callable[..., list[Array]] | None:
@@ -70,9 +69,15 @@ def _is_search(equation: Any) -> bool:
 
 
 def _leads_to_search(equation: Any) -> bool:
-    if (name := equation.primitive.name) not in _CALLS:
+    if equation.primitive.name not in CALLS:
         return _is_search(equation)
-    return any(map(_leads_to_search, equation.params[_CALLS[name]].jaxpr.eqns))
+    return any(map(_leads_to_search, _callee(equation)[0].eqns))
+
+
+def _callee(equation: Any) -> tuple[Any, Any]:
+    """Its jaxpr and its constants."""
+    inner = equation.params[CALLS[equation.primitive.name]]
+    return getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
 
 
 def _inlined(jaxpr: Any, constants: Any, args: Any) -> list[Array]:
@@ -82,8 +87,7 @@ def _inlined(jaxpr: Any, constants: Any, args: Any) -> list[Array]:
             single = alone(jaxpr, equation)
             results = jax.core.eval_jaxpr(single, (), *_read(known, single.invars))
         else:
-            inner = equation.params[_CALLS[equation.primitive.name]]
-            results = _inlined(inner.jaxpr, inner.consts, _read(known, equation.invars))
+            results = _inlined(*_callee(equation), _read(known, equation.invars))
         known.update(zip(equation.outvars, results, strict=True))
     return _read(known, jaxpr.outvars)
 

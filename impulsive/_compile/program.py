@@ -25,7 +25,8 @@ PACKED = "impulsive_packed"  # the name of an array that belongs in a vector reg
 
 _MOST_OF_IT = 0.8  # of a routine's operations
 
-_CALLS = {
+# The operations that only call a jaxpr, and the parameter that holds it.
+CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
     "eval_jaxpr": "call_jaxpr",
@@ -159,8 +160,8 @@ class _Flattener:
             if name == "jit" and id(params["jaxpr"]) in self._routines:
                 outs = [Var(var.aval) for var in equation.outvars]
                 ops.append(Op("call", params, operands, outs))
-            elif name in _CALLS:
-                outs = self._inline(params[_CALLS[name]], operands, ops)
+            elif name in CALLS:
+                outs = self._inline(params[CALLS[name]], operands, ops)
             elif name == "custom_linear_solve":
                 counts = params["const_lengths"]
                 first = counts.matvec + counts.vecmat

@@ -29,7 +29,7 @@ def elementwise(f: Function, op: Op, *xs: Tensor) -> Tensor:
     extra = [op.params[scalars.PARAMS[op.name]]] if op.name in scalars.PARAMS else []
     # The usual cases, in under half the time that the general way takes to write them.
     if out.size == 1:
-        return Unrolled(f.b, out.shape, out.dtype, [compute(f.b, *map(_only, xs), *extra)])
+        return Unrolled(f.b, out.shape, out.dtype, [compute(f.b, *map(only_entry, xs), *extra)])
     if all(isinstance(x, Unrolled) and x.size in (1, out.size) for x in xs) and out.size <= SMALL:
         columns = [x.items * (out.size // x.size) for x in xs]  # type: ignore[attr-defined]
         items = [compute(f.b, *values, *extra) for values in zip(*columns, strict=True)]
@@ -43,7 +43,7 @@ def elementwise(f: Function, op: Op, *xs: Tensor) -> Tensor:
     return Tensor(out.shape, out.dtype, at, xs, work=1)
 
 
-def _only(x: Tensor) -> Value:
+def only_entry(x: Tensor) -> Value:
     return x.items[0] if isinstance(x, Unrolled) else x.at([0] * len(x.shape))
 
 
@@ -75,7 +75,7 @@ def _iota(f: Function, op: Op) -> Tensor:
 @rule("broadcast_in_dim")
 def _broadcast(f: Function, op: Op, x: Tensor) -> Tensor:
     if x.size == 1 and (out := op.outs[0]).size <= SMALL:
-        return Unrolled(f.b, out.shape, x.dtype, [_only(x)] * out.size)
+        return Unrolled(f.b, out.shape, x.dtype, [only_entry(x)] * out.size)
     axes = list(zip(op.params["broadcast_dimensions"], x.shape, strict=True))
     x = x if x.size == op.outs[0].size else f.cheap(x)
     return _view(x, op.outs[0].shape, lambda index: [0 if n == 1 else index[a] for a, n in axes])

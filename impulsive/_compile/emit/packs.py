@@ -45,8 +45,8 @@ def _arithmetic(f: Function, op: Op, *xs: Tensor) -> Tensor:
         return arrays.elementwise(f, op, *xs)
     b, (out,) = f.b, op.outs
     is_whole = [isinstance(x, Pack) and x.shape == out.shape for x in xs]
-    if not any(is_whole) or not all(w or x.size == 1 for w, x in zip(is_whole, xs, strict=True)):
+    if not all(w or x.size == 1 for w, x in zip(is_whole, xs, strict=True)):
         return arrays.elementwise(f, op, *xs)
-    values = [x.vector if isinstance(x, Pack) else x.at([0] * len(x.shape)) for x in xs]
+    values = [x.vector if isinstance(x, Pack) else arrays.only_entry(x) for x in xs]
     with b.vectors_of(out.size):
         return Pack(b, out, scalars.RULES[op.name](b, *values))

@@ -67,7 +67,7 @@ def _totals(
         return [reduce(combine, column) for column in zip(*rows, strict=True)]
 
     def with_more(total: Value, value: Value) -> Value:
-        if name != "max" or not value.unsigned or dtype.kind != "f":
+        if name != "max" or not value.unsigned:
             return combine(total, value)
         # No zeros of different signs can meet, so a shorter test will do.
         is_more = scalars.compare("gt", b, value, total)
