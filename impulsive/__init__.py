@@ -10,16 +10,25 @@ with _uncollected():
     import jax as _jax
 
     from impulsive import _formats
-    from impulsive._failures import SolveError
+    from impulsive._core.failures import SolveError
+    from impulsive._core.past import past
+    from impulsive._core.solution import Events, Solution
+    from impulsive._core.status import Status
+    from impulsive._core.system import Jump, System
+    from impulsive._core.triggers import At, AtRate, Every, When, WhenEach
     from impulsive._integrate import solve
-    from impulsive._longrun.attractor import attractor
-    from impulsive._longrun.branches.boundary import Boundary
-    from impulsive._longrun.branches.continuation import Branch, continuation
-    from impulsive._longrun.equilibrium import equilibrium
-    from impulsive._longrun.orbit import periodic_orbit
-    from impulsive._longrun.results import Attractor, Equilibrium, Orbit
-    from impulsive._longrun.threshold import threshold
-    from impulsive._past import past
+    from impulsive._longrun.api import (
+        Attractor,
+        Boundary,
+        Branch,
+        Equilibrium,
+        Orbit,
+        attractor,
+        continuation,
+        equilibrium,
+        periodic_orbit,
+        threshold,
+    )
     from impulsive._policy.elasticities import elasticities
     from impulsive._policy.ensembles.ensemble import ensemble
     from impulsive._policy.ensembles.result import Ensemble
@@ -28,10 +37,6 @@ with _uncollected():
     from impulsive._policy.rules.rule import Rule
     from impulsive._policy.search.optimise import Optimum, maximize, minimize
     from impulsive._policy.sweep import Sweep, sweep
-    from impulsive._solution import Events, Solution
-    from impulsive._status import Status
-    from impulsive._system import Jump, System
-    from impulsive._triggers import At, AtRate, Every, When, WhenEach
 
 __all__ = [
     "At",

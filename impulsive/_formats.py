@@ -11,47 +11,31 @@ from importlib import import_module
 from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
+from impulsive._longrun import stored as longrun
+from impulsive._policy import stored as policy
+
 _PRIVATE = {
     "impulsive": {
-        "Box": "_policy.box.Box",
-        "Cycle": "_longrun.orbit._Cycle",
-        "CycleMap": "_longrun.maps.CycleMap",
-        "Deciding": "_triggers.Deciding",
+        **longrun.PRIVATE,
+        **policy.PRIVATE,
+        "Deciding": "_core.triggers.Deciding",
         "Earlier": "_integrate.problem.Earlier",
         "Elimination": "_linear.elimination.Elimination",
-        "Fixed": "_system._Fixed",
-        "FlowMap": "_longrun.maps.FlowMap",
-        "Free": "_policy.box.Free",
+        "Fixed": "_core.system._Fixed",
         "Inputs": "_integrate.problem.Inputs",
-        "Kind": "_longrun.cycles.Kind",
-        "LaggedCycle": "_longrun.lagged.orbit.LaggedCycle",
-        "LaggedFound": "_longrun.lagged.orbit.Found",
-        "LaggedGrid": "_longrun.lagged.laps.Grid",
-        "LaggedMultipliers": "_longrun.lagged.orbit.Multipliers",
-        "LaggedPoint": "_longrun.lagged.laps.Point",
-        "Layout": "_state.Layout",
+        "Layout": "_core.state.Layout",
         "Listed": "_integrate.problem.Listed",
         "Method": "_integrate.steps.methods.Method",
-        "Near": "_longrun.large.slopes.Near",
-        "Observations": "_policy.fitting.observations.Observations",
         "Path": "_integrate.records.path.Path",
         "Periodic": "_integrate.problem.Periodic",
-        "Plan": "_integrate.problem.Plan",
-        "ReturnMap": "_longrun.maps.ReturnMap",
+        "Plan": "_integrate.problem.SolveSpec",
         "Seed": "_integrate.problem.Seed",
         "Settings": "_integrate.problem.Settings",
-        "Sigmas": "_policy.fitting.sigmas.Sigmas",
-        "Spectrum": "_longrun.large.unread.Spectrum",
         "Structure": "_linear.jacobian.Structure",
-        "Verdict": "_longrun.laps.Verdict",
         "evaluate_backward": "_integrate.backward._evaluate",
         "evaluate_traced": "_integrate.records.traced.evaluate",
-        "load_ensemble": "_policy.ensembles.result._loaded",
         "load_model": "_tracing.pickling._loaded",
-        "load_profile": "_policy.fitting.profile._loaded",
-        "load_rule": "_policy.rules.rule._loaded",
         "trace_model": "_tracing.tracer.traced_anew",
-        "unchanged": "_policy.rules.rule._unchanged",
         "constant_history": "_integrate.past.histories._constant",
         "timed_history": "_integrate.past.histories._of_time",
         "tsit5_weights": "_integrate.steps.methods._tsit5_weights",
@@ -85,8 +69,15 @@ _PRIVATE = {
 
 # Version 1 named the private modules. Whatever has left its place since then is put back there.
 _MOVED_SINCE_VERSION_1 = {
-    "impulsive": {"_tracing.model._traced_anew": "_tracing.tracer.traced_anew"},
+    "impulsive": {
+        **longrun.MOVED_SINCE_VERSION_1,
+        **policy.MOVED_SINCE_VERSION_1,
+        "_integrate.problem.Plan": "_integrate.problem.SolveSpec",
+        "_tracing.model._traced_anew": "_tracing.tracer.traced_anew",
+    },
 }
+# These lay at the package's top, and moved whole into `_core`.
+_LOOSE_IN_VERSION_1 = "failures", "solution", "state", "status", "system", "triggers"
 
 
 def give_stored_names(package: str) -> None:
@@ -98,6 +89,8 @@ def give_stored_names(package: str) -> None:
     for name, place in _PRIVATE[package].items():
         setattr(home._stored, name, thing := _at(package, place))
         _rename(thing, package, f"_stored.{name}")
+    for name in _LOOSE_IN_VERSION_1 if package == "impulsive" else ():
+        sys.modules[f"{package}._{name}"] = import_module(f"{package}._core.{name}")
     for old, place in _MOVED_SINCE_VERSION_1.get(package, {}).items():
         module, _, name = f"{package}.{old}".rpartition(".")
         setattr(sys.modules.setdefault(module, ModuleType(module)), name, _at(package, place))

@@ -8,7 +8,7 @@ import impulsive
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "core",
+    "_core",
     "_compile",
     "_linear",
     "_tracing",
@@ -37,7 +37,7 @@ def height(part):
 
 
 def test_each_layer_imports_only_from_those_below():
-    paths = [p for p in (ROOT / "impulsive").rglob("*.py") if p != ROOT / "impulsive/__init__.py"]
+    paths = [p for p in (ROOT / "impulsive").rglob("*.py") if p.parent != ROOT / "impulsive"]
     paths = [path for path in paths if path.parent.name != "models"]
     assert len(paths) > 50
     for path in paths:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import Literal, Var
 
-from impulsive._arrays import real
+from impulsive._core.arrays import real
 
 
 class Opened(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 
 HOST = "impulsive_host"
 Function = Callable[..., Sequence[np.ndarray]]

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from impulsive._arrays import Array, PyTree
 from impulsive._compile import backends
 from impulsive._compile.expansions import keys
 from impulsive._compile.expansions.rules import lowered
@@ -17,7 +16,8 @@ from impulsive._compile.pauses import unpaused
 from impulsive._compile.program import Block, program_of
 from impulsive._compile.running import disk, platforms
 from impulsive._compile.xla import ThroughXla
-from impulsive._fallbacks import number_of
+from impulsive._core.arrays import Array, PyTree
+from impulsive._core.fallbacks import number_of
 
 if TYPE_CHECKING:
     from impulsive._compile.running.code import Code

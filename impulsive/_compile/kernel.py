@@ -11,12 +11,12 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from impulsive._arrays import Array, PyTree, is_plain, varying_like
 from impulsive._compile.digest import digest_of
 from impulsive._compile.expansions import keys
 from impulsive._compile.instance import Instance, Type, remembered, type_of
 from impulsive._compile.once import found_once
 from impulsive._compile.xla import FALLBACK
+from impulsive._core.arrays import Array, PyTree, is_plain, varying_like
 
 _KEPT_TRACES = 16
 _with_traces = deque[Any]()

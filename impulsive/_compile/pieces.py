@@ -13,11 +13,11 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from impulsive._arrays import Array
 from impulsive._compile.expansions.keys import is_key
 from impulsive._compile.expansions.rules import lowered
 from impulsive._compile.jaxprs import alone
 from impulsive._compile.program import CALLS
+from impulsive._core.arrays import Array
 
 
 def in_pieces(jaxpr: Any, constants: Any) -> Callable[..., list[Array]] | None:

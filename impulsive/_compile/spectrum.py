@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 
 
 def spectrum(matrix: Array) -> tuple[Array, Array]:

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from impulsive._arrays import Array
 from impulsive._compile.host import HOST
 from impulsive._compile.once import found_once
 from impulsive._compile.pieces import in_pieces
 from impulsive._compile.running.interruptible import interruptibly, is_left_behind
+from impulsive._core.arrays import Array
 
 FALLBACK = "impulsive_fallback"  # the operation that says why, as a number
 

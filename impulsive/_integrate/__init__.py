@@ -19,16 +19,17 @@ from impulsive._integrate.jumps.motion import End
 from impulsive._integrate.overruns import overrun_at
 from impulsive._integrate.past.histories import with_more_room
 from impulsive._integrate.past.pieces import SHARES, TO_TERMS
-from impulsive._integrate.problem import KEPT_PLANS, Earlier, Inputs, Periodic, Plan, Settings
+from impulsive._integrate.problem import KEPT_SPECS, Earlier, Inputs, Periodic, Settings, SolveSpec
 from impulsive._integrate.records.forward import Report, handing_on, integrate
 from impulsive._integrate.records.grid import step_times
 from impulsive._integrate.records.traced import evaluate as evaluate_traced
+from impulsive._integrate.retries import with_what_it_needs
 from impulsive._integrate.solve import prepare, solve, stiff_if_need_be
 from impulsive._integrate.steps.matrices import implicit_euler
 from impulsive._integrate.steps.stiffness import fastest_rate
 
 __all__ = [
-    "KEPT_PLANS",
+    "KEPT_SPECS",
     "SHARES",
     "TO_TERMS",
     "BiasedDerivativeError",
@@ -37,9 +38,9 @@ __all__ = [
     "End",
     "Inputs",
     "Periodic",
-    "Plan",
     "Report",
     "Settings",
+    "SolveSpec",
     "applied",
     "choose",
     "differentiable",
@@ -64,5 +65,6 @@ __all__ = [
     "unless_biased",
     "verdict_for",
     "with_more_room",
+    "with_what_it_needs",
     "without_derivatives",
 ]

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, as_real, is_traced
+from impulsive._core.arrays import Array, PyTree, as_real, is_traced
+from impulsive._core.solution import Solution
+from impulsive._core.system import System, jump_label
 from impulsive._integrate.checks import check_within
-from impulsive._integrate.problem import Inputs, Listed, Periodic, Plan, Settings
-from impulsive._solution import Solution
-from impulsive._system import System, jump_label
+from impulsive._integrate.problem import Inputs, Listed, Periodic, Settings, SolveSpec
 
 
 def direction_of(system: System, t0: Array, t1: Array) -> Array | None:
@@ -38,8 +38,8 @@ def direction_of(system: System, t0: Array, t1: Array) -> Array | None:
 
 
 def turned(
-    plan: Plan, inputs: Inputs, settings: Settings, sign: Array
-) -> tuple[Plan, Inputs, Settings]:
+    plan: SolveSpec, inputs: Inputs, settings: Settings, sign: Array
+) -> tuple[SolveSpec, Inputs, Settings]:
     xp: Any = jnp if is_traced((inputs, sign)) else np
 
     def turn(schedule: Periodic | Listed, label: Array) -> tuple[Periodic | Listed, Array]:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
+from impulsive._core.status import A_SWITCH, Status
 from impulsive._integrate import overruns
 from impulsive._integrate.chance import clocks, noise
 from impulsive._integrate.chance.clocks import Clocks
@@ -22,7 +23,6 @@ from impulsive._integrate.past.memory import Memory
 from impulsive._integrate.problem import Inputs, Problem, forever
 from impulsive._integrate.steps import accuracy, control
 from impulsive._integrate.steps.stepper import slope_at
-from impulsive._status import A_SWITCH, Status
 from impulsive._tracing.switches import Modes
 
 

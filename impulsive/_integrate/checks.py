@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, as_real, is_numeric, is_traced, real, refuse_dates
+from impulsive._core.arrays import Array, PyTree, as_real, is_numeric, is_traced, real, refuse_dates
+from impulsive._core.state import Layout, flatten_state
+from impulsive._core.system import System, jump_label, unknown_name
+from impulsive._core.triggers import At, Every, check_delay, check_time, check_times
 from impulsive._integrate.problem import INSTANT, Listed, Periodic, forever
-from impulsive._state import Layout, flatten_state
-from impulsive._system import System, jump_label, unknown_name
-from impulsive._triggers import At, Every, check_delay, check_time, check_times
 
 MAX_STEPS = 100_000_000
 # With no end to the span, the default is about a second's worth.

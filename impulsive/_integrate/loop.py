@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.carry import Carry, with_its_past
 from impulsive._integrate.jumps import firing
 from impulsive._integrate.past import turns

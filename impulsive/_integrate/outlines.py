@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from impulsive._integrate.problem import Plan, Problem
+from impulsive._integrate.problem import Problem, SolveSpec
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -49,7 +49,7 @@ def by_outline(function: Function) -> Function:
     """
 
     @partial(jax.jit, static_argnums=0)
-    def traced(plan: Plan, inputs: Any, settings: Any, origin: Any, *args: Any) -> Any:
+    def traced(plan: SolveSpec, inputs: Any, settings: Any, origin: Any, *args: Any) -> Any:
         return function(_Outlined(plan, inputs, settings, _WITHHELD, origin, _WITHHELD), *args)
 
     @wraps(function)
@@ -63,7 +63,7 @@ def by_outline(function: Function) -> Function:
     return cast(Function, call)
 
 
-def _plan_of(problem: Problem) -> Plan:
+def _plan_of(problem: Problem) -> SolveSpec:
     model, switches, shown = problem.model, problem.switches, lambda function: function and True
     facts = {name: getattr(model, name) for name in _PLAIN}
     facts |= {name: shown(getattr(model, name)) for name in ("flow", "noise")}
@@ -71,7 +71,7 @@ def _plan_of(problem: Problem) -> Plan:
         facts[name] = tuple(map(shown, getattr(model, name)))
     facts["names"], facts["layout"] = (None,) * len(model.names), _outline(size=model.layout.size)
     facts["switches"] = switches and _outline(guard_count=switches.guard_count)
-    return Plan(_outline(**facts), _outline(order=problem.plan.method.order))
+    return SolveSpec(_outline(**facts), _outline(order=problem.plan.method.order))
 
 
 def _outline(**facts: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.jumps.motion import Firing, as_seen
 from impulsive._integrate.problem import Problem
 from impulsive._tracing.model import Model

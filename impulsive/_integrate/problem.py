@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, at_least
+from impulsive._core.arrays import Array, PyTree, at_least
 from impulsive._integrate.derivatives.dual import Dual, primal
 from impulsive._integrate.steps.methods import Method, fitted
 from impulsive._tracing.model import Model
@@ -16,7 +16,7 @@ from impulsive._tracing.switches import Modes, Switches
 # Times this many rounding errors apart are one instant.
 INSTANT = 8
 # How many plans keep their compiled code. Each holds a megabyte or two of traces.
-KEPT_PLANS = 64
+KEPT_SPECS = 64
 
 
 def forever(dtype: np.dtype) -> float:
@@ -24,7 +24,7 @@ def forever(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).max) / 64
 
 
-class Plan(NamedTuple):
+class SolveSpec(NamedTuple):
     """What the compiled code depends on, apart from shapes."""
 
     model: Model
@@ -32,7 +32,7 @@ class Plan(NamedTuple):
     max_events: int | None = None
     gradient: str = "auto"
 
-    def for_stiff_flows(self, values: tuple[Array, ...]) -> "Plan":
+    def for_stiff_flows(self, values: tuple[Array, ...]) -> "SolveSpec":
         return self._replace(method=fitted(self.method, self.model, values, turns=True))
 
 
@@ -96,7 +96,7 @@ class Settings(NamedTuple):
 class Problem:
     """A solve while it is being traced. `inputs` is a dual when derivatives are wanted."""
 
-    plan: Plan
+    plan: SolveSpec
     inputs: PyTree
     settings: Settings
     order: int  # of the highest derivative that will be taken
@@ -105,7 +105,7 @@ class Problem:
     modes: Modes | None = None  # which piece of a switching flow is meant
 
     @classmethod
-    def of(cls, plan: Plan, inputs: PyTree, settings: Settings, order: int) -> "Problem":
+    def of(cls, plan: SolveSpec, inputs: PyTree, settings: Settings, order: int) -> "Problem":
         given = jax.lax.stop_gradient(primal(inputs))
         origin = jnp.maximum(-given.t0, 0)
         for schedule in given.schedules:

@@ -1,24 +1,26 @@
 """The front door of the integrator."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import PyTree, is_plain, is_traced
-from impulsive._failures import Need, conclude, is_granted, note_need
+from impulsive._core.arrays import PyTree, is_plain, is_traced
+from impulsive._core.failures import conclude
+from impulsive._core.needs import Need, is_granted
+from impulsive._core.solution import Solution, check_side
+from impulsive._core.system import System, check_system
 from impulsive._integrate import backward, checks
 from impulsive._integrate.chance import refusals, seeds
 from impulsive._integrate.past import histories
-from impulsive._integrate.problem import Inputs, Plan, Seed, Settings
+from impulsive._integrate.problem import Inputs, Seed, Settings, SolveSpec
 from impulsive._integrate.records.plain import solve_plain
 from impulsive._integrate.records.traced import solve_traced
+from impulsive._integrate.retries import with_what_it_needs
 from impulsive._integrate.steps.methods import fitted, method_of
-from impulsive._solution import Solution, check_side
-from impulsive._status import Status
-from impulsive._system import System, check_system
 from impulsive._tracing.known import model_of
 
 # Where nobody would try again, as under the user's own `jit`, a state this large is ready to be
@@ -140,45 +142,32 @@ def solve(
     if sign is not None:
         plan, inputs, settings = backward.turned(plan, inputs, settings, sign)
     if is_plain((inputs, settings, system._leaves)):
-        solution = solve_plain(plan, inputs, settings, dense, progress, may_turn)
-        while solution.status == Status.PAST_TOO_LONG and (
-            more := histories.with_more_room(plan, inputs)
-        ):
-            plan, inputs = more
-            solution = solve_plain(plan, inputs, settings, dense, progress, may_turn)
+        # It turns to a stiff method by itself, without starting again.
+        compute = partial(solve_plain, dense=dense, progress=progress, may_turn=may_turn)
+        solution = with_what_it_needs(compute, False, plan, inputs, settings)
         if settings.seed is not None and not isinstance(seed, Seed):
             solution._stats["seed"] = seed
     else:
         checks.check_saved(max_events or 0, 2 + 2 * len(inputs.y0), "max_events")
-        solution = stiff_if_need_be(_with_room, may_turn, plan, inputs, settings, dense)
+        traced = partial(solve_traced, dense=dense)
+        solution = with_what_it_needs(traced, may_turn, plan, inputs, settings)
         if settings.seed is not None and not isinstance(seed, Seed):  # an ensemble has its own say
             solution = refusals.guarded(plan.model, inputs, solution)
     return conclude(solution if sign is None else backward.turned_back(solution, sign, span), throw)
 
 
-def _with_room(plan: Plan, inputs: Inputs, settings: Settings, dense: bool) -> Solution:
-    solution = solve_traced(plan, inputs, settings, dense)
-    is_full = solution.status == int(Status.PAST_TOO_LONG) if plan.model.room else False
-    if is_traced(is_full):
-        note_need(Need.LONGER_PAST if is_granted(Need.LONG_PAST) else Need.LONG_PAST, is_full)
-    elif is_full and (more := histories.with_more_room(plan, inputs)):
-        return _with_room(*more, settings, dense)
-    return solution
+def stiff_if_need_be(
+    compute: Callable[..., Any], may_turn: bool, spec: SolveSpec, *args: Any
+) -> Any:
+    """`with_what_it_needs`, where the inputs and the settings are among other arguments."""
+    inputs = next(x for x in args if isinstance(x, Inputs))
+    settings = next(x for x in args if isinstance(x, Settings))
 
+    def with_these(spec: SolveSpec, given: Inputs, steering: Settings) -> Any:
+        swapped = (given if x is inputs else steering if x is settings else x for x in args)
+        return compute(spec, *swapped)
 
-def stiff_if_need_be(compute: Callable[..., Any], may_turn: bool, plan: Plan, *args: Any) -> Any:
-    """`compute(plan, *args)`, and again with a stiff method if it is known to need one."""
-    result = compute(plan, *args)
-    if not may_turn or plan.method.suits_stiff_flows:
-        return result
-    if is_traced(result.status):
-        note_need(Need.STIFF_METHOD, result.status == int(Status.STIFF))
-    elif int(result.status) == Status.STIFF:
-        values = next(arg for arg in args if isinstance(arg, Inputs)).values
-        stiff = plan.for_stiff_flows(values)
-        patient = lambda arg: arg.without_turning() if isinstance(arg, Settings) else arg
-        return compute(stiff, *map(patient, args))
-    return result
+    return with_what_it_needs(with_these, may_turn, spec, inputs, settings)
 
 
 def prepare(
@@ -200,7 +189,7 @@ def prepare(
     seed: Any = None,
     dt: float | None = None,
     laps: int = 1,
-) -> tuple[Plan, Inputs, Settings]:
+) -> tuple[SolveSpec, Inputs, Settings]:
     """`solve`'s arguments, checked and in the integrator's terms. It will be run `laps` times."""
     check_side(side)
     checks.check_max_events(max_events)
@@ -226,7 +215,7 @@ def prepare(
         inputs = inputs._replace(past=earlier)
     chance = seeds.seed_of(seed) if system._is_random else None, seeds.dt_of(system, dt)
     return (
-        Plan(model, fitted(method, model, values, turns), max_events, gradient),
+        SolveSpec(model, fitted(method, model, values, turns), max_events, gradient),
         inputs,
         Settings._make((*controls, at_t0, np.asarray(side == "left"), labels, *chance)),
     )

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
 from impulsive._compile.kernel import Kernel
+from impulsive._core.arrays import Array
 
 
 class Elimination(NamedTuple):

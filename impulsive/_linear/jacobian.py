@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
 from impulsive._compile.digest import digest_of
+from impulsive._core.arrays import Array
 from impulsive._linear.elimination import Elimination, Factors, factored
 
 

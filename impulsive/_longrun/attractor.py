@@ -13,11 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, is_plain
 from impulsive._compile.kernel import Kernel
 from impulsive._compile.spectrum import spectrum
-from impulsive._failures import conclude
-from impulsive._integrate import KEPT_PLANS, Plan, choose, stiff_if_need_be, without_derivatives
+from impulsive._core.arrays import Array, PyTree, is_plain
+from impulsive._core.failures import conclude
+from impulsive._core.status import Status
+from impulsive._core.system import System, check_system
+from impulsive._integrate import (
+    KEPT_SPECS,
+    SolveSpec,
+    choose,
+    stiff_if_need_be,
+    without_derivatives,
+)
 from impulsive._longrun import laps, leaps
 from impulsive._longrun.cycles import (
     Kind,
@@ -34,8 +42,6 @@ from impulsive._longrun.maps import LARGE, WITHIN_REACH, CycleMap
 from impulsive._longrun.options import may_turn_stiff, refuse_chance
 from impulsive._longrun.results import Attractor, plain_values
 from impulsive._longrun.settle import unless_huge, wider
-from impulsive._status import Status
-from impulsive._system import System, check_system
 
 _LONGEST_CYCLE, _COMPARED = 128, 16  # a block holds that many cycles, and this many to compare
 _BLOCK = _LONGEST_CYCLE + _COMPARED
@@ -102,14 +108,14 @@ def attractor(
     return conclude(stiff_if_need_be(_attractor, may_turn, plan, int(samples), *rest), throw)
 
 
-def _attractor(plan: Plan, samples: int, kind: Kind, *given: Any) -> Attractor:
+def _attractor(plan: SolveSpec, samples: int, kind: Kind, *given: Any) -> Attractor:
     plain = is_plain(given)
     return _result(
         plan, _kernel(plan, samples, kind)(*(given if plain else _without_derivatives(given)))
     )
 
 
-def _lagged(samples: int, kind: Kind, rhythm: Any, plan: Plan, *given: Any) -> Attractor:
+def _lagged(samples: int, kind: Kind, rhythm: Any, plan: SolveSpec, *given: Any) -> Attractor:
     inputs, settings = given if is_plain(given) else _without_derivatives(given)
     found = lagged.search(
         plan, kind.map is CycleMap, samples, hosted.repeating_start(rhythm, inputs), settings
@@ -119,7 +125,7 @@ def _lagged(samples: int, kind: Kind, rhythm: Any, plan: Plan, *given: Any) -> A
     return _result(plan, found | dict(zip(names, verdict, strict=True)))
 
 
-def _result(plan: Plan, found: dict[str, Array]) -> Attractor:
+def _result(plan: SolveSpec, found: dict[str, Array]) -> Attractor:
     layout = plan.model.layout
     found["ys"] = layout.unflatten(found["ys"])
     result = Attractor(**found, _names=plan.model.names, _layout=layout)
@@ -133,8 +139,8 @@ _without_derivatives = partial(
 )
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _kernel(plan: Plan, samples: int, kind: Kind) -> Kernel:
+@lru_cache(maxsize=KEPT_SPECS)
+def _kernel(plan: SolveSpec, samples: int, kind: Kind) -> Kernel:
     return Kernel(partial(_find, plan, samples, kind))
 
 
@@ -196,7 +202,7 @@ class _Run(NamedTuple):
         return self.is_spreading & (is_steady | (self.blocks >= _MOST_BLOCKS))
 
 
-def _find(plan: Plan, samples: int, kind: Kind, *given: Any) -> dict[str, Array]:
+def _find(plan: SolveSpec, samples: int, kind: Kind, *given: Any) -> dict[str, Array]:
     """The fields of the `Attractor`, with flat states."""
     cycle, rhythm = cycle_of(plan, kind, *given)
     y0 = jnp.where(rhythm.repeats, cycle.inputs.y0, jnp.nan)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
 from impulsive._compile.kernel import Kernel
-from impulsive._integrate import KEPT_PLANS, Inputs
-from impulsive._status import A_FLOW
+from impulsive._core.arrays import Array
+from impulsive._core.status import A_FLOW
+from impulsive._integrate import KEPT_SPECS, Inputs
 from impulsive._tracing.model import Model
 from impulsive._tracing.rewrite import STATE, TIME, Operation, Value, rewritten
 
@@ -76,7 +76,7 @@ def _reads(model: Model, i: int, letters: str) -> bool:
     return any(set(letters) & model.arguments[function] for function in functions)
 
 
-@lru_cache(maxsize=KEPT_PLANS)
+@lru_cache(maxsize=KEPT_SPECS)
 def _kernel(model: Model, is_driven: bool) -> Kernel:
     like = lambda inputs, low, high, stride: Rhythm(inputs.t0, stride)
     return Kernel(partial(_survey, model, is_driven), None if model.has_effects else like)

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, as_real, is_plain, to_numpy
-from impulsive._integrate import Inputs, Plan, Settings, choose
+from impulsive._core.arrays import Array, PyTree, as_real, is_plain, to_numpy
+from impulsive._core.status import Status
+from impulsive._core.system import System
+from impulsive._core.triggers import check_time
+from impulsive._integrate import Inputs, Settings, SolveSpec, choose
 from impulsive._longrun.clock import Rhythm, clock_of
 from impulsive._longrun.lagged.hosted import refuse_moving_lags
 from impulsive._longrun.laps import Lap, Verdict
 from impulsive._longrun.maps import CycleMap, ReturnMap
 from impulsive._longrun.options import prepare_search
 from impulsive._longrun.rhythm import check_rhythm, cycle_span, without_fixed_delays
-from impulsive._status import Status
-from impulsive._system import System
-from impulsive._triggers import check_time
 
 _LAGGED_RTOL = 1e-10  # a past is kept step by step, so a tighter one would be long
 _SECOND_STRIDE = 4  # the second look at the clock takes every fourth sample
@@ -33,7 +33,7 @@ class Kind(NamedTuple):
 
 def prepare_cycles(
     system: System, y0: PyTree, period: Any, cycles: int, options: dict[str, Any]
-) -> tuple[Plan, Kind, Inputs, Settings, Array | None]:
+) -> tuple[SolveSpec, Kind, Inputs, Settings, Array | None]:
     check_rhythm(system, period is not None)
     if not (isinstance(cycles, int | np.integer) and cycles >= 1):
         raise ValueError(f"cycles must be a whole number, 1 or more, not {cycles!r}.")
@@ -47,7 +47,7 @@ def prepare_cycles(
 
 def lagged_cycles(
     system: System, y0: PyTree, period: Any, cycles: int, options: dict[str, Any], call: str
-) -> tuple[Plan, Kind, Inputs, Settings, Rhythm]:
+) -> tuple[SolveSpec, Kind, Inputs, Settings, Rhythm]:
     """With the cycle's span in the inputs. Whether a model repeats does not depend on its lags."""
     plan, kind, inputs, settings, _ = prepare_cycles(
         system, y0, period, cycles, {"rtol": _LAGGED_RTOL} | options
@@ -62,7 +62,7 @@ def lagged_cycles(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _span(plan: Plan, kind: Kind, *given: Any) -> tuple[dict[str, Any], Rhythm]:
+def _span(plan: SolveSpec, kind: Kind, *given: Any) -> tuple[dict[str, Any], Rhythm]:
     cycle, rhythm = cycle_of(plan, kind, *given)
     return {
         name: getattr(cycle.inputs, name) for name in ("t0", "t1", "schedules", "delays")
@@ -70,7 +70,7 @@ def _span(plan: Plan, kind: Kind, *given: Any) -> tuple[dict[str, Any], Rhythm]:
 
 
 def cycle_of(
-    plan: Plan,
+    plan: SolveSpec,
     kind: Kind,
     inputs: Inputs,
     settings: Settings,

@@ -9,15 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, as_real, is_plain, own_copy
 from impulsive._compile.kernel import Kernel
 from impulsive._compile.spectrum import spectrum
-from impulsive._failures import conclude
+from impulsive._core.arrays import Array, PyTree, as_real, is_plain, own_copy
+from impulsive._core.failures import conclude
+from impulsive._core.status import A_FLOW, Status
+from impulsive._core.system import System, check_system
+from impulsive._core.triggers import Guarded
 from impulsive._integrate import (
-    KEPT_PLANS,
+    KEPT_SPECS,
     Inputs,
-    Plan,
     Settings,
+    SolveSpec,
     choose,
     stiff_if_need_be,
 )
@@ -45,9 +48,6 @@ from impulsive._longrun.options import check_leading, may_turn_stiff, prepare_se
 from impulsive._longrun.results import Equilibrium, plain_values
 from impulsive._longrun.settle import settle as settled
 from impulsive._longrun.totals import totals_at
-from impulsive._status import A_FLOW, Status
-from impulsive._system import System, check_system
-from impulsive._triggers import Guarded
 
 _NEARBY = 1e-3  # of the state's size: Newton's method may move a settled state no farther
 
@@ -112,7 +112,13 @@ def equilibrium(
 
 
 def _lagged(
-    system: System, y0: PyTree, options: Any, plan: Plan, settle: bool, leading: Any, *given: Any
+    system: System,
+    y0: PyTree,
+    options: Any,
+    plan: SolveSpec,
+    settle: bool,
+    leading: Any,
+    *given: Any,
 ) -> Equilibrium:
     refuse_moving_lags(plan, "equilibrium")
     forgetful, options = system._with(_is_forgetful=True), options | {"history": None}
@@ -124,7 +130,7 @@ def _lagged(
     return with_what_it_needs(find, may_turn_stiff(system, options), plan, *given)
 
 
-def _find(plan: Plan, settle: bool, leading: int | None, *given: Any) -> Equilibrium:
+def _find(plan: SolveSpec, settle: bool, leading: int | None, *given: Any) -> Equilibrium:
     if large.suits(plan, given) and (found := _large_equilibrium(plan, settle, leading, *given)):
         return found
     found = (_plain_equilibrium if is_plain(given) else _traced_equilibrium)(plan, settle, *given)
@@ -132,7 +138,7 @@ def _find(plan: Plan, settle: bool, leading: int | None, *given: Any) -> Equilib
 
 
 def _large_equilibrium(
-    plan: Plan, settle: bool, leading: int | None, inputs: Inputs, settings: Settings
+    plan: SolveSpec, settle: bool, leading: int | None, inputs: Inputs, settings: Settings
 ) -> Equilibrium | None:
     kind, solving = Kind(FlowMap, 1), with_structure(plan, inputs.values)
     if (found := large.search(plan, solving, settle, kind, inputs, settings, None)) is None:
@@ -143,7 +149,7 @@ def _large_equilibrium(
     return plain_values(result) if is_plain(inputs) else result
 
 
-def _plain_equilibrium(plan: Plan, settle: bool, *given: Any) -> Equilibrium:
+def _plain_equilibrium(plan: SolveSpec, settle: bool, *given: Any) -> Equilibrium:
     search = _kernel(plan, settle)(*given)
     return plain_values(_equilibrium(np, plan, search, search.found, _plain_eigenvalues(search)))
 
@@ -154,7 +160,7 @@ def _plain_eigenvalues(search: _Search) -> Array:
 
 
 def _traced_equilibrium(
-    plan: Plan, settle: bool, inputs: Inputs, settings: Settings
+    plan: SolveSpec, settle: bool, inputs: Inputs, settings: Settings
 ) -> Equilibrium:
     search = searched(_kernel(plan, settle), inputs, settings)
     known = _plain_eigenvalues(search) + 0j if is_plain(search) else None
@@ -162,13 +168,13 @@ def _traced_equilibrium(
     return _compiled(plan, settle)(search, known, inputs)
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _compiled(plan: Plan, settle: bool) -> Any:
+@lru_cache(maxsize=KEPT_SPECS)
+def _compiled(plan: SolveSpec, settle: bool) -> Any:
     return jax.jit(partial(_with_derivatives, plan, settle))
 
 
 def _with_derivatives(
-    plan: Plan, settle: bool, search: _Search, known: Array | None, inputs: Inputs
+    plan: SolveSpec, settle: bool, search: _Search, known: Array | None, inputs: Inputs
 ) -> Equilibrium:
     inputs, fixed = inputs._replace(t0=search.t0, t1=search.t0), search.fixed
     y, results, jacobian = tied_to(
@@ -181,13 +187,15 @@ def _with_derivatives(
     return _equilibrium(jnp, plan, search, (y, results, jacobian), values)
 
 
-def _held(plan: Plan, settle: bool, inputs: Inputs, fixed: Fixed, y: Array) -> Lap:
+def _held(plan: SolveSpec, settle: bool, inputs: Inputs, fixed: Fixed, y: Array) -> Lap:
     flow = FlowMap(plan, inputs, fixed.settings)
     lap = unless_leaking(rates(flow, fixed.slide, y), inputs.values, fixed)
     return at_level(flow, settle, fixed.totals, lap, y, fixed.pace)
 
 
-def _equilibrium(xp: Any, plan: Plan, search: _Search, found: Found, values: Array) -> Equilibrium:
+def _equilibrium(
+    xp: Any, plan: SolveSpec, search: _Search, found: Found, values: Array
+) -> Equilibrium:
     if search.fixed.slide is not None:
         across = across_slides(xp, values, search.slides, search.fixed.slide.pull)
         values = xp.where(across, -np.inf, values)
@@ -195,7 +203,7 @@ def _equilibrium(xp: Any, plan: Plan, search: _Search, found: Found, values: Arr
     return _result(plan, search, found[0], values, found[1][-1])
 
 
-def _result(plan: Plan, search: Any, y: Array, values: Any, payoff: Array) -> Equilibrium:
+def _result(plan: SolveSpec, search: Any, y: Array, values: Any, payoff: Array) -> Equilibrium:
     return Equilibrium(
         y=plan.model.layout.unflatten(y),
         eigenvalues=values,
@@ -209,8 +217,8 @@ def _result(plan: Plan, search: Any, y: Array, values: Any, payoff: Array) -> Eq
     )
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _kernel(plan: Plan, settle: bool) -> Kernel:
+@lru_cache(maxsize=KEPT_SPECS)
+def _kernel(plan: SolveSpec, settle: bool) -> Kernel:
     return Kernel(partial(_search, plan, settle))
 
 
@@ -220,7 +228,7 @@ def pull_at(matrix: Array) -> Array:
     return lax.stop_gradient(jnp.where((fastest > 0) & (fastest < jnp.inf), fastest, 1))
 
 
-def _search(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> _Search:
+def _search(plan: SolveSpec, settle: bool, inputs: Inputs, settings: Settings) -> _Search:
     (flow, rhythm), switches, slide = flow_of(plan, inputs, settings), plan.model.switches, None
     y = origin = jnp.where(rhythm.repeats, inputs.y0, jnp.nan)
     if settle:

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from impulsive._arrays import Array
-from impulsive._integrate import Inputs, Plan, Settings, choose
+from impulsive._core.arrays import Array
+from impulsive._integrate import Inputs, Settings, SolveSpec, choose
 from impulsive._longrun import laps
 from impulsive._longrun.cycles import Kind
 from impulsive._longrun.implicit import eigenvalues
@@ -40,13 +40,13 @@ class _Sweep(NamedTuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def log_multipliers(plan: Plan, kind: Kind, inputs: Inputs, settings: Settings) -> Array:
+def log_multipliers(plan: SolveSpec, kind: Kind, inputs: Inputs, settings: Settings) -> Array:
     """Complex, largest real part first. The cycle runs from `inputs.y0` at t0 to t1."""
     return _compiled(plan, kind, inputs, settings)
 
 
 @partial(log_multipliers.defjvp, symbolic_zeros=True)
-def _jvp(plan: Plan, kind: Kind, primals: Any, tangents: Any) -> Any:
+def _jvp(plan: SolveSpec, kind: Kind, primals: Any, tangents: Any) -> Any:
     """The whole Jacobian, for a loop of unknown length cannot be run backwards."""
     (inputs, settings), changes = primals, jax.tree.leaves(tangents[0])
     leaves, structure = jax.tree.flatten(inputs)
@@ -69,7 +69,7 @@ def _jvp(plan: Plan, kind: Kind, primals: Any, tangents: Any) -> Any:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _compiled(plan: Plan, kind: Kind, inputs: Inputs, settings: Settings) -> Array:
+def _compiled(plan: SolveSpec, kind: Kind, inputs: Inputs, settings: Settings) -> Array:
     cycle, size = kind.map(plan, inputs, settings, kind.cycles), len(inputs.y0)
     count = size - (kind.map is ReturnMap)
     if count == 0:

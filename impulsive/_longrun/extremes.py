@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, is_plain
 from impulsive._compile.kernel import Kernel
-from impulsive._integrate import KEPT_PLANS, Inputs, Plan, Settings, differentiable, step_times
+from impulsive._core.arrays import Array, PyTree, is_plain
+from impulsive._core.recent import Recent
+from impulsive._core.state import flatten_state
+from impulsive._integrate import KEPT_SPECS, Inputs, Settings, SolveSpec, differentiable, step_times
 from impulsive._longrun.cycles import Kind
 from impulsive._longrun.maps import CycleMap, ReturnMap, head_start
-from impulsive._recent import Recent
-from impulsive._state import flatten_state
 from impulsive._tracing.fresh import trace
 
 _PEAKS = 2  # that are followed for each value, for two may be almost level
@@ -27,11 +27,11 @@ _POINTS, _LOOKS = 15, 6  # each look is 7 times closer than the last
 _MOST_JUMPS = 1024
 _CORNER = 30  # times the bend that the first look would lead one to expect
 
-_compiled = Recent[tuple[Kernel, Any]](KEPT_PLANS)
+_compiled = Recent[tuple[Kernel, Any]](KEPT_SPECS)
 
 
 def extreme(
-    plan: Plan, kind: Kind, inputs: Inputs, settings: Settings, fn: Any, sign: int
+    plan: SolveSpec, kind: Kind, inputs: Inputs, settings: Settings, fn: Any, sign: int
 ) -> PyTree:
     """The greatest of each entry of `fn(y)` over the cycle from t0 to t1; for -1, the least."""
     layout, layouts = plan.model.layout, []
@@ -50,7 +50,7 @@ def extreme(
 
 
 def _signed(
-    plan: Plan,
+    plan: SolveSpec,
     kind: Kind,
     jaxpr: Any,
     inputs: Inputs,
@@ -72,7 +72,7 @@ def _signed(
 
 
 def _greatest(
-    plan: Plan,
+    plan: SolveSpec,
     inputs: Inputs,
     settings: Settings,
     function: Callable[[Array], Array],

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
+from impulsive._core.status import Status
 from impulsive._integrate import (
     Inputs,
-    Plan,
     Settings,
+    SolveSpec,
     overrun_at,
 )
 from impulsive._longrun import laps
@@ -18,7 +19,6 @@ from impulsive._longrun.clock import Rhythm
 from impulsive._longrun.cycles import Kind, cycle_of
 from impulsive._longrun.laps import Lap, Verdict
 from impulsive._longrun.maps import CycleMap, FlowMap
-from impulsive._status import Status
 
 _SOON = 0.25  # of the fastest time scale
 
@@ -30,7 +30,7 @@ class Slide(NamedTuple):
     pull: Array  # a rate at which Newton's method is drawn to them, in place of a sudden arrival
 
 
-def flow_of(plan: Plan, inputs: Inputs, settings: Settings) -> tuple[Any, Rhythm]:
+def flow_of(plan: SolveSpec, inputs: Inputs, settings: Settings) -> tuple[Any, Rhythm]:
     """The map of a flow, from when on the system no longer reads the time."""
     return cycle_of(plan, Kind(FlowMap, 1), inputs, settings, None)
 
@@ -45,7 +45,7 @@ def slide_near(flow: FlowMap, y: Array, pull: Array) -> Slide | None:
     return Slide(flow.solve(y, t0, t0 + _SOON * flow.first_pace(y), False)[0].modes, pull)
 
 
-def slide_count(plan: Plan, slide: Slide | None) -> Array:
+def slide_count(plan: SolveSpec, slide: Slide | None) -> Array:
     if slide is None or (switches := plan.model.switches) is None:
         return jnp.zeros((), int)
     return (jnp.asarray(switches.unpacked(slide.modes).edges) >= 0).sum()

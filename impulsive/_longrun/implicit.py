@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
 from impulsive._compile.kernel import Kernel
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate import known_as, moving_leaves, of_some
 from impulsive._longrun.laps import Lap, linearise, outputs, solved, times
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, is_traced
+from impulsive._core.arrays import Array, is_traced
+from impulsive._core.status import Status
 from impulsive._integrate import Settings
-from impulsive._status import Status
 
 
 class Verdict(NamedTuple):

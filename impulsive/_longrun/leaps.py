@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
 from impulsive._compile.spectrum import spectrum
+from impulsive._core.arrays import Array
+from impulsive._core.status import Status
 from impulsive._integrate import choose
 from impulsive._longrun import laps
 from impulsive._longrun.laps import Lap, Point, Verdict, rounding, times
 from impulsive._longrun.maps import CycleMap
 from impulsive._longrun.newton import VANISHING
-from impulsive._status import Status
 
 HIGHEST_LEVEL = 40
 _BEND = 0.03  # the share of a leap that may be due to what the linearisation leaves out

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, is_plain, is_traced
 from impulsive._compile.kernel import Kernel
-from impulsive._failures import Need, is_granted, note_need
-from impulsive._integrate import KEPT_PLANS
+from impulsive._core.arrays import Array, PyTree, is_plain, is_traced
+from impulsive._core.needs import Need, is_granted, note_need
+from impulsive._integrate import KEPT_SPECS
 from impulsive._longrun.laps import Lap
 from impulsive._longrun.maps import CycleMap, FlowMap
 from impulsive._longrun.totals import Totals, single_numbers
@@ -41,7 +41,7 @@ def searched(kernel: Kernel, *given: PyTree) -> Any:
     return kernel(*fixed) if is_plain(fixed) else _without_derivatives(kernel)(given)
 
 
-@lru_cache(maxsize=KEPT_PLANS)
+@lru_cache(maxsize=KEPT_SPECS)
 def _without_derivatives(kernel: Kernel) -> Any:
     return jax.jit(lambda given: kernel(*lax.stop_gradient(given)))
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
 from impulsive._compile.spectrum import spectrum
-from impulsive._integrate import Inputs, Plan, Report, Settings, differentiable, fastest_rate
+from impulsive._core.arrays import Array
+from impulsive._core.status import Status
+from impulsive._integrate import Inputs, Report, Settings, SolveSpec, differentiable, fastest_rate
 from impulsive._longrun.clock import counted_jumps
 from impulsive._longrun.laps import Lap, Point, Verdict, linearise, rounding, solved
-from impulsive._status import Status
 
 LARGE = 40  # states; for more, a search forms no matrix of them
 # Up to this size a search with matrices is still within reach. It gives conserved totals
@@ -34,7 +34,7 @@ _BARELY_BEGUN = 1e-3  # of the slowest time scale: a lap this short cannot tell 
 class CycleMap:
     """The state one period on. The cycle spans `inputs.t0` to `inputs.t1`."""
 
-    plan: Plan
+    plan: SolveSpec
     inputs: Inputs
     settings: Settings
     cycles: int = 1

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
+from impulsive._core.status import Status
 from impulsive._integrate import choose
 from impulsive._longrun.laps import Point, Verdict, rounding, solved, times
-from impulsive._status import Status
 
 _TRIALS = 200
 _SHORTEST_SHARE = 1e-8

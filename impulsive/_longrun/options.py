@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from impulsive._arrays import PyTree
-from impulsive._integrate import Inputs, Plan, Settings, prepare
-from impulsive._system import System, unknown_name
+from impulsive._core.arrays import PyTree
+from impulsive._core.system import System, unknown_name
+from impulsive._integrate import Inputs, Settings, SolveSpec, prepare
 
 # A cycle's error is divided by 1 - multiplier in the orbit, so rtol is tighter than solve's.
 _DEFAULTS: dict[str, Any] = {"rtol": 1e-12, "atol": None}
@@ -16,7 +16,7 @@ _KNOWN = ("rtol", "atol", "solver", "max_step", "max_steps", "gradient", "histor
 
 def prepare_search(
     system: System, y0: PyTree, options: dict[str, Any]
-) -> tuple[Plan, Inputs, Settings]:
+) -> tuple[SolveSpec, Inputs, Settings]:
     for name in options:
         if name not in _KNOWN:
             raise TypeError(unknown_name(name, _KNOWN, "solver option"))

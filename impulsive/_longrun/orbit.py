@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, as_real, is_plain, own_copy, to_numpy
 from impulsive._compile.kernel import Kernel
 from impulsive._compile.spectrum import spectrum
-from impulsive._failures import conclude
+from impulsive._core.arrays import Array, PyTree, as_real, is_plain, own_copy, to_numpy
+from impulsive._core.failures import conclude
+from impulsive._core.solution import static
+from impulsive._core.system import System, check_system
 from impulsive._integrate import (
-    KEPT_PLANS,
+    KEPT_SPECS,
     Inputs,
-    Plan,
     Settings,
+    SolveSpec,
     choose,
     evaluate_traced,
     stiff_if_need_be,
@@ -55,8 +57,6 @@ from impulsive._longrun.rhythm import without_fixed_delays
 from impulsive._longrun.settle import Settled
 from impulsive._longrun.settle import settle as settled
 from impulsive._longrun.totals import totals_at
-from impulsive._solution import static
-from impulsive._system import System, check_system
 
 # A multiplier this much smaller than the largest, or than 1, has too few digits to give its log.
 _FAINT = 1e-4
@@ -138,7 +138,7 @@ def _lagged(
     count: int,
     kind: Kind,
     rhythm: Rhythm,
-    plan: Plan,
+    plan: SolveSpec,
     inputs: Inputs,
     settings: Settings,
 ) -> Orbit:
@@ -168,7 +168,7 @@ def _lagged(
     return plain_values(orbit) if is_plain((inputs, found)) else orbit
 
 
-def _find(plan: Plan, settle: bool, leading: int | None, kind: Kind, *given: Any) -> Orbit:
+def _find(plan: SolveSpec, settle: bool, leading: int | None, kind: Kind, *given: Any) -> Orbit:
     if large.suits(plan, given) and (found := large.search(plan, plan, settle, kind, *given)):
         cycle = _cycle_from(plan, kind, found.y, found.t0, found.results[-2], *given[:2])
         values = Spectrum(plan, kind, leading, cycle.inputs, cycle.settings, found.near)
@@ -179,7 +179,13 @@ def _find(plan: Plan, settle: bool, leading: int | None, kind: Kind, *given: Any
 
 
 def _cycle_from(
-    plan: Plan, kind: Kind, y: Array, t0: Array, period: Array, inputs: Inputs, settings: Settings
+    plan: SolveSpec,
+    kind: Kind,
+    y: Array,
+    t0: Array,
+    period: Array,
+    inputs: Inputs,
+    settings: Settings,
 ) -> "_Cycle":
     inputs = own_copy(inputs._replace(y0=y, t0=t0, t1=t0 + period))
     if kind.map is CycleMap:
@@ -187,7 +193,7 @@ def _cycle_from(
     return _Cycle(plan, kind, inputs, settings)
 
 
-def _plain_orbit(plan: Plan, settle: bool, kind: Kind, *given: Any) -> Orbit:
+def _plain_orbit(plan: SolveSpec, settle: bool, kind: Kind, *given: Any) -> Orbit:
     search = _kernel(plan, settle, kind)(*given)
     y, results, _ = search.found
     cycle = _cycle_from(plan, kind, y, search.t0, results[-2], *given[:2])
@@ -211,20 +217,20 @@ def _plain_multipliers(search: _Search) -> Array | None:
     return multipliers[np.argsort(-np.abs(multipliers), kind="stable")]
 
 
-def _traced_orbit(plan: Plan, settle: bool, kind: Kind, *given: Any) -> Orbit:
+def _traced_orbit(plan: SolveSpec, settle: bool, kind: Kind, *given: Any) -> Orbit:
     search = searched(_kernel(plan, settle, kind), *given)
     known = _plain_multipliers(search) if is_plain(search) else None
     search = search._replace(fixed=search.fixed.for_derivatives(given[1]))
     return _compiled(plan, settle, kind)(search, None if known is None else known + 0j, *given)
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _compiled(plan: Plan, settle: bool, kind: Kind) -> Any:
+@lru_cache(maxsize=KEPT_SPECS)
+def _compiled(plan: SolveSpec, settle: bool, kind: Kind) -> Any:
     return jax.jit(partial(_with_derivatives, plan, settle, kind))
 
 
 def _with_derivatives(
-    plan: Plan, settle: bool, kind: Kind, search: _Search, known: Array | None, *given: Any
+    plan: SolveSpec, settle: bool, kind: Kind, search: _Search, known: Array | None, *given: Any
 ) -> Orbit:
     cycle, fixed = cycle_of(plan, kind, *given, rhythm=search.rhythm)[0], search.fixed
     inputs, lap = cycle.inputs, partial(_lap, plan, settle, kind)
@@ -242,7 +248,7 @@ def _with_derivatives(
     return _orbit(whole, search, results, multipliers)
 
 
-def _multipliers(plan: Plan, kind: Kind, given: Any) -> Array:
+def _multipliers(plan: SolveSpec, kind: Kind, given: Any) -> Array:
     return multipliers_of(_matrix(kind.map(plan, *given[:2], kind.cycles), *given[2:]))
 
 
@@ -264,12 +270,12 @@ def _orbit(cycle: "_Cycle", search: Any, results: Array, multipliers: Any) -> Or
     )
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _kernel(plan: Plan, settle: bool, kind: Kind) -> Kernel:
+@lru_cache(maxsize=KEPT_SPECS)
+def _kernel(plan: SolveSpec, settle: bool, kind: Kind) -> Kernel:
     return Kernel(partial(_search, plan, settle, kind))
 
 
-def _search(plan: Plan, settle: bool, kind: Kind, *given: Any) -> _Search:
+def _search(plan: SolveSpec, settle: bool, kind: Kind, *given: Any) -> _Search:
     cycle, rhythm = cycle_of(plan, kind, *given)
     start = jnp.where(rhythm.repeats, cycle.inputs.y0, jnp.nan)
     point, verdict, totals, origin = (settled if settle else _from_guess)(cycle, start)
@@ -286,7 +292,7 @@ def _search(plan: Plan, settle: bool, kind: Kind, *given: Any) -> _Search:
     return _Search(found, verdict, cycle.inputs.t0, rhythm, fixed, modes, matrix, stable)
 
 
-def _lap(plan: Plan, settle: bool, kind: Kind, inputs: Inputs, fixed: Fixed, y: Array) -> Lap:
+def _lap(plan: SolveSpec, settle: bool, kind: Kind, inputs: Inputs, fixed: Fixed, y: Array) -> Lap:
     cycle = kind.map(plan, inputs, fixed.settings, kind.cycles)
     lap = unless_leaking(cycle.lap(y, fixed.pace), inputs.values, fixed)
     return at_level(cycle, settle, fixed.totals, lap, y)
@@ -319,7 +325,7 @@ def _matrix(cycle: CycleMap, y: Array, jacobian: Array, modes: Array | None) -> 
 class _Cycle:
     """One turn of an orbit, from `inputs.y0` at t0 to t1."""
 
-    plan: Plan = static()
+    plan: SolveSpec = static()
     kind: Kind = static()
     inputs: Inputs  # type: ignore[misc]
     settings: Settings  # type: ignore[misc]

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, is_plain, is_traced, summary, to_numpy
-from impulsive._solution import check_side, static
-from impulsive._state import Layout
-from impulsive._status import Status, describe
+from impulsive._core.arrays import Array, PyTree, is_plain, is_traced, summary, to_numpy
+from impulsive._core.solution import check_side, static
+from impulsive._core.state import Layout
+from impulsive._core.status import Status, describe
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

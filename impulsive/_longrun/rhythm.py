@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
+from impulsive._core.system import System, jump_label
+from impulsive._core.triggers import At, Every, When
 from impulsive._integrate import Inputs, Periodic
-from impulsive._system import System, jump_label
 from impulsive._tracing.model import Model
-from impulsive._triggers import At, Every, When
 
 _LONGEST = 1000  # periods of the first schedule in a common period
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
+from impulsive._core.status import A_FLOW, Status
 from impulsive._integrate import choose
 from impulsive._longrun import laps, leaps
 from impulsive._longrun.laps import Lap, Point, Verdict, rounding
 from impulsive._longrun.maps import CycleMap, FlowMap
 from impulsive._longrun.totals import Totals, no_totals, totals_at
-from impulsive._status import A_FLOW, Status
 
 _LAPS = (1000, 20_000)  # in the first round, and in the second if that did not settle
 _LEAPS = 1500

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, as_real, is_plain, one_real
-from impulsive._failures import SolveError, note_failure, repeating
-from impulsive._system import System, check_system
+from impulsive._core.arrays import Array, as_real, is_plain, one_real
+from impulsive._core.failures import SolveError, note_failure, repeating
+from impulsive._core.system import System, check_system
 
 _RTOL = 1e-12
 _OF_A_SAMPLE = 1e-5  # no ensemble places a threshold better

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._longrun.clock import after_jump, is_a_date
 from impulsive._longrun.laps import Lap, Point, rounding, size_of, times
 from impulsive._longrun.maps import CycleMap, FlowMap

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from impulsive._arrays import Array, is_numeric, is_traced, refuse_dates
-from impulsive._state import Layout, flatten_state
-from impulsive._system import System, check_names
+from impulsive._core.arrays import Array, is_numeric, is_traced, refuse_dates
+from impulsive._core.state import Layout, flatten_state
+from impulsive._core.system import System, check_names
 
 # Positive bounds this far apart are searched on a log scale.
 _WIDE = 50

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, is_number_list, is_numeric, real
 from impulsive._compile.running.cores import cores
 from impulsive._compile.running.interruptible import interrupt
+from impulsive._core.arrays import Array, PyTree, is_number_list, is_numeric, real
+from impulsive._core.system import System
 from impulsive._policy.objective import Evaluator, Function, call_traced
-from impulsive._system import System
 
 Points = dict[str, Any]  # by name, the value at each point of a chunk
 AtPoint = Callable[[System, Any], tuple[Any, Array]]  # gives a result, and its needs

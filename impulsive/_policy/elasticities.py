@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, is_numeric, is_plain, real, to_numpy
-from impulsive._failures import granting
+from impulsive._core.arrays import Array, is_numeric, is_plain, real, to_numpy
+from impulsive._core.needs import meeting_needs
+from impulsive._core.system import System, check_names, check_system
 from impulsive._policy.objective import Function, call_traced, check_function
-from impulsive._system import System, check_names, check_system
 from impulsive._tracing.fresh import trace
 
 
@@ -42,10 +42,10 @@ def elasticities(fn: Function, system: System) -> dict[str, Any]:
         value = jnp.where(trouble.failed | (value.imag != 0), jnp.nan, value.real)
         return value, (value, trouble.needs)
 
-    def compute(params: dict[str, Any]) -> tuple[dict[str, Any], Array, Array]:
+    def compute(params: dict[str, Any]) -> tuple[tuple[dict[str, Any], Array], Array]:
         slopes, (value, needs) = jax.jacrev(value_twice, has_aux=True)(params)
         relative = lambda slope, p: slope * p / value.reshape(value.shape + (1,) * jnp.ndim(p))
-        return jax.tree.map(relative, slopes, params), value, needs
+        return (jax.tree.map(relative, slopes, params), value), needs
 
     def traced_anew() -> Any:
         """JAX's own cache would miss a change in what a jitted function of the user's reads."""
@@ -55,10 +55,7 @@ def elasticities(fn: Function, system: System) -> dict[str, Any]:
         flat = jax.jit(partial(jax.core.eval_jaxpr, found.jaxpr, ()))(*given)
         return jax.tree.unflatten(jax.tree.structure(found.shapes), flat)
 
-    (result, value, needs), granted = traced_anew(), 0
-    while is_plain(value) and int(needs) & ~granted:
-        with granting(granted := granted | int(needs)):
-            result, value, needs = traced_anew()
+    result, value = meeting_needs(lambda granted: traced_anew())
     if is_plain(value):
         result = to_numpy(result)
         if np.isnan(value).any():

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree
-from impulsive._failures import SolveError, granting, taking_notes
-from impulsive._ranges import is_within
-from impulsive._system import System
+from impulsive._core.arrays import Array, PyTree
+from impulsive._core.failures import SolveError, taking_notes
+from impulsive._core.needs import meeting_needs
+from impulsive._core.ranges import is_within
+from impulsive._core.system import System
 from impulsive._tracing.compiled import Compiled
 from impulsive._tracing.mistakes import advice_for
 
@@ -67,22 +68,25 @@ class Evaluator:
     def shapes(self) -> PyTree:
         return self._compiled[0].shapes[0]
 
-    def __call__(self, *args: PyTree, granted: int = 0) -> PyTree:
-        result, needs = self._with(granted)(*args)
-        return self(*args, granted=granted | int(needs)) if int(needs) & ~granted else result
+    def __call__(self, *args: PyTree) -> PyTree:
+        return meeting_needs(lambda granted: self._with(granted)(*args))
 
-    def each(self, *args: PyTree, in_lanes: bool | None = None, granted: int = 0) -> PyTree:
-        results, needs = self._with(granted).each(*args, in_lanes=in_lanes)
-        for own in set(needs[needs & ~granted != 0].tolist()):
-            some = jax.tree.map(partial(np.compress, needs == own, axis=0), args)
-            again = self.each(*some, in_lanes=False, granted=granted | own)
+    def each(self, *args: PyTree, in_lanes: bool | None = None) -> PyTree:
+        results, needs = self._with(0).each(*args, in_lanes=in_lanes)
+        for wanted in set(needs[needs != 0].tolist()):
+            some = jax.tree.map(partial(np.compress, needs == wanted, axis=0), args)
+            again = meeting_needs(partial(self._each_singly, some), wanted)
             for whole, part in zip(*map(jax.tree.leaves, (results, again)), strict=True):
-                whole[needs == own] = part
+                whole[needs == wanted] = part
         return results
 
+    def _each_singly(self, args: PyTree, granted: int) -> tuple[PyTree, Array]:
+        return self._with(granted).each(*args, in_lanes=False)
+
     def _with(self, granted: int) -> Compiled:
+        """Call it while those needs are granted."""
         if granted not in self._compiled:
-            with self._lock, granting(granted), jax.enable_x64(self._x64):
+            with self._lock, jax.enable_x64(self._x64):
                 self._compiled[granted] = self._compiled.get(granted) or self._compile()
         return self._compiled[granted]
 

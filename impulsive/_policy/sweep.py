@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from impulsive._arrays import PyTree, brief, is_plain, real, refuse_dates, summary
 from impulsive._compile.running.cores import cores
+from impulsive._core.arrays import PyTree, brief, is_plain, real, refuse_dates, summary
+from impulsive._core.progress import progress_bar
+from impulsive._core.system import System, check_names, check_system
+from impulsive._core.tables import state_columns, table
 from impulsive._policy import chunks
 from impulsive._policy.objective import Function, check_function
-from impulsive._progress import progress_bar
-from impulsive._system import System, check_names, check_system
-from impulsive._tables import state_columns, table
 
 _LARGEST_CHUNK = 1024
 _MOST_POINTS = 200_000_000

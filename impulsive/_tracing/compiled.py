@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from impulsive._arrays import PyTree, real
 from impulsive._compile.backends import wants_generated_code
 from impulsive._compile.instance import Given, Instance
 from impulsive._compile.pauses import unpaused
-from impulsive._recent import Recent
-from impulsive._system import System
+from impulsive._core.arrays import PyTree, real
+from impulsive._core.recent import Recent
+from impulsive._core.system import System
 from impulsive._tracing.fresh import trace
 
 _instances = Recent[Instance](32)

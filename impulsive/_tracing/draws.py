@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from impulsive._arrays import Array, PyTree, is_number_list, is_numeric
-from impulsive._state import Layout
+from impulsive._core.arrays import Array, PyTree, is_number_list, is_numeric
+from impulsive._core.state import Layout
 from impulsive._tracing.rng import Generator
 
 WHOLE = "impulsive_whole"  # what `smoothness` knows a number by that was whole all along

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import jaxprs_in_params
 
-from impulsive._arrays import PyTree
 from impulsive._compile.constants import opened
 from impulsive._compile.jaxprs import derivative_of
 from impulsive._compile.program import Block, outline_of, program_of
-from impulsive._recent import Recent
+from impulsive._core.arrays import PyTree
+from impulsive._core.recent import Recent
 from impulsive._tracing.rewrite import LIBRARY_FOLDERS
 
 # JAX keeps the traces of what is under `jit`, `cond` or `scan`, though a global that they read may

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, is_traced, real
 from impulsive._compile.backends import wants_generated_code
-from impulsive._recent import Recent
-from impulsive._state import Layout
-from impulsive._system import System
+from impulsive._core.arrays import Array, is_traced, real
+from impulsive._core.recent import Recent
+from impulsive._core.state import Layout
+from impulsive._core.system import System
 from impulsive._tracing.model import Model
 from impulsive._tracing.purity import fingerprint, is_plain_tree
 from impulsive._tracing.tracer import Tracer

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array
 from impulsive._compile.program import program_of
-from impulsive._past import PAST
+from impulsive._core.arrays import Array
+from impulsive._core.past import PAST
 from impulsive._tracing.replay import Traced
 from impulsive._tracing.rewrite import Operation, Value, names_in, rewritten
 

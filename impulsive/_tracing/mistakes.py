@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from impulsive._system import unknown_name
+from impulsive._core.system import unknown_name
 from impulsive._tracing.rewrite import Operation, Value, is_real, rewritten
 
 _STATE_NAMES = {"y", "x", "state", "N", "z"}

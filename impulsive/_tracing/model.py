@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from impulsive._arrays import Array, real
 from impulsive._compile.digest import digest_of
-from impulsive._state import Layout
+from impulsive._core.arrays import Array, real
+from impulsive._core.state import Layout
 from impulsive._tracing.lags import Lags, Source
 from impulsive._tracing.pickling import Origin
 from impulsive._tracing.rates import Rates

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from impulsive._system import System
+from impulsive._core.system import System
 
 _is_storing = ContextVar("is_storing", default=False)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._tracing.rewrite import FIXED, STATE, TIME, Operation, Rule, Value, rewritten
 
 Values = tuple[Array, ...]

@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from impulsive._arrays import Array
-from impulsive._past import PAST
-from impulsive._status import name_read
+from impulsive._core.arrays import Array
+from impulsive._core.past import PAST
+from impulsive._core.status import name_read
 from impulsive._tracing.rewrite import (
     LIBRARY_FOLDERS,
     OPAQUE,

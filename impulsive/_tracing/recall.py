@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, real
+from impulsive._core.arrays import Array, real
 from impulsive._tracing.rewrite import OPAQUE
 
 DEGREE = 4

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._tracing.mistakes import with_checked_reads
 from impulsive._tracing.rewrite import names_in
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from impulsive._arrays import Array
-from impulsive._state import Layout
+from impulsive._core.arrays import Array
+from impulsive._core.state import Layout
 
 
 def one(result: Any, source: str, otherwise: str = "") -> Array:

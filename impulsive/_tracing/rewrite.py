@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 
-from impulsive._arrays import Array
 from impulsive._compile.jaxprs import alone
+from impulsive._core.arrays import Array
 
 _JAX, OUR_FOLDER = (os.path.dirname(x) + os.sep for x in (jax.__file__, os.path.dirname(__file__)))
 LIBRARY_FOLDERS = _JAX, OUR_FOLDER  # code anywhere else is the user's

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax, random
 from jax.scipy.special import xlog1py, xlogy
 
-from impulsive._arrays import Array, as_real, is_traced
+from impulsive._core.arrays import Array, as_real, is_traced
 
 # What `smoothness` knows the two kinds of sampler by.
 CONTINUOUS, DISCRETE = "impulsive_continuous", "impulsive_discrete"

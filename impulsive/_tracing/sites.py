@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._tracing.rates import finite_roots
 from impulsive._tracing.rewrite import (
     FIXED,

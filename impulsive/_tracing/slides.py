@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._tracing.rates import Values
 
 # With room for more slides than this, a single one has a formula of its own.

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 
-from impulsive._past import PAST
-from impulsive._system import jump_label
+from impulsive._core.past import PAST
+from impulsive._core.system import jump_label
 from impulsive._tracing.draws import WHOLE
 from impulsive._tracing.model import Model
 from impulsive._tracing.rewrite import names_in

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, real
 from impulsive._compile.instance import remembered
+from impulsive._core.arrays import Array, real
+from impulsive._core.recent import Recent
 from impulsive._linear.jacobian import Structure
-from impulsive._recent import Recent
 from impulsive._tracing.compiled import fixed_value
 from impulsive._tracing.model import Model
 from impulsive._tracing.rates import Rates, Values

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._tracing import slides
 from impulsive._tracing.rates import Rates, Values
 from impulsive._tracing.sites import CASTS, DOMAINS, EQUALITIES, KINKS, STEPS, Sites, warn_of_hidden

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, real
-from impulsive._past import PAST
-from impulsive._state import Layout
-from impulsive._system import System, jump_label
+from impulsive._core.arrays import Array, real
+from impulsive._core.past import PAST
+from impulsive._core.state import Layout
+from impulsive._core.system import System, jump_label
+from impulsive._core.triggers import AtRate, Deciding, Guarded, WhenEach
 from impulsive._tracing import results
 from impulsive._tracing.chance import warning_of_draws
 from impulsive._tracing.draws import Drawing
@@ -25,7 +26,6 @@ from impulsive._tracing.pickling import Origin
 from impulsive._tracing.reads import Reads, reads_in
 from impulsive._tracing.replay import Traced, replaying, with_values
 from impulsive._tracing.rewrite import names_in
-from impulsive._triggers import AtRate, Deciding, Guarded, WhenEach
 
 
 class _Found(NamedTuple):

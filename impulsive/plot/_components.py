@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from impulsive._arrays import PyTree
-from impulsive._system import unknown_name
+from impulsive._core.arrays import PyTree
+from impulsive._core.system import unknown_name
 
 Component = str | int
 

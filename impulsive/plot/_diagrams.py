@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
-from impulsive._arrays import PyTree
+from impulsive._core.arrays import PyTree
+from impulsive._core.system import unknown_name
 from impulsive._longrun.branches.boundary import Boundary
 from impulsive._longrun.branches.continuation import Branch
 from impulsive._longrun.results import Attractor
 from impulsive._policy.sweep import Sweep
-from impulsive._system import unknown_name
 from impulsive.plot._components import Component, columns_of, select
 from impulsive.plot._labels import Label
 

@@ -7,8 +7,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from impulsive._solution import Solution
-from impulsive._system import unknown_name
+from impulsive._core.solution import Solution
+from impulsive._core.system import unknown_name
 
 _MOST_TIMES = 2000  # more than a figure has pixels
 

@@ -8,11 +8,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from impulsive._arrays import PyTree
+from impulsive._core.arrays import PyTree
+from impulsive._core.solution import Solution
+from impulsive._core.state import flatten_state
+from impulsive._core.system import System
 from impulsive._longrun.results import Orbit
-from impulsive._solution import Solution
-from impulsive._state import flatten_state
-from impulsive._system import System
 from impulsive.plot._components import Component, columns_of, select
 from impulsive.plot._labels import legend_above
 

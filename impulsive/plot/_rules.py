@@ -6,8 +6,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from impulsive._core.system import unknown_name
 from impulsive._policy.rules.rule import Rule
-from impulsive._system import unknown_name
 
 
 def rule(

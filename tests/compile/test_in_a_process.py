@@ -77,7 +77,7 @@ def test_the_code_of_old_models_is_freed_unless_jit_may_call_it():
     script = """
 import gc, jax, impulsive as imp
 from impulsive._compile.running import code
-from impulsive._recent import Recent
+from impulsive._core.recent import Recent
 kept = jax.jit(lambda y: imp.solve(imp.System(lambda t, y, p: -y), (0, 1), y).y_final)
 first = kept(1.0)
 imp.solve(imp.System(lambda t, y, p: -y**3), (0, 1), 1)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, at_least
+from impulsive._core.arrays import Array, at_least
 from impulsive._integrate.chance import streams
 from impulsive._integrate.chance.kicks import Kick, kicked
 from impulsive._integrate.jumps import guards

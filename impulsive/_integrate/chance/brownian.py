@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, at_least, at_most
+from impulsive._core.arrays import Array, at_least, at_most
 from impulsive._integrate.chance import streams
 from impulsive._integrate.problem import Problem
 

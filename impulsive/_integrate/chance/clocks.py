@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.chance import streams
 from impulsive._integrate.jumps import aims
 from impulsive._integrate.problem import Problem

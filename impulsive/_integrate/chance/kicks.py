@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.chance import segments
 from impulsive._integrate.problem import Inputs, Problem
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from impulsive._arrays import Array, at_least, at_most
+from impulsive._core.arrays import Array, at_least, at_most
 from impulsive._integrate.chance import bridges, brownian, kicks, streams
 from impulsive._integrate.chance.kicks import Around, Kick
 from impulsive._integrate.jumps.guards import Watch

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
+from impulsive._core.solution import Solution
 from impulsive._integrate.derivatives.deferred import moving_leaves
 from impulsive._integrate.derivatives.linear import linear
 from impulsive._integrate.problem import Inputs
-from impulsive._solution import Solution
 from impulsive._tracing.model import Model
 from impulsive._tracing.rewrite import is_real
 from impulsive._tracing.smoothness import Moved, Verdict, verdict_on

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, as_real, is_numeric, is_traced, is_transformed
-from impulsive._failures import is_repeated
+from impulsive._core.arrays import Array, as_real, is_numeric, is_traced, is_transformed
+from impulsive._core.failures import is_repeated
+from impulsive._core.system import System
 from impulsive._integrate.problem import Seed
-from impulsive._system import System
 
 
 def new_seed() -> int:

@@ -7,7 +7,7 @@ and the derivative would miss the change of order.
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.jumps import schedule
 from impulsive._integrate.problem import Inputs, Problem
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.extend.random import threefry2x32_p
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.problem import Problem
 
 Words = tuple[Array, Array]

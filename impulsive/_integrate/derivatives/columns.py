@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate.derivatives.dual import along, unit_of
-from impulsive._integrate.problem import Plan, Settings
+from impulsive._integrate.problem import Settings, SolveSpec
 from impulsive._integrate.records.forward import integrate
 
 _AT_ONCE = 8
 
 
 def gradient(
-    plan: Plan,
+    plan: SolveSpec,
     positions: tuple[int, ...],
     inputs: PyTree,
     settings: Settings,

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate.derivatives.linear import linear
 
 Function = Callable[[PyTree], PyTree]

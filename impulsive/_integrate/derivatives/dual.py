@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
 
 
 class Dual(NamedTuple):

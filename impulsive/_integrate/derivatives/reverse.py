@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
 from impulsive._compile.kernel import Kernel
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate import loop
 from impulsive._integrate.carry import first_carry, on_first_piece, outcome_of
 from impulsive._integrate.derivatives import tape
 from impulsive._integrate.derivatives.dual import along, applied, part, unit_of
 from impulsive._integrate.derivatives.tape import Checkpoint, Entry
 from impulsive._integrate.jumps import motion
-from impulsive._integrate.problem import KEPT_PLANS, Inputs, Plan, Problem, Settings
+from impulsive._integrate.problem import KEPT_SPECS, Inputs, Problem, Settings, SolveSpec
 from impulsive._integrate.records import record
 from impulsive._integrate.records.forward import problem_of
 from impulsive._integrate.steps.stepper import step_from
@@ -36,7 +36,7 @@ class Adjoint(NamedTuple):
 
 
 def gradient(
-    plan: Plan,
+    plan: SolveSpec,
     positions: tuple[int, ...],
     inputs: PyTree,
     settings: Settings,
@@ -46,14 +46,14 @@ def gradient(
     return _kernel(plan, positions)(inputs, settings, list(cotangents))
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _kernel(plan: Plan, positions: tuple[int, ...]) -> Kernel:
+@lru_cache(maxsize=KEPT_SPECS)
+def _kernel(plan: SolveSpec, positions: tuple[int, ...]) -> Kernel:
     like = lambda inputs, *_: [jax.tree.leaves(inputs)[i] for i in positions]
     return Kernel(partial(_run_back, plan, positions), None if plan.model.has_effects else like)
 
 
 def _run_back(
-    plan: Plan,
+    plan: SolveSpec,
     positions: tuple[int, ...],
     inputs: PyTree,
     settings: Settings,

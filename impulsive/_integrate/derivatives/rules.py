@@ -15,13 +15,13 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate.derivatives import columns as by_columns
 from impulsive._integrate.derivatives import reverse
 from impulsive._integrate.derivatives.deferred import moving_leaves
 from impulsive._integrate.derivatives.dual import Dual, along, unit_of
 from impulsive._integrate.derivatives.linear import linear
-from impulsive._integrate.problem import Plan, Settings
+from impulsive._integrate.problem import Settings, SolveSpec
 from impulsive._integrate.records.forward import Report, integrate
 
 # A reverse pass costs about as much as this many sensitivities.
@@ -31,12 +31,12 @@ Positions = tuple[int, ...]  # of the moving leaves of the inputs
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
+def differentiable(plan: SolveSpec, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
     return integrate(plan, inputs, settings)
 
 
 @partial(differentiable.defjvp, symbolic_zeros=True)
-def _jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
+def _jvp(plan: SolveSpec, primals: Any, tangents: Any) -> Any:
     inputs, settings = primals
     moving = moving_leaves(tangents[0])
     count = sum(tangent.size for tangent in moving.values())
@@ -61,7 +61,7 @@ def _no_change(leaf: Array) -> Array:
 
 
 def _through_jacobian(
-    plan: Plan, inputs: PyTree, settings: Settings, moving: dict[int, Array]
+    plan: SolveSpec, inputs: PyTree, settings: Settings, moving: dict[int, Array]
 ) -> tuple[PyTree, Report, PyTree]:
     leaves = jax.tree.leaves(inputs)
     units = jnp.concatenate([unit_of(leaves[i]).ravel() for i in moving])
@@ -90,7 +90,9 @@ def _times(slope: Array, weight: Array) -> Array:
     return jnp.where(weight == 0, 0, slope * weight)
 
 
-def _push(plan: Plan, positions: Positions, fixed: Any, vector: Sequence[Array]) -> list[Array]:
+def _push(
+    plan: SolveSpec, positions: Positions, fixed: Any, vector: Sequence[Array]
+) -> list[Array]:
     """The change of the results along one direction of the inputs."""
     inputs, settings = fixed
     leaves = jax.tree.leaves(inputs)
@@ -104,7 +106,9 @@ def _push(plan: Plan, positions: Positions, fixed: Any, vector: Sequence[Array])
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _pull(plan: Plan, positions: Positions, fixed: Any, cotangents: Sequence[Array]) -> list[Array]:
+def _pull(
+    plan: SolveSpec, positions: Positions, fixed: Any, cotangents: Sequence[Array]
+) -> list[Array]:
     """The transpose of `_push`. Call it through `linear`, which moves the cotangents itself."""
     return (by_columns if plan.model.room else reverse).gradient(
         plan, positions, fixed[0], fixed[1], cotangents
@@ -112,7 +116,7 @@ def _pull(plan: Plan, positions: Positions, fixed: Any, cotangents: Sequence[Arr
 
 
 @partial(_pull.defjvp, symbolic_zeros=True)
-def _pull_jvp(plan: Plan, positions: Positions, primals: Any, tangents: Any) -> Any:
+def _pull_jvp(plan: SolveSpec, positions: Positions, primals: Any, tangents: Any) -> Any:
     gradient, moving = _pull(plan, positions, *primals), moving_leaves(tangents[0][0])
     if not moving:
         return gradient, [jnp.zeros_like(leaf) for leaf in gradient]
@@ -123,7 +127,7 @@ def _pull_jvp(plan: Plan, positions: Positions, primals: Any, tangents: Any) -> 
 
 
 def _hessian_times(
-    plan: Plan, rows: Positions, columns: Positions, fixed: Any, vector: Sequence[Array]
+    plan: SolveSpec, rows: Positions, columns: Positions, fixed: Any, vector: Sequence[Array]
 ) -> list[Array]:
     """The gradient, in `rows`, of the results' change along `vector`, which is in `columns`."""
     (inputs, settings), cotangents = fixed

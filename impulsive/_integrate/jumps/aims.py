@@ -6,7 +6,7 @@ else it is Newton's method, for a step that goes too far is tried again.
 
 import jax.numpy as jnp
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.problem import Problem
 
 

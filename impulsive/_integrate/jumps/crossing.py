@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate.jumps import guards
 from impulsive._integrate.jumps.guards import Reading, Watch
 from impulsive._integrate.outlines import by_outline

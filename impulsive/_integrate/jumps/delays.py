@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._tracing.model import Model
 
 _ROOM, _ROOM_FOR_COMPONENT = 1024, 4

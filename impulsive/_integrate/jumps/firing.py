@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
+from impulsive._core.status import A_SWITCH, Status
 from impulsive._integrate import overruns
 from impulsive._integrate.carry import (
     Carry,
@@ -29,7 +30,6 @@ from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.past import memory, returns
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.stepper import slope_at
-from impulsive._status import A_SWITCH, Status
 
 # How many jumps one instant may hold before a guard's firing counts as endless.
 _LONGEST_BURST = 100_000

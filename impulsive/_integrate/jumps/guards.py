@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
 

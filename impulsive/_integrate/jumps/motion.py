@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.chance import clocks, kicks, segments
 from impulsive._integrate.chance.kicks import Kick
 from impulsive._integrate.jumps import delays, guards, schedule

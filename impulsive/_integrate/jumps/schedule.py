@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Inputs, Listed, Periodic, Problem
 

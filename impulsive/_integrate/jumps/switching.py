@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.derivatives.dual import choose
 from impulsive._integrate.jumps.guards import Watch, jitter_of
 from impulsive._integrate.problem import Problem

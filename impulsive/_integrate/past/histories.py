@@ -8,18 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from impulsive._arrays import PyTree, is_plain, is_traced
-from impulsive._failures import Need, is_granted
+from impulsive._core.arrays import PyTree, is_plain, is_traced
+from impulsive._core.memory import memory
+from impulsive._core.needs import Need, is_granted
+from impulsive._core.solution import Solution
+from impulsive._core.system import System
 from impulsive._integrate.past import pieces
-from impulsive._integrate.problem import Earlier, Inputs, Plan
-from impulsive._memory import memory
-from impulsive._solution import Solution
-from impulsive._system import System
+from impulsive._integrate.problem import Earlier, Inputs, SolveSpec
 from impulsive._tracing.model import Model
 from impulsive._tracing.recall import row_width
 
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**17, 512, 4096  # in the first ring
 _GROWTH = 16
+_GROWTHS = Need.LONG_PAST, Need.LONGER_PAST, Need.LONGEST_PAST
+ANY_GROWTH = int(sum(_GROWTHS))
 _SHARE_OF_MEMORY = 1 / 64  # for a ring; sensitivities and lanes each have one
 
 
@@ -57,11 +59,8 @@ def with_memory(
                 "history is not used, for no function of this system calls past.", stacklevel=4
             )
         return model, None
-    room = _NUMBERS >> row_width(model.layout.size).bit_length()
-    room = min(max(room, _FEWEST_ROWS), _MOST_ROWS)
     # Where nobody would try again, there is more from the start. Pages that stay unused are free.
-    for is_longer in is_granted(Need.LONG_PAST) or not is_watched, is_granted(Need.LONGER_PAST):
-        room *= _GROWTH if is_longer and _fits(model, _GROWTH * room) else 1
+    room = max(_granted_capacity(model), 0 if is_watched else _capacity(model, growths=1))
     if not isinstance(history, Solution):
         return model.remembering(room), None
     if is_traced(inputs.t0):
@@ -79,7 +78,34 @@ def with_memory(
     return model.remembering(room), mesh.earlier(samples, room)
 
 
-def with_more_room(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs] | None:
+def _capacity(model: Model, growths: int) -> int:
+    rows = _NUMBERS >> row_width(model.layout.size).bit_length()
+    rows = min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
+    for _ in range(growths):
+        rows *= _GROWTH if _fits(model, _GROWTH * rows) else 1
+    return rows
+
+
+def _granted_capacity(model: Model) -> int:
+    granted = [count for count, need in enumerate(_GROWTHS, 1) if is_granted(need)]
+    return _capacity(model, max(granted, default=0))
+
+
+def next_growth(model: Model) -> int:
+    """The `Need` that would give the model a longer past; 0 if the memory holds no more."""
+    for count, need in enumerate(_GROWTHS, 1):
+        if _capacity(model, count) > model.room:
+            return int(need)
+    return 0
+
+
+def with_granted_capacity(spec: SolveSpec, inputs: Inputs) -> tuple[SolveSpec, Inputs]:
+    while spec.model.room < _granted_capacity(spec.model):
+        spec, inputs = with_more_room(spec, inputs)  # type: ignore[misc]
+    return spec, inputs
+
+
+def with_more_room(plan: SolveSpec, inputs: Inputs) -> tuple[SolveSpec, Inputs] | None:
     """None if the memory has none."""
     model = plan.model
     if not _fits(model, room := _GROWTH * model.room):

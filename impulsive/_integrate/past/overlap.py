@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.past import memory
 from impulsive._integrate.problem import Problem

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from impulsive._arrays import Array, real
+from impulsive._core.arrays import Array, real
+from impulsive._core.solution import Solution
 from impulsive._integrate.checks import instant
 from impulsive._integrate.problem import Earlier
 from impulsive._integrate.records.path import Path
-from impulsive._solution import Solution
 from impulsive._tracing.recall import DEGREE, ORDER, ROW, TIME
 
 # Where a piece is sampled, as shares of it: Chebyshev's points, which avoid its ends.

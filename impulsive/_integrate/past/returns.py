@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.derivatives.dual import primal
 from impulsive._integrate.jumps import aims
 from impulsive._integrate.past.memory import Memory, field_of_breaks, lengths

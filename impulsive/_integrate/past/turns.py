@@ -5,13 +5,13 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
+from impulsive._core.status import Status
 from impulsive._integrate.carry import Carry, check_lags, fail
 from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.jumps.firing import Applied
 from impulsive._integrate.past import memory, returns
 from impulsive._integrate.problem import Problem
-from impulsive._status import Status
 
 
 def after_step(problem: Problem, carry: Carry, moved: Array) -> Carry:

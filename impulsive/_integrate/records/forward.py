@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from impulsive._arrays import Array, PyTree
 from impulsive._compile.kernel import Kernel, fallback
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate import loop
 from impulsive._integrate.carry import Outcome, first_carry, outcome_of, with_its_past
 from impulsive._integrate.derivatives.dual import Dual, applied, depth_of, primal
 from impulsive._integrate.jumps import motion
-from impulsive._integrate.problem import KEPT_PLANS, Plan, Problem, Settings
+from impulsive._integrate.problem import KEPT_SPECS, Problem, Settings, SolveSpec
 from impulsive._integrate.records import record
 
 
@@ -28,36 +28,36 @@ class Report(NamedTuple):
     fallback: Array  # the number of the reason why XLA ran it, or 0
 
 
-def integrate(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
+def integrate(plan: SolveSpec, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
     """A solve's `record.Values`, NaN if it failed, and its report."""
     if depth_of(inputs) > motion.HIGHEST_ORDER:
         raise NotImplementedError(f"Derivatives go up to order {motion.HIGHEST_ORDER}.")
     return _kernel(plan)(inputs, settings)
 
 
-def problem_of(plan: Plan, inputs: PyTree, settings: Settings) -> Problem:
+def problem_of(plan: SolveSpec, inputs: PyTree, settings: Settings) -> Problem:
     return Problem.of(plan, inputs, settings, order=depth_of(inputs))
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _kernel(plan: Plan) -> Kernel:
+@lru_cache(maxsize=KEPT_SPECS)
+def _kernel(plan: SolveSpec) -> Kernel:
     like = None if plan.model.has_effects else partial(_like, plan)
     return Kernel(partial(_run, plan), like)
 
 
 def handing_on(
-    plan: Plan, inputs: PyTree, settings: Settings
+    plan: SolveSpec, inputs: PyTree, settings: Settings
 ) -> tuple[PyTree, Report, PyTree, Array]:
     """As `integrate`, and also the `Store` of the past with its counts, for a later solve."""
     return _handing_on(plan)(inputs, settings)
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _handing_on(plan: Plan) -> Kernel:
+@lru_cache(maxsize=KEPT_SPECS)
+def _handing_on(plan: SolveSpec) -> Kernel:
     return Kernel(partial(_run, plan, hands_on=True))
 
 
-def _run(plan: Plan, inputs: PyTree, settings: Settings, hands_on: bool = False) -> Any:
+def _run(plan: SolveSpec, inputs: PyTree, settings: Settings, hands_on: bool = False) -> Any:
     problem = problem_of(plan, inputs, settings)
     keep = partial(record.keep, problem)
     carry, kept = loop.run(problem, first_carry(problem), record.empty_record(problem), keep)
@@ -75,7 +75,7 @@ def _run(plan: Plan, inputs: PyTree, settings: Settings, hands_on: bool = False)
     return values, report
 
 
-def _like(plan: Plan, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
+def _like(plan: SolveSpec, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
     """The shapes of `_run`'s results. JAX asks for many derivatives that it then discards."""
     if isinstance(inputs, Dual):
         values, report = _like(plan, inputs.value, settings)

@@ -7,29 +7,29 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
 from impulsive._compile.kernel import Kernel
+from impulsive._core.arrays import Array
 from impulsive._integrate import loop
 from impulsive._integrate.carry import first_carry
-from impulsive._integrate.problem import KEPT_PLANS, Inputs, Plan, Problem, Settings
+from impulsive._integrate.problem import KEPT_SPECS, Inputs, Problem, Settings, SolveSpec
 
 _ROOM = 1024
 
 
-def step_times(plan: Plan, inputs: Inputs, settings: Settings) -> Array:
+def step_times(plan: SolveSpec, inputs: Inputs, settings: Settings) -> Array:
     """Sorted, from t0, and padded with the last. Of more than there is room for, every second or
     fourth is kept, and so on.
     """
     return _kernel(plan)(*lax.stop_gradient((inputs, settings)))
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _kernel(plan: Plan) -> Kernel:
+@lru_cache(maxsize=KEPT_SPECS)
+def _kernel(plan: SolveSpec) -> Kernel:
     like = lambda inputs, _: jax.ShapeDtypeStruct((_ROOM,), inputs.t0.dtype)
     return Kernel(partial(_run, plan), None if plan.model.has_effects else like)
 
 
-def _run(plan: Plan, inputs: Inputs, settings: Settings) -> Array:
+def _run(plan: SolveSpec, inputs: Inputs, settings: Settings) -> Array:
     def keep(record: Any, turn: loop.Turn) -> Any:
         times, stride = record
         is_full = turn.end.steps >= stride * (_ROOM - 1)

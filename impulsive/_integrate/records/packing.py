@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
 
 Packed = tuple[Array, Array]  # the real numbers, and the integers and flags
 

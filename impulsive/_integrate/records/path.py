@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, as_real, is_plain
 from impulsive._compile.kernel import Kernel
+from impulsive._core.arrays import Array, PyTree, as_real, is_plain
 from impulsive._integrate.chance import kicks
 from impulsive._integrate.checks import check_within, instant
 from impulsive._integrate.jumps.motion import with_integrals
-from impulsive._integrate.problem import KEPT_PLANS, Inputs, Periodic, Plan, Problem, Settings
+from impulsive._integrate.problem import KEPT_SPECS, Inputs, Periodic, Problem, Settings, SolveSpec
 from impulsive._integrate.records import traced
 from impulsive._integrate.steps.stepper import step_from
 from impulsive._tracing import recall
@@ -25,7 +25,7 @@ _BLOCK_NUMBERS = 4096
 class Path:
     """The nodes of a solve or of a stretch of it: its steps, and both sides of each jump."""
 
-    plan: Plan
+    plan: SolveSpec
     inputs: Inputs
     settings: Settings
     ts: np.ndarray
@@ -69,12 +69,14 @@ class Path:
         return ys
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _stepper(plan: Plan) -> Kernel:
+@lru_cache(maxsize=KEPT_SPECS)
+def _stepper(plan: SolveSpec) -> Kernel:
     return Kernel(partial(_step_rows, plan))
 
 
-def _step_rows(plan: Plan, inputs: Inputs, settings: Settings, block: Array, count: Array) -> Array:
+def _step_rows(
+    plan: SolveSpec, inputs: Inputs, settings: Settings, block: Array, count: Array
+) -> Array:
     """Each row is a node's time, the time wanted and the node, whose state is stepped there."""
     switches = plan.model.switches
     width = block.shape[1] - 2 - plan.model.layout.size

@@ -3,18 +3,18 @@
 import jax
 import numpy as np
 
-from impulsive._arrays import Array, own_copy
-from impulsive._integrate.problem import Inputs, Plan, Settings
+from impulsive._core.arrays import Array, own_copy
+from impulsive._core.progress import progress_bar
+from impulsive._core.solution import Events, Solution, stats_of
+from impulsive._core.status import Status
+from impulsive._integrate.problem import Inputs, Settings, SolveSpec
 from impulsive._integrate.records.path import Path
 from impulsive._integrate.records.room import check_room
 from impulsive._integrate.records.stretches import INDEX, NODE, PAYOFF, TIME, K, stretches
-from impulsive._progress import progress_bar
-from impulsive._solution import Events, Solution, stats_of
-from impulsive._status import Status
 
 
 def solve_plain(
-    plan: Plan,
+    plan: SolveSpec,
     inputs: Inputs,
     settings: Settings,
     dense: bool,
@@ -22,7 +22,7 @@ def solve_plain(
     may_turn: bool,
 ) -> Solution:
     layout, t_eval, log = plan.model.layout, inputs.t_eval, _Log(plan)
-    plan, saves = Plan(plan.model, plan.method), None
+    plan, saves = SolveSpec(plan.model, plan.method), None
     if t_eval is not None:
         saves, inputs = _Saves(t_eval, inputs.y0, bool(settings.left)), inputs._replace(t_eval=None)
     t0, first_plan = float(inputs.t0), plan
@@ -100,7 +100,7 @@ class _Saves:
 class _Log:
     """The events, gathered from the rows: each jump's own, and the one before it."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: SolveSpec) -> None:
         self.model, self.room, self.overflowed = plan.model, plan.max_events, False
         self.before: list[np.ndarray] = []
         self.after: list[np.ndarray] = []

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate.carry import Carry, on_first_piece
 from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.jumps import motion

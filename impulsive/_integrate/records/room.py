@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from impulsive._integrate.problem import Plan
-from impulsive._memory import memory
+from impulsive._core.memory import memory
+from impulsive._integrate.problem import SolveSpec
 
 _COPIES = 2  # that exist at once, while the parts are joined
 # A solve may speed up, so its pace is trusted only once it has filled this share of the memory, and
@@ -12,7 +12,11 @@ _TELLING, _SURELY = 0.02, 10
 
 
 def check_room(
-    plan: Plan, nodes: list[np.ndarray], events: list[np.ndarray], done: float, has_t_eval: bool
+    plan: SolveSpec,
+    nodes: list[np.ndarray],
+    events: list[np.ndarray],
+    done: float,
+    has_t_eval: bool,
 ) -> None:
     """`done` is the share of the span so far. Each event holds two states."""
     if len(events) & 7:

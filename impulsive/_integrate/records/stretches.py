@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
 from impulsive._compile.digest import digest_of
 from impulsive._compile.instance import remembered
 from impulsive._compile.kernel import Kernel, fallback
+from impulsive._core.arrays import Array
+from impulsive._core.status import Status
 from impulsive._integrate import loop
 from impulsive._integrate.carry import Carry, first_carry, outcome_of
 from impulsive._integrate.derivatives.dual import choose
 from impulsive._integrate.jumps import motion
-from impulsive._integrate.problem import KEPT_PLANS, Inputs, Plan, Problem, Settings
+from impulsive._integrate.problem import KEPT_SPECS, Inputs, Problem, Settings, SolveSpec
 from impulsive._integrate.records.packing import Packed, Packing, pack
-from impulsive._status import Status
 
 # The columns of a row. A step has the index -1; from NODE on come the state, and any modes, cells
 # of noise, curve and draws. A stretch's first row is where it starts, and has the total payoff.
@@ -50,10 +50,12 @@ class _Table(NamedTuple):
     turns: Array
 
 
-Stretch = tuple[Plan, np.ndarray, Progress, list[int]]  # with its rows, and the counts
+Stretch = tuple[SolveSpec, np.ndarray, Progress, list[int]]  # with its rows, and the counts
 
 
-def stretches(plan: Plan, inputs: Inputs, settings: Settings, may_turn: bool) -> Iterator[Stretch]:
+def stretches(
+    plan: SolveSpec, inputs: Inputs, settings: Settings, may_turn: bool
+) -> Iterator[Stretch]:
     """With `may_turn`, a flow that proves stiff is carried on with a stiff method."""
     runner = _runner(plan, settings.atol is not None)
     carry, sign = runner.blank_carry(inputs, settings), -1
@@ -79,7 +81,7 @@ def stretches(plan: Plan, inputs: Inputs, settings: Settings, may_turn: bool) ->
 class _Runner:
     """There is one for each shape of the carry."""
 
-    def __init__(self, plan: Plan, has_atol: bool) -> None:
+    def __init__(self, plan: SolveSpec, has_atol: bool) -> None:
         self._kernel, self._instances = Kernel(partial(_advance, plan)), dict[Any, Any]()
         self._plan, self._has_atol = plan, has_atol
         self.turns = 256  # that fit in a stretch, at the pace last seen
@@ -105,7 +107,9 @@ class _Runner:
         return instance.structure.unflatten(instance.run(leaves))
 
 
-def _advance(plan: Plan, inputs: Inputs, settings: Settings, packed: Packed, turns: Array) -> Any:
+def _advance(
+    plan: SolveSpec, inputs: Inputs, settings: Settings, packed: Packed, turns: Array
+) -> Any:
     """Take up to `turns` turns from the packed carry; if negative, from the start."""
     problem = Problem.of(plan, inputs, settings, order=0)
     first = _start(plan)(inputs, settings)
@@ -128,13 +132,13 @@ def _advance(plan: Plan, inputs: Inputs, settings: Settings, packed: Packed, tur
     return rows, jnp.concatenate([jnp.stack(progress), end.counts]), pack(carry)
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _start(plan: Plan) -> Any:
+@lru_cache(maxsize=KEPT_SPECS)
+def _start(plan: SolveSpec) -> Any:
     """Under `jit`, so that it is traced once for its shapes and its values."""
     return jax.jit(lambda inputs, settings: first_carry(Problem.of(plan, inputs, settings, 0)))
 
 
-_runner = lru_cache(maxsize=KEPT_PLANS)(_Runner)
+_runner = lru_cache(maxsize=KEPT_SPECS)(_Runner)
 
 
 def _keep(problem: Problem, table: _Table, turn: loop.Turn) -> _Table:

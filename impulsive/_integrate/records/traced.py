@@ -7,22 +7,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from impulsive._arrays import Array, PyTree, as_real, is_traced
+from impulsive._core.arrays import Array, PyTree, as_real, is_traced
+from impulsive._core.solution import Events, Solution, stats_of
 from impulsive._integrate.checks import check_within
 from impulsive._integrate.derivatives.rules import differentiable
-from impulsive._integrate.problem import KEPT_PLANS, Inputs, Plan, Settings
+from impulsive._integrate.problem import KEPT_SPECS, Inputs, Settings, SolveSpec
 from impulsive._integrate.records.forward import Report
-from impulsive._solution import Events, Solution, stats_of
 
 
-def solve_traced(plan: Plan, inputs: Inputs, settings: Settings, dense: bool) -> Solution:
+def solve_traced(plan: SolveSpec, inputs: Inputs, settings: Settings, dense: bool) -> Solution:
     order = None
     if inputs.t_eval is not None and not is_traced(inputs.t_eval):
         order = inputs.t_eval.argsort(kind="stable")
     return _compiled(plan, dense)(inputs, settings, order)
 
 
-def evaluate(plan: Plan, inputs: Inputs, settings: Settings, t: Any, side: str) -> PyTree:
+def evaluate(plan: SolveSpec, inputs: Inputs, settings: Settings, t: Any, side: str) -> PyTree:
     """Dense output. There is no room for the steps, so it solves again and saves at `t`."""
     t = as_real(t)
     check_within(t, inputs.t0, inputs.t1, "t")
@@ -32,15 +32,15 @@ def evaluate(plan: Plan, inputs: Inputs, settings: Settings, t: Any, side: str) 
     return jax.tree.map(lambda leaf: leaf.reshape(t.shape + leaf.shape[1:]), ys)
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _compiled(plan: Plan, dense: bool) -> Callable[..., Solution]:
+@lru_cache(maxsize=KEPT_SPECS)
+def _compiled(plan: SolveSpec, dense: bool) -> Callable[..., Solution]:
     # One function object for all calls, so that solutions share their pytree structure.
     evaluate_plan = partial(evaluate, plan) if dense else None
     return jax.jit(partial(_solve, plan, evaluate_plan))
 
 
 def _solve(
-    plan: Plan, evaluate_plan: Any, inputs: Inputs, settings: Settings, order: Array | None
+    plan: SolveSpec, evaluate_plan: Any, inputs: Inputs, settings: Settings, order: Array | None
 ) -> Solution:
     layout, t_eval = plan.model.layout, inputs.t_eval
     if t_eval is not None:
@@ -70,7 +70,7 @@ def _solve(
     )
 
 
-def _events(plan: Plan, log: Array, report: Report) -> Events:
+def _events(plan: SolveSpec, log: Array, report: Report) -> Events:
     layout, count = plan.model.layout, report.outcome.counts.sum()
     log = _padded(log, count, report)
     assert report.log_labels is not None

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate.derivatives.dual import applied, part, primal
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Inputs, Problem

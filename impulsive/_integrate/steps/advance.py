@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, at_least, at_most
+from impulsive._core.arrays import Array, PyTree, at_least, at_most
+from impulsive._core.status import A_STIFF_SOLVER, Status
 from impulsive._integrate import overruns
 from impulsive._integrate.carry import Carry, blame, blame_guards, check_rates, fail
 from impulsive._integrate.chance import clocks
@@ -18,7 +19,6 @@ from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.past import memory, overlap, returns
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps import accuracy, control, stepper, stiffness
-from impulsive._status import A_STIFF_SOLVER, Status
 
 
 class _Pace(NamedTuple):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, at_least, at_most
+from impulsive._core.arrays import Array, at_least, at_most
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree
 from impulsive._compile.program import packed
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.methods import Method

@@ -2,13 +2,13 @@
 
 import jax.numpy as jnp
 
-from impulsive._arrays import Array, at_most
+from impulsive._core.arrays import Array, at_most
+from impulsive._core.status import A_STIFF_SOLVER, Status
 from impulsive._integrate import overruns
 from impulsive._integrate.carry import Carry, fail
 from impulsive._integrate.derivatives.dual import choose, part, primal
 from impulsive._integrate.jumps import guards
 from impulsive._integrate.problem import Problem
-from impulsive._status import A_STIFF_SOLVER, Status
 
 
 def glide(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Array]:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps.accuracy import newton_floor
 from impulsive._integrate.steps.matrices import change_through, solver_at

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate.derivatives.linear import linear
-from impulsive._integrate.problem import Inputs, Plan, Problem, Settings
+from impulsive._integrate.problem import Inputs, Problem, Settings, SolveSpec
 from impulsive._integrate.steps.methods import LARGEST_DENSE
 from impulsive._linear import elimination
 from impulsive._linear.jacobian import Structure
@@ -39,7 +39,7 @@ def solver_at(problem: Problem, values: Any, t: Array, y: Array, lean: Array) ->
 
 
 def implicit_euler(
-    plan: Plan, inputs: Inputs, settings: Settings, y: Array, h: Array
+    plan: SolveSpec, inputs: Inputs, settings: Settings, y: Array, h: Array
 ) -> Callable[[Array], Array]:
     """The linear map from a rate at t0 to the step's change. With no structure, it is explicit."""
     if plan.method.structure is None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps import rodas5p
 from impulsive._integrate.steps.explicit import weighted

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from impulsive._arrays import Array, PyTree
 from impulsive._compile.program import SMALL, packed
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate.derivatives.dual import Dual, applied, lifted, part, primal
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps.explicit import explicit_stages, is_stiff, weighted

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate.jumps.guards import jitter_of
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from impulsive._arrays import PyTree, brief, summary
-from impulsive._failures import SolveError
+from impulsive._core.arrays import PyTree, brief, summary
+from impulsive._core.failures import SolveError
+from impulsive._core.progress import progress_bar
+from impulsive._core.tables import state_columns, table
 from impulsive._longrun.branches.critical import Critical, Equations, Lost
 from impulsive._longrun.branches.curve import Curve, passes, room_for, width_at
 from impulsive._longrun.branches.points import Located
-from impulsive._progress import progress_bar
-from impulsive._tables import state_columns, table
 
 _FIRST, _LONGEST, _SHORTEST = 2e-3, 0.01, 1e-8  # steps, as shares of the scale
 _MOST_POINTS, _ITERATIONS = 20_000, 8

@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from impulsive._arrays import PyTree, as_real, brief, is_numeric, is_plain, summary
-from impulsive._failures import SolveError
+from impulsive._core.arrays import PyTree, as_real, brief, is_numeric, is_plain, summary
+from impulsive._core.failures import SolveError
+from impulsive._core.progress import progress_bar
+from impulsive._core.state import flatten_state
+from impulsive._core.system import System, check_names, check_system
+from impulsive._core.tables import state_columns, table
 from impulsive._longrun.branches import large
 from impulsive._longrun.branches.boundary import Boundary, boundary_of
 from impulsive._longrun.branches.curve import Curve, Place
@@ -19,10 +23,6 @@ from impulsive._longrun.clock import is_a_date
 from impulsive._longrun.equilibrium import equilibrium
 from impulsive._longrun.options import check_leading, prepare_search, refuse_chance
 from impulsive._longrun.orbit import periodic_orbit
-from impulsive._progress import progress_bar
-from impulsive._state import flatten_state
-from impulsive._system import System, check_names, check_system
-from impulsive._tables import state_columns, table
 
 _FIRST_STEPS = 1e-3, 1e-4, 1e-2, 1e-5, 1e-6  # tried in turn, to get onto a branch that splits off
 _NEUTRAL = 1e-7  # a multiplier this near 1 may be a total's

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
-from impulsive._failures import Need, granting, taking_notes
+from impulsive._core.arrays import Array
+from impulsive._core.failures import taking_notes
+from impulsive._core.needs import Need, granting
+from impulsive._core.state import Layout
+from impulsive._core.status import Status, describe
+from impulsive._core.system import System
 from impulsive._longrun.cycles import cycle_of, prepare_cycles
 from impulsive._longrun.flows import across_slides, flow_of, rates, slide_count, slide_near
 from impulsive._longrun.laps import Lap, linearise
 from impulsive._longrun.levels import at_level
 from impulsive._longrun.options import may_turn_stiff, prepare_search
 from impulsive._longrun.totals import totals_at
-from impulsive._state import Layout
-from impulsive._status import Status, describe
-from impulsive._system import System
 from impulsive._tracing.compiled import Compiled
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from impulsive._core.system import Jump, System
+from impulsive._core.triggers import When
 from impulsive._longrun.branches.curve import Curve, Place
 from impulsive._longrun.branches.family import Family, Node
 from impulsive._longrun.branches.points import Located
-from impulsive._system import Jump, System
-from impulsive._triggers import When
 
 _SMALL = 0.02  # of the scale: a cycle that swings less, and shrinks, may be about to vanish
 _TRIALS = 30

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
-from impulsive._failures import taking_notes
+from impulsive._core.arrays import Array
+from impulsive._core.failures import taking_notes
+from impulsive._core.status import Status
+from impulsive._core.system import System
 from impulsive._linear import krylov
 from impulsive._longrun.branches.family import Family, Laps, Setting, lap_from, margins_of
 from impulsive._longrun.cycles import cycle_of, prepare_cycles
@@ -22,8 +24,6 @@ from impulsive._longrun.large.rest import StepMap, TimeMap, rightmost, telling_t
 from impulsive._longrun.large.slopes import ROUGH_RTOL, product_and_lap, products, units_of
 from impulsive._longrun.maps import LARGE
 from impulsive._longrun.options import may_turn_stiff, prepare_search
-from impulsive._status import Status
-from impulsive._system import System
 
 LARGEST_WHOLE = 200  # states, up to which a branch keeps its whole spectra
 LEADING, RTOL = 4, 1e-9  # for a larger one, by default

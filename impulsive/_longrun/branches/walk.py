@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from impulsive._core.status import Status
 from impulsive._longrun.branches.curve import Curve, Place, passes, room_for
 from impulsive._longrun.branches.family import Node
 from impulsive._longrun.branches.hopf import amplitude, hopf_ahead
 from impulsive._longrun.branches.points import Located, between
-from impulsive._status import Status
 
 _FIRST, _LONGEST, _SHORTEST = 2e-3, 0.04, 1e-9  # steps, as shares of the scale
 _MOST_NODES = 20_000

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from impulsive._arrays import Array
-from impulsive._integrate import Dual, Inputs, Plan, Settings
+from impulsive._core.arrays import Array
+from impulsive._core.status import Status
+from impulsive._integrate import Dual, Inputs, Settings, SolveSpec
 from impulsive._longrun.lagged.hosted import hosted, lags_of, reals, wholes
 from impulsive._longrun.lagged.laps import Laps, Stopped, units_of
 from impulsive._longrun.lagged.linear import Cycle
 from impulsive._longrun.laps import Verdict
-from impulsive._status import Status
 
 _BLOCK, _LOGGED = 16, 512  # cycles, and jumps of a free one
 _TRANSIENT, _FEWEST, _MOST = 16, 64, 512  # blocks
@@ -33,7 +33,7 @@ class _Block(NamedTuple):
 
 
 def search(
-    plan: Plan, is_driven: bool, samples: int, inputs: Inputs, settings: Settings
+    plan: SolveSpec, is_driven: bool, samples: int, inputs: Inputs, settings: Settings
 ) -> dict[str, Array]:
     """The fields of the `Attractor`, with flat states."""
     size = plan.model.layout.size
@@ -56,7 +56,7 @@ def search(
 
 
 def _followed(
-    plan: Plan, is_driven: bool, samples: int, inputs: Inputs, settings: Settings
+    plan: SolveSpec, is_driven: bool, samples: int, inputs: Inputs, settings: Settings
 ) -> dict[str, Any]:
     if not is_driven:
         longest = float(lags_of(plan, inputs).max())

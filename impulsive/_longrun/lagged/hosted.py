@@ -8,12 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, is_plain, is_traced, real
 from impulsive._compile.host import on_host
 from impulsive._compile.kernel import Kernel
-from impulsive._failures import Need, is_granted, note_need
-from impulsive._integrate import KEPT_PLANS, Inputs, Plan, moving_leaves, of_some, with_more_room
-from impulsive._status import Status
+from impulsive._core.arrays import Array, PyTree, is_plain, is_traced, real
+from impulsive._core.needs import Need, is_granted, note_need
+from impulsive._core.status import Status
+from impulsive._integrate import (
+    KEPT_SPECS,
+    Inputs,
+    SolveSpec,
+    moving_leaves,
+    of_some,
+    with_more_room,
+)
 
 
 def hosted(function: Callable[..., PyTree], shapes: PyTree, *args: PyTree) -> PyTree:
@@ -38,11 +45,11 @@ def hosted(function: Callable[..., PyTree], shapes: PyTree, *args: PyTree) -> Py
     return jax.tree.unflatten(results, found)
 
 
-def lags_of(plan: Plan, inputs: Inputs) -> np.ndarray:
+def lags_of(plan: SolveSpec, inputs: Inputs) -> np.ndarray:
     return _lags(plan.model.written)(inputs.values, inputs.t0, inputs.y0)
 
 
-@lru_cache(maxsize=KEPT_PLANS)
+@lru_cache(maxsize=KEPT_SPECS)
 def _lags(model: Any) -> Kernel:
     return Kernel(partial(_lengths, model))
 
@@ -84,7 +91,7 @@ def _combined(value: PyTree, jacobian: PyTree, changes: list[Array]) -> PyTree:
 
 
 def with_what_it_needs(
-    find: Callable[..., Any], may_turn: bool, plan: Plan, inputs: Inputs, settings: Any
+    find: Callable[..., Any], may_turn: bool, plan: SolveSpec, inputs: Inputs, settings: Any
 ) -> Any:
     """`find(plan, inputs, settings)`, again with a stiff method or more room if it needs them."""
     found = find(plan, inputs, settings)
@@ -114,7 +121,7 @@ def repeating_start(rhythm: Any, inputs: Inputs) -> Inputs:
     return inputs._replace(y0=xp.where(rhythm.repeats, inputs.y0, np.nan))
 
 
-def refuse_moving_lags(plan: Plan, call: str) -> None:
+def refuse_moving_lags(plan: SolveSpec, call: str) -> None:
     if plan.model.lags_move:
         raise TypeError(
             f"{call} needs constant lags, but one depends on the time or the state. Look at the "

@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree
 from impulsive._compile.kernel import Kernel
+from impulsive._core.arrays import Array, PyTree
+from impulsive._core.status import Status
 from impulsive._integrate import (
-    KEPT_PLANS,
+    KEPT_SPECS,
     SHARES,
     TO_TERMS,
     Dual,
     Earlier,
     Inputs,
-    Plan,
     Settings,
+    SolveSpec,
     applied,
     handing_on,
     part,
@@ -25,7 +26,6 @@ from impulsive._integrate import (
 )
 from impulsive._longrun.lagged.hosted import lags_of
 from impulsive._longrun.laps import Verdict
-from impulsive._status import Status
 from impulsive._tracing.recall import ORDER, ROW, TIME, state_on
 
 # Of a cycle and a lag. Breaks are put this much earlier, so that rounding never makes one come back
@@ -73,7 +73,7 @@ def checked(report: Any) -> None:
 class Laps:
     """A cycle runs from `inputs.t0` to `inputs.t1`."""
 
-    def __init__(self, plan: Plan, inputs: Inputs, settings: Settings) -> None:
+    def __init__(self, plan: SolveSpec, inputs: Inputs, settings: Settings) -> None:
         self.plan, self.inputs, self.period = plan, inputs, float(inputs.t1 - inputs.t0)
         self.settings = settings._replace(jump_at_t0=np.asarray(False))
         lags = lags_of(plan, inputs)
@@ -226,12 +226,12 @@ def seeding(room: int) -> Kernel:
     return Kernel(partial(seeded, room))
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _kernel(plan: Plan) -> Kernel:
+@lru_cache(maxsize=KEPT_SPECS)
+def _kernel(plan: SolveSpec) -> Kernel:
     return Kernel(partial(_lap, plan))
 
 
-def _lap(plan: Plan, args: PyTree, grid: Grid, settings: Settings) -> Any:
+def _lap(plan: SolveSpec, args: PyTree, grid: Grid, settings: Settings) -> Any:
     room = plan.model.room
     start = applied(lambda own: (own[1].y, seeded(room, grid, own[1], own[0].t0)), args)
     inputs = part(lambda own, start: own[0]._replace(y0=start[0], past=start[1]), args, start)

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
+from impulsive._core.status import Status
 from impulsive._integrate import SHARES, Dual, Inputs
 from impulsive._longrun.lagged.laps import Grid, Laps, Point, Stopped
-from impulsive._status import Status
 from impulsive._tracing.recall import ORDER
 
 _NEWTON_STEPS, _MOST_PRODUCTS, _FOR_EACH_CYCLE = 25, 150, 2

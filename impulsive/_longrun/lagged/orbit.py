@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, as_real, is_plain
-from impulsive._integrate import SHARES, Dual, Inputs, Plan, Settings, known_as, moving_leaves
+from impulsive._core.arrays import Array, PyTree, as_real, is_plain
+from impulsive._core.solution import static
+from impulsive._core.status import Status
+from impulsive._integrate import SHARES, Dual, Inputs, Settings, SolveSpec, known_as, moving_leaves
 from impulsive._longrun.lagged.hosted import forwardly, hosted, reals, wholes
 from impulsive._longrun.lagged.laps import Grid, Laps, Point, Stopped, seeded, units_of
 from impulsive._longrun.lagged.linear import Cycle
 from impulsive._longrun.laps import Verdict
 from impulsive._longrun.large.spectra import once_differentiable
 from impulsive._longrun.results import Unread
-from impulsive._solution import static
-from impulsive._status import Status
 
 LEADING = 4
 _BLOCKS, _ROUGH_RTOL = 12, 1e-8  # each block has twice the cycles of the last
@@ -38,7 +38,7 @@ class Found(NamedTuple):
     verdict: Verdict
 
 
-def search(plan: Plan, settle: bool, inputs: Inputs, settings: Settings) -> Found:
+def search(plan: SolveSpec, settle: bool, inputs: Inputs, settings: Settings) -> Found:
     """With no derivatives. Its grid is padded to the model's room."""
     room, size = plan.model.room, plan.model.layout.size
     grid = Grid(reals(room + 1), reals(room, 3), reals(2))
@@ -114,14 +114,14 @@ def still(now: Dual) -> Dual:
     return Dual(now.value, jax.tree.map(np.zeros_like, now.slope))
 
 
-def _cycle(plan: Plan, inputs: Inputs, settings: Settings, found: Found) -> Cycle:
+def _cycle(plan: SolveSpec, inputs: Inputs, settings: Settings, found: Found) -> Cycle:
     laps = Laps(plan, inputs, settings)
     count = laps.padded_length(int(found.grid.counts[0]))
     return Cycle(laps, *_resized((found.grid, found.point), count))
 
 
 def _on_cycle(
-    work: Callable[[Cycle, Inputs], PyTree], plan: Plan, shapes: PyTree, *given: Any
+    work: Callable[[Cycle, Inputs], PyTree], plan: SolveSpec, shapes: PyTree, *given: Any
 ) -> PyTree:
     """`work(cycle, moved)`, in Python, or NaN. `given` ends with the inputs' moving leaves."""
 
@@ -137,13 +137,13 @@ def _on_cycle(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tied(plan: Plan, inputs: Inputs, fixed: tuple[Settings, Found]) -> tuple[Point, Array]:
+def _tied(plan: SolveSpec, inputs: Inputs, fixed: tuple[Settings, Found]) -> tuple[Point, Array]:
     """The point and the payoff, with forward derivatives."""
     return fixed[1].point, fixed[1].payoff
 
 
 @partial(_tied.defjvp, symbolic_zeros=True)
-def _tied_jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
+def _tied_jvp(plan: SolveSpec, primals: Any, tangents: Any) -> Any:
     def change(cycle: Cycle, moved: Inputs) -> PyTree:
         paid = cycle.image(cycle.x, dx := cycle.shift(moved), moved)[2].slope
         return _resized((cycle.grid, cycle.point(dx)), plan.model.room)[1], paid
@@ -153,12 +153,14 @@ def _tied_jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tied_spectrum(plan: Plan, inputs: Inputs, fixed: tuple[Settings, Found], own: Array) -> Array:
+def _tied_spectrum(
+    plan: SolveSpec, inputs: Inputs, fixed: tuple[Settings, Found], own: Array
+) -> Array:
     return own
 
 
 @partial(_tied_spectrum.defjvp, symbolic_zeros=True)
-def _spectrum_jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
+def _spectrum_jvp(plan: SolveSpec, primals: Any, tangents: Any) -> Any:
     value, moving = _tied_spectrum(plan, *primals), moving_leaves(tangents[0])
     change = lambda cycle, moved: _parts(cycle.multipliers_change(value.shape[1], moved))
     return value, _on_cycle(change, plan, reals(*value.shape), *primals[:2], moving)
@@ -174,7 +176,7 @@ def _moving(inputs: Inputs, settings: Settings, found: Found) -> tuple[Inputs, A
 
 
 def with_derivatives(
-    plan: Plan, inputs: Inputs, settings: Settings, found: Found
+    plan: SolveSpec, inputs: Inputs, settings: Settings, found: Found
 ) -> tuple[Array, Array]:
     """The state at the start, and the payoff."""
 
@@ -191,7 +193,7 @@ def with_derivatives(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Multipliers(Unread):
-    plan: Plan = static()
+    plan: SolveSpec = static()
     count: int = static()
     inputs: Inputs  # type: ignore[misc]
     settings: Settings  # type: ignore[misc]

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, is_plain
-from impulsive._integrate import KEPT_PLANS, Inputs, Plan, Settings, integrate
+from impulsive._core.arrays import Array, is_plain
+from impulsive._core.state import flatten_state
+from impulsive._core.status import A_FLOW, Status
+from impulsive._integrate import KEPT_SPECS, Inputs, Settings, SolveSpec, integrate
 from impulsive._longrun.lagged import roots
 from impulsive._longrun.lagged.hosted import hosted, lags_of, reals, wholes
 from impulsive._longrun.laps import Verdict
 from impulsive._longrun.large.spectra import once_differentiable
 from impulsive._longrun.levels import without_slope
 from impulsive._longrun.results import Equilibrium, plain_values
-from impulsive._state import flatten_state
-from impulsive._status import A_FLOW, Status
 from impulsive._tracing.model import Model
 
 LEADING = 6
@@ -34,7 +34,7 @@ def at_rest(
     settle: bool,
     leading: int | None,
     t0: Array,
-    plan: Plan,
+    plan: SolveSpec,
     inputs: Inputs,
     settings: Settings,
 ) -> Equilibrium:
@@ -68,7 +68,9 @@ def at_rest(
     return plain_values(result) if xp is np else result
 
 
-def _settled(plan: Plan, inputs: Inputs, settings: Settings, t0: Array) -> tuple[Array, Verdict]:
+def _settled(
+    plan: SolveSpec, inputs: Inputs, settings: Settings, t0: Array
+) -> tuple[Array, Verdict]:
     longest = lags_of(plan, inputs).max()
     settings = settings._replace(rtol=np.maximum(settings.rtol, _ROUGH_RTOL).astype(t0.dtype))
     span, verdict = _FIRST_SPAN * (float(longest) or 1.0), Verdict(0, 0.0, 0)
@@ -92,7 +94,7 @@ def _settled(plan: Plan, inputs: Inputs, settings: Settings, t0: Array) -> tuple
     return inputs.y0, Verdict(Status.NOT_SETTLED, verdict.t, A_FLOW)
 
 
-@lru_cache(maxsize=KEPT_PLANS)
+@lru_cache(maxsize=KEPT_SPECS)
 def _equation(model: Model) -> Callable[..., roots.Equation]:
     def given(values: Any, first: int, t: Array, lags: Array) -> Array:
         return values[-1][first : first + lags.size] if lags.shape else values[-1][first]

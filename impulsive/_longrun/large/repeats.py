@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
 from impulsive._integrate import Settings
 from impulsive._longrun.laps import Lap, Point
 from impulsive._longrun.large import spectra

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array
-from impulsive._integrate import Plan, fastest_rate, implicit_euler
+from impulsive._core.arrays import Array
+from impulsive._integrate import SolveSpec, fastest_rate, implicit_euler
 from impulsive._linear import krylov
 from impulsive._longrun.flows import rates
 from impulsive._longrun.laps import Lap, rounding
@@ -43,7 +43,7 @@ class TimeMap(CycleMap):
         return self.solve(y, self.inputs.t0, self.inputs.t0 + pace, False)[0]
 
 
-def with_structure(plan: Plan, values: Any) -> Plan:
+def with_structure(plan: SolveSpec, values: Any) -> SolveSpec:
     return plan if plan.method.structure else plan.for_stiff_flows(values)
 
 

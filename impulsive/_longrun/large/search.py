@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, PyTree, is_plain, is_traced
 from impulsive._compile.kernel import Kernel
-from impulsive._failures import Need, is_granted, note_need
-from impulsive._integrate import KEPT_PLANS, Inputs, Plan, Settings, choose
+from impulsive._core.arrays import Array, PyTree, is_plain, is_traced
+from impulsive._core.needs import Need, is_granted, note_need
+from impulsive._core.status import A_FLOW, Status
+from impulsive._integrate import KEPT_SPECS, Inputs, Settings, SolveSpec, choose
 from impulsive._longrun import laps, leaps
 from impulsive._longrun.clock import Rhythm
 from impulsive._longrun.cycles import Kind, cycle_of, unless_irregular
@@ -22,7 +23,6 @@ from impulsive._longrun.large.strides import strides_from
 from impulsive._longrun.levels import searched, without_slope
 from impulsive._longrun.maps import LARGE, WITHIN_REACH, CycleMap, FlowMap
 from impulsive._longrun.settle import settle_by
-from impulsive._status import A_FLOW, Status
 
 _QUICK_ENOUGH = 100  # to be chosen at once, where nobody would try again with it
 _SMALL_MOVE = 1e-2  # of the largest; strides are cheap, so they take over from laps early
@@ -41,7 +41,7 @@ class Search(NamedTuple):
     wants_matrices: Array
 
 
-def suits(plan: Plan, given: PyTree) -> bool:
+def suits(plan: SolveSpec, given: PyTree) -> bool:
     size, granted = plan.model.layout.size, is_granted(Need.DENSE_SEARCH)
     if size <= LARGE or size > WITHIN_REACH:
         return size > LARGE
@@ -51,7 +51,9 @@ def suits(plan: Plan, given: PyTree) -> bool:
     return is_heard or size > _QUICK_ENOUGH
 
 
-def search(plan: Plan, solving: Plan, settle: bool, kind: Kind, *given: Any) -> Search | None:
+def search(
+    plan: SolveSpec, solving: SolveSpec, settle: bool, kind: Kind, *given: Any
+) -> Search | None:
     """With derivatives; or None if it is one for matrices. An equilibrium's plan for `solving` has
     the Jacobian's structure.
     """
@@ -65,17 +67,17 @@ def search(plan: Plan, solving: Plan, settle: bool, kind: Kind, *given: Any) -> 
     return found if is_plain(given) else _tying(plan, solving, kind)(found, *given)
 
 
-def _by_products(plan: Plan) -> Plan:
+def _by_products(plan: SolveSpec) -> SolveSpec:
     return plan._replace(gradient="auto") if plan.gradient == "forward" else plan
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _kernel(plan: Plan, solving: Plan, settle: bool, kind: Kind) -> Kernel:
+@lru_cache(maxsize=KEPT_SPECS)
+def _kernel(plan: SolveSpec, solving: SolveSpec, settle: bool, kind: Kind) -> Kernel:
     return Kernel(partial(_search, plan, solving, settle, kind))
 
 
-@lru_cache(maxsize=KEPT_PLANS)
-def _tying(plan: Plan, solving: Plan, kind: Kind) -> Any:
+@lru_cache(maxsize=KEPT_SPECS)
+def _tying(plan: SolveSpec, solving: SolveSpec, kind: Kind) -> Any:
     is_flow = kind.map is FlowMap
     map_of = partial(StepMap, solving) if is_flow else partial(kind.map, plan, cycles=kind.cycles)
 
@@ -92,8 +94,8 @@ def _tying(plan: Plan, solving: Plan, kind: Kind) -> Any:
 
 
 def _search(
-    plan: Plan,
-    solving: Plan,
+    plan: SolveSpec,
+    solving: SolveSpec,
     settle: bool,
     kind: Kind,
     inputs: Inputs,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate import moving_leaves, of_some
 from impulsive._linear import krylov
 from impulsive._longrun.laps import Lap, outputs, size_of

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
 from impulsive._compile.spectrum import spectrum
+from impulsive._core.arrays import Array, PyTree
+from impulsive._core.progress import progress_bar
 from impulsive._integrate import known_as, without_derivatives
 from impulsive._linear import krylov
 from impulsive._longrun.large.slopes import ROUGH_RTOL, products
 from impulsive._longrun.maps import WITHIN_REACH, CycleMap
-from impulsive._progress import progress_bar
 
 _ROOM, _ROOM_FOR_EACH, _RESTARTS = 100, 10, 20
 _BETWEEN_LOOKS, _FEWEST = 4, 12  # products; an outlier shows within so many

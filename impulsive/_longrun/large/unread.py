@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._arrays import Array, is_plain
-from impulsive._integrate import Inputs, Plan, Settings
+from impulsive._core.arrays import Array, is_plain
+from impulsive._core.solution import static
+from impulsive._integrate import Inputs, Settings, SolveSpec
 from impulsive._longrun.cycles import Kind
 from impulsive._longrun.implicit import deferring, eigenvalues, multipliers_of
 from impulsive._longrun.large import spectra
@@ -18,7 +19,6 @@ from impulsive._longrun.large.rest import TimeMap, rightmost
 from impulsive._longrun.large.slopes import Near, products
 from impulsive._longrun.maps import FlowMap, ReturnMap
 from impulsive._longrun.results import Unread
-from impulsive._solution import static
 
 _LARGEST_WHOLE = 5000  # states; their matrix takes 200 MB, and its eigenvalues a minute
 _LARGEST_AT_ONCE = 200  # states, up to which a whole matrix is as quick as a search for its rank
@@ -34,7 +34,7 @@ _CROWDED = (
 class Spectrum(Unread):
     """Of the fixed point `inputs.y0`."""
 
-    plan: Plan = static()
+    plan: SolveSpec = static()
     kind: Kind = static()
     leading: int | None = static()
     inputs: Inputs  # type: ignore[misc]

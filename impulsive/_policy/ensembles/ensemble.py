@@ -12,23 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import PyTree, as_real, is_plain, is_traced, own_copy
-from impulsive._failures import (
-    Need,
-    SolveError,
-    granting,
-    is_granted,
-    note_failure,
-    note_need,
-    note_sampling,
-)
+from impulsive._core.arrays import PyTree, as_real, is_plain, is_traced, own_copy
+from impulsive._core.failures import SolveError, note_failure, note_sampling
+from impulsive._core.memory import memory
+from impulsive._core.needs import Need, is_granted, meeting_needs
+from impulsive._core.progress import progress_bar
+from impulsive._core.system import System, check_names, check_system, unknown_name
 from impulsive._integrate import new_seed, seed_of, solve
-from impulsive._memory import memory
 from impulsive._policy import chunks
 from impulsive._policy.ensembles.job import Job, Outcomes, refuse_if_unexpected, salt
 from impulsive._policy.ensembles.result import Ensemble, Failure
-from impulsive._progress import progress_bar
-from impulsive._system import System, check_names, check_system, unknown_name
 
 _USUAL = 1000
 _FIRST_CHUNK, _SECONDS = 16, 0.25  # a chunk is short enough for a bar, and for a quick failure
@@ -186,13 +179,7 @@ def _traced(job: Job, system: System, n: int, columns: Any, throw: bool) -> Ense
     is_watched = is_granted(Need.STIFF_METHOD) is not None or is_plain(())
     one = partial(job.outcomes, system, is_watched=is_watched)
     batch = partial(jax.vmap(one), _points(columns, 0, n))
-    found, needs = batch()
-    granted = 0
-    while not is_traced(needs) and (more := int(np.bitwise_or.reduce(needs)) & ~granted):
-        with granting(granted := granted | more):
-            found, needs = batch()
-    for need in Need:
-        note_need(need, needs & int(need) != 0)
+    found = meeting_needs(lambda granted: batch())
     failed, failure = found.runs.status < 0, None
     if throw and is_traced(failed):
         note_failure(failed.any())

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from impulsive._arrays import Array, PyTree
-from impulsive._failures import Notes, taking_notes
-from impulsive._integrate import Inputs, Plan, prepare, seed_of, solve
-from impulsive._solution import NotKeptError, Solution
-from impulsive._system import System
+from impulsive._core.arrays import Array, PyTree
+from impulsive._core.failures import Notes, taking_notes
+from impulsive._core.solution import NotKeptError, Solution
+from impulsive._core.system import System
+from impulsive._integrate import Inputs, SolveSpec, prepare, seed_of, solve
 
 _salt: ContextVar[Any] = ContextVar("salt", default=0)
 
@@ -65,7 +65,7 @@ class Job(NamedTuple):
         found = Outcomes(runs, s._stopped_at, s._culprit, s._stats.get("score"))
         return found, sum(notes.needs, jax.numpy.int32(0))
 
-    def prepared(self, system: System, point: dict[str, Any]) -> tuple[Plan, Inputs]:
+    def prepared(self, system: System, point: dict[str, Any]) -> tuple[SolveSpec, Inputs]:
         options: Any = {"rtol": 1e-8, "atol": None, "t_eval": self.options.get("t_eval")}
         options["history"] = self.options.get("history")
         return prepare(_with_draws(system, point), self.t_span, self.y0, seed=0, **options)[:2]

@@ -11,13 +11,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, as_real, is_number_list, is_plain, is_traced, summary
+from impulsive._core.arrays import (
+    Array,
+    PyTree,
+    as_real,
+    is_number_list,
+    is_plain,
+    is_traced,
+    summary,
+)
+from impulsive._core.solution import Solution
+from impulsive._core.status import describe
+from impulsive._core.system import System
+from impulsive._core.tables import state_columns, table
 from impulsive._policy.ensembles import slopes
 from impulsive._policy.ensembles.job import Job, Runs
-from impulsive._solution import Solution
-from impulsive._status import describe
-from impulsive._system import System
-from impulsive._tables import state_columns, table
 
 Statistic = Callable[[Any], PyTree]
 

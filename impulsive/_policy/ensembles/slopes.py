@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from impulsive._arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate import moving_leaves, of_each_run, unless_biased, verdict_for
 from impulsive._policy.ensembles.job import Runs
 from impulsive._tracing.smoothness import MOVED, RANDOM, Walk

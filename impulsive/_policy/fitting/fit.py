@@ -7,7 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from impulsive._arrays import PyTree, brief, summary
+from impulsive._core.arrays import PyTree, brief, summary
+from impulsive._core.progress import progress_bar
+from impulsive._core.system import System, check_system
 from impulsive._policy.box import Box, describe_active
 from impulsive._policy.fitting.covariance import covariance_of
 from impulsive._policy.fitting.descents import Outcome, search
@@ -17,8 +19,6 @@ from impulsive._policy.fitting.profile import Profile
 from impulsive._policy.fitting.sigmas import Sigmas
 from impulsive._policy.objective import Function, check_function, why_it_fails
 from impulsive._policy.starts import check_starts
-from impulsive._progress import progress_bar
-from impulsive._system import System, check_system
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array
+from impulsive._core.arrays import Array
+from impulsive._core.system import System
 from impulsive._policy.box import Box, Free
 from impulsive._policy.fitting.observations import Observations
 from impulsive._policy.objective import Evaluator, Function, call_traced
-from impulsive._system import System
 
 _REWEIGHTINGS = 50
 # Residuals this small, for the data's size, are the solver's error: all such fits are exact.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, refuse_dates
+from impulsive._core.arrays import Array, PyTree, refuse_dates
 
 
 class NotATable(TypeError):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from impulsive._core.system import unknown_name
 from impulsive._policy.box import Box
 from impulsive._policy.fitting.likelihood import Likelihood
 from impulsive._policy.fitting.observations import Observations
 from impulsive._policy.objective import Function
-from impulsive._system import unknown_name
 
 _FARTHEST = 1e12  # times the start, for a parameter with no bound
 

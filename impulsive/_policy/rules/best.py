@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from impulsive._arrays import PyTree, is_numeric, is_plain
-from impulsive._failures import SolveError
+from impulsive._core.arrays import PyTree, is_numeric, is_plain
+from impulsive._core.failures import SolveError
+from impulsive._core.progress import progress_bar
+from impulsive._core.system import System, check_system, jump_label, unknown_name
+from impulsive._core.triggers import Every
 from impulsive._integrate import Inputs, Periodic, prepare
 from impulsive._policy.rules import programme
 from impulsive._policy.rules.grids import Choices, States
@@ -22,10 +25,7 @@ from impulsive._policy.rules.transitions import (
     for_one_period,
 )
 from impulsive._policy.sweep import axes_of
-from impulsive._progress import progress_bar
-from impulsive._system import System, check_system, jump_label, unknown_name
 from impulsive._tracing.smoothness import is_moved
-from impulsive._triggers import Every
 
 _OPTIONS = "rtol", "atol", "solver", "max_step", "max_steps", "dt", "client"
 _RUNS_IN_ALL, _FEWEST_RUNS, _MOST_RUNS = 2e7, 100, 2000  # by default

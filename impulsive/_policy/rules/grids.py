@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, as_real, is_numeric, is_traced
-from impulsive._state import Layout
+from impulsive._core.arrays import Array, PyTree, as_real, is_numeric, is_traced
+from impulsive._core.state import Layout
 
 
 class States(NamedTuple):

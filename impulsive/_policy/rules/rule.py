@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, is_traced, summary
+from impulsive._core.arrays import Array, PyTree, is_traced, summary
+from impulsive._core.system import Jump, System
+from impulsive._core.tables import state_columns, table
+from impulsive._core.triggers import Deciding
 from impulsive._policy.rules.grids import Choices, States
-from impulsive._system import Jump, System
-from impulsive._tables import state_columns, table
 from impulsive._tracing.rewrite import OPAQUE
-from impulsive._triggers import Deciding
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array
-from impulsive._failures import taking_notes
+from impulsive._core.arrays import Array
+from impulsive._core.failures import taking_notes
+from impulsive._core.memory import memory
+from impulsive._core.solution import Solution
+from impulsive._core.system import Jump, System
+from impulsive._core.triggers import At, Every
 from impulsive._integrate import seed_of, solve
-from impulsive._memory import memory
 from impulsive._policy import chunks
 from impulsive._policy.rules.grids import Choices, States
-from impulsive._solution import Solution
-from impulsive._system import Jump, System
 from impulsive._tracing.tracer import takes_k
-from impulsive._triggers import At, Every
 
 _START = "start of the period"  # a parameter that the user's functions do not know of
 _NEAR = 1e-9  # of a period, within which two times are one

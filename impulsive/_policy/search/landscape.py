@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, one_real
+from impulsive._core.arrays import Array, one_real
+from impulsive._core.system import System
 from impulsive._policy.box import Box, Free
 from impulsive._policy.objective import Evaluator, Function, call_traced
-from impulsive._system import System
 
 FEASIBLE = 1e-8  # how far below zero a scaled constraint may be
 # With more parameters than this, gradients are reversed, and no search can do without them.

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from impulsive._arrays import summary
-from impulsive._failures import SolveError
+from impulsive._core.arrays import summary
+from impulsive._core.failures import SolveError
+from impulsive._core.progress import progress_bar
+from impulsive._core.system import System, check_system
 from impulsive._integrate import BiasedDerivativeError
 from impulsive._policy.box import Box, describe_active
 from impulsive._policy.ensembles.job import MeetsChance, salted
@@ -16,8 +18,6 @@ from impulsive._policy.search import descent, pins, rough, uncertain
 from impulsive._policy.search.landscape import FEW, Landscape, Sample, best_of
 from impulsive._policy.search.tops import Tops
 from impulsive._policy.starts import SAMPLES, STARTS, check_starts, spread_out
-from impulsive._progress import progress_bar
-from impulsive._system import System, check_system
 
 _CHECKS = 5  # how often a better neighbour may send the search on
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from impulsive._arrays import as_real, is_numeric, is_traced, refuse_dates
+from impulsive._core.arrays import as_real, is_numeric, is_traced, refuse_dates
 
 
 def is_deferred(value: object) -> bool:

@@ -9,7 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, as_real, is_number_list, is_numeric, is_traced, real
+from impulsive._core.arrays import (
+    Array,
+    PyTree,
+    as_real,
+    is_number_list,
+    is_numeric,
+    is_traced,
+    real,
+)
 
 
 @dataclass(frozen=True)

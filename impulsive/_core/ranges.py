@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from impulsive._arrays import Array, is_numeric, is_traced
+from impulsive._core.arrays import Array, is_numeric, is_traced
 
 
 def is_within(value: Array, interval: str) -> Array:

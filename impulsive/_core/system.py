@@ -9,10 +9,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
-from impulsive._arrays import PyTree, as_real, brief, is_number_list, is_numeric, is_traced
-from impulsive._lost_edits import warn_if_assigned_into
-from impulsive._ranges import check_range
-from impulsive._triggers import (
+from impulsive._core.arrays import PyTree, as_real, brief, is_number_list, is_numeric, is_traced
+from impulsive._core.lost_edits import warn_if_assigned_into
+from impulsive._core.ranges import check_range
+from impulsive._core.triggers import (
     At,
     AtRate,
     Deciding,

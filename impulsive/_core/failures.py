@@ -3,26 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from enum import IntFlag
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
-from impulsive._arrays import Array, is_traced
+from impulsive._core.arrays import Array, is_traced
 
 Result = TypeVar("Result", bound=Any)
-
-
-class Need(IntFlag):
-    """What few models need, and so is compiled only once a computation has asked for it."""
-
-    STIFF_METHOD = 1
-    TOTALS = 2  # the derivatives of conserved totals
-    DENSE_SEARCH = 4  # where a search without matrices did not settle
-    LONG_PAST = 8  # more room for the steps within a lag
-    LONGER_PAST = 16
 
 
 class Notes(NamedTuple):
@@ -34,7 +21,6 @@ class Notes(NamedTuple):
 
 
 _notes: ContextVar[Notes | None] = ContextVar("notes", default=None)
-_granted: ContextVar[int] = ContextVar("granted", default=0)
 _repeated: ContextVar[list[bool] | None] = ContextVar("repeated", default=None)
 
 
@@ -61,35 +47,16 @@ def conclude(result: Result, throw: bool) -> Result:
     return result
 
 
-def _listener() -> Notes | None:
+def listener() -> Notes | None:
+    """The notes of the objective that is being traced, if a note made here can reach them."""
     notes = _notes.get()
     # A flag from within the user's own `scan`, `grad` or `vmap` cannot leave it.
     return notes if notes is not None and notes.trace == get_opaque_trace_state() else None
 
 
 def note_failure(failed: Array) -> None:
-    if notes := _listener():
+    if notes := listener():
         notes.failures.append(failed)
-
-
-def note_need(need: Need, is_felt: Array) -> None:
-    if notes := _listener():
-        is_felt = is_felt if is_felt.dtype == bool and not is_felt.ndim else is_felt.any()
-        notes.needs.append(lax.select(is_felt, np.int32(need), np.int32(0)))
-
-
-def is_granted(need: Need) -> bool | None:
-    """Whether it is to be met at once; None if nobody would try again to meet it."""
-    return True if _granted.get() & int(need) else None if _listener() is None else False
-
-
-@contextmanager
-def granting(needs: int) -> Iterator[None]:
-    token = _granted.set(_granted.get() | int(needs))
-    try:
-        yield
-    finally:
-        _granted.reset(token)
 
 
 def is_repeated() -> bool:

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._arrays import Array, PyTree, is_traced, summary
-from impulsive._fallbacks import reason_of
-from impulsive._status import describe
-from impulsive._system import unknown_name
-from impulsive._tables import state_columns, table
+from impulsive._core.arrays import Array, PyTree, is_traced, summary
+from impulsive._core.fallbacks import reason_of
+from impulsive._core.status import describe
+from impulsive._core.system import unknown_name
+from impulsive._core.tables import state_columns, table
 
 _SCIPY_NAMES = {
     "t": "ts",

@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from impulsive._arrays import Array, PyTree, as_real, is_number_list, is_numeric, is_traced
+from impulsive._core.arrays import Array, PyTree, as_real, is_number_list, is_numeric, is_traced
 
 PAST = "impulsive_past"
 

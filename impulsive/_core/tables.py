@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from impulsive._arrays import PyTree, is_traced
-from impulsive._state import Layout
+from impulsive._core.arrays import PyTree, is_traced
+from impulsive._core.state import Layout
 
 Column = tuple[str, np.ndarray]
 

@@ -5,9 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from impulsive._arrays import Array, is_traced
-from impulsive._state import Layout
-from impulsive._system import jump_label
+from impulsive._core.arrays import Array, is_traced
+from impulsive._core.state import Layout
+from impulsive._core.system import jump_label
 
 
 class Status(IntEnum):

@@ -1,0 +1,1 @@
+"""What a system, a trigger, a solution and a failure are. It imports no other layer."""

@@ -1,0 +1,14 @@
+"""This layer's lines in the tables of `_formats.py`. The names on the left never change."""
+
+PRIVATE = {
+    "Box": "_policy.box.Box",
+    "Free": "_policy.box.Free",
+    "Observations": "_policy.fitting.observations.Observations",
+    "Sigmas": "_policy.fitting.sigmas.Sigmas",
+    "load_ensemble": "_policy.ensembles.result._loaded",
+    "load_profile": "_policy.fitting.profile._loaded",
+    "load_rule": "_policy.rules.rule._loaded",
+    "unchanged": "_policy.rules.rule._unchanged",
+}
+
+MOVED_SINCE_VERSION_1: dict[str, str] = {}
