@@ -30,6 +30,7 @@ class Need(IntFlag):
     LONG_PAST = 8  # more capacity for the steps within a lag
     LONGER_PAST = 16
     LONGEST_PAST = 32
+    ANY_SECTION = 64  # a cycle of guards that starts at another jump than the first
 
 
 _granted: ContextVar[int] = ContextVar("granted", default=0)

@@ -15,7 +15,7 @@ from impulsive._integrate.derivatives.deferred import (
 )
 from impulsive._integrate.derivatives.dual import Dual, applied, choose, part, primal
 from impulsive._integrate.derivatives.rules import differentiable
-from impulsive._integrate.jumps.motion import End
+from impulsive._integrate.jumps.events import End
 from impulsive._integrate.overruns import overrun_at
 from impulsive._integrate.past.histories import with_more_room
 from impulsive._integrate.past.pieces import SHARES, TO_TERMS
@@ -24,9 +24,9 @@ from impulsive._integrate.records.forward import Report, handing_on, integrate
 from impulsive._integrate.records.grid import step_times
 from impulsive._integrate.records.traced import evaluate as evaluate_traced
 from impulsive._integrate.retries import with_what_it_needs
-from impulsive._integrate.solve import prepare, solve, stiff_if_need_be
+from impulsive._integrate.solve import prepare, solve, solve_prepared, stiff_if_need_be
 from impulsive._integrate.steps.matrices import implicit_euler
-from impulsive._integrate.steps.stiffness import fastest_rate
+from impulsive._integrate.steps.stability import fastest_rate
 
 __all__ = [
     "KEPT_SPECS",
@@ -60,6 +60,7 @@ __all__ = [
     "primal",
     "seed_of",
     "solve",
+    "solve_prepared",
     "step_times",
     "stiff_if_need_be",
     "unless_biased",

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from impulsive._core.arrays import Array, PyTree, as_real, is_traced
+from impulsive._core.arrays import PyTree, as_real, is_traced
 from impulsive._core.solution import Solution
 from impulsive._core.system import System, jump_label
 from impulsive._integrate.checks import check_within
@@ -38,7 +39,7 @@ def direction_of(system: System, t0: Array, t1: Array) -> Array | None:
 
 
 def turned(
-    plan: SolveSpec, inputs: Inputs, settings: Settings, sign: Array
+    spec: SolveSpec, inputs: Inputs, settings: Settings, sign: Array
 ) -> tuple[SolveSpec, Inputs, Settings]:
     xp: Any = jnp if is_traced((inputs, sign)) else np
 
@@ -61,11 +62,13 @@ def turned(
         schedules=tuple(pair[0] for pair in pairs),
     )
     settings = settings._replace(labels=tuple(pair[1] for pair in pairs))
-    return plan._replace(model=plan.model.reversible), inputs, settings
+    return spec._replace(model=spec.model.reversible), inputs, settings
 
 
 def turned_back(solution: Solution, sign: Array, span: tuple[Array, Array]) -> Solution:
-    saved, events, dense = solution._saved, solution._events, solution._dense
+    saved = solution._saved
+    events = solution._events
+    dense = solution._dense
     back = lambda t: sign * t + 0.0  # which makes -0.0 plain 0.0
     if events is not None:
         events = replace(events, _columns=events._columns | {"ts": back(events._columns["ts"])})

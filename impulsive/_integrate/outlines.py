@@ -1,4 +1,7 @@
-"""Parts of a solve that call none of a model's functions, traced once for all models of a kind."""
+"""Parts of a solve that call none of a model's functions, traced once for all models of a kind.
+
+Such a part sees the model's *outline*: its sizes and options, which say nothing of its equations.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,13 +9,15 @@ from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
+from jax import Array
 
-from impulsive._integrate.problem import Problem, SolveSpec
+from impulsive._integrate.problem import Problem, Settings, SolveSpec
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_PLAIN = """scheduled delayed hazarded owners components directions at_start terminal integrals
-lag_count is_forced is_reversible""".split()
+_PLAIN_FACTS = """scheduled delayed hazarded owners components directions at_start terminal
+integrals lag_count is_forced is_reversible""".split()
+_WITHHELD_INPUTS = "y0", "t_eval", "values", "delays", "past"
 
 
 @jax.tree_util.register_static
@@ -20,12 +25,13 @@ lag_count is_forced is_reversible""".split()
 class _Outline:
     """Stands in for an object. To read anything but these facts is an error."""
 
-    facts: tuple[tuple[str, Any], ...] = ()
+    facts: tuple[tuple[str, object], ...] = ()
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in (known := dict(self.facts)):
+    def __getattr__(self, name: str) -> object:
+        facts = dict(self.facts)
+        if name not in facts:
             raise AttributeError(f"An outline has no {name}.")
-        return known[name]
+        return facts[name]
 
     def __bool__(self) -> bool:
         if not self.facts:
@@ -49,30 +55,33 @@ def by_outline(function: Function) -> Function:
     """
 
     @partial(jax.jit, static_argnums=0)
-    def traced(plan: SolveSpec, inputs: Any, settings: Any, origin: Any, *args: Any) -> Any:
-        return function(_Outlined(plan, inputs, settings, _WITHHELD, origin, _WITHHELD), *args)
+    def traced(spec: SolveSpec, inputs: Any, settings: Settings, origin: Array, *args: Any) -> Any:
+        return function(_Outlined(spec, inputs, settings, _WITHHELD, origin, _WITHHELD), *args)
 
     @wraps(function)
     def call(problem: Problem, *args: Any) -> Any:
-        withheld = dict.fromkeys(["y0", "t_eval", "values", "delays", "past"], _WITHHELD)
-        if problem.model.is_reversible:
-            withheld["values"] = problem.given.values[-1:]
-        given = problem.given._replace(**withheld)
-        return traced(_plan_of(problem), given, problem.settings, problem.origin, *args)
+        withheld = dict.fromkeys(_WITHHELD_INPUTS, _WITHHELD)
+        if problem.model.is_reversible:  # the last value is the direction of time
+            withheld["values"] = problem.values[-1:]
+        inputs = problem.primals._replace(**withheld)
+        return traced(_spec_of(problem), inputs, problem.settings, problem.origin, *args)
 
     return cast(Function, call)
 
 
-def _plan_of(problem: Problem) -> SolveSpec:
-    model, switches, shown = problem.model, problem.switches, lambda function: function and True
-    facts = {name: getattr(model, name) for name in _PLAIN}
-    facts |= {name: shown(getattr(model, name)) for name in ("flow", "noise")}
+def _spec_of(problem: Problem) -> SolveSpec:
+    model = problem.model
+    shown = lambda function: function and True
+    facts = {name: getattr(model, name) for name in _PLAIN_FACTS}
+    for name in "flow", "noise":
+        facts[name] = shown(getattr(model, name))
     for name in "guards", "effects", "hazards":
         facts[name] = tuple(map(shown, getattr(model, name)))
-    facts["names"], facts["layout"] = (None,) * len(model.names), _outline(size=model.layout.size)
-    facts["switches"] = switches and _outline(guard_count=switches.guard_count)
-    return SolveSpec(_outline(**facts), _outline(order=problem.plan.method.order))
+    facts["names"] = (None,) * len(model.names)
+    facts["layout"] = _outline(size=model.layout.size)
+    facts["switches"] = problem.switches and _outline(guard_count=problem.switches.guard_count)
+    return SolveSpec(_outline(**facts), _outline(order=problem.method.order))
 
 
-def _outline(**facts: Any) -> Any:
+def _outline(**facts: object) -> Any:
     return _Outline(tuple(facts.items()))

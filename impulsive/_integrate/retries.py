@@ -41,7 +41,7 @@ def with_what_it_needs(
         remedies = {}
         if may_turn_stiff and not tried.method.suits_stiff_flows:
             remedies[int(Status.STIFF)] = int(Need.STIFF_METHOD)
-        if tried.model.room:
+        if tried.model.has_lags:
             remedies[int(Status.PAST_TOO_LONG)] = histories.next_growth(tried.model)
         if not remedies or not is_traced(result.status):
             return result, remedies.get(int(result.status), 0) if remedies else 0  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ from impulsive._core.failures import conclude
 from impulsive._core.needs import Need, is_granted
 from impulsive._core.solution import Solution, check_side
 from impulsive._core.system import System, check_system
-from impulsive._integrate import backward, checks
+from impulsive._integrate import backward, checks, timetables
 from impulsive._integrate.chance import refusals, seeds
 from impulsive._integrate.past import histories
 from impulsive._integrate.problem import Inputs, Seed, Settings, SolveSpec
@@ -115,7 +115,7 @@ def solve(
     check_system(system, "solve(system, (t0, t1), y0)")
     if seed is None and system._is_random:
         seed = seeds.new_seed()
-    plan, inputs, settings = prepare(
+    spec, inputs, settings = prepare(
         system,
         t_span,
         y0,
@@ -133,27 +133,35 @@ def solve(
         seed=seed,
         dt=dt,
     )
-    span, may_turn = (inputs.t0, inputs.t1), solver is None and system.solver is None
+    span = inputs.t0, inputs.t1
+    may_turn = solver is None and system.solver is None
     sign = backward.direction_of(system, *span)
-    if sign is not None and plan.model.room:
+    if sign is not None and spec.model.has_lags:
         if not is_traced(sign):  # else it fails as it runs
             raise ValueError("t_span runs backwards, but a model that reads its past cannot.")
         sign = None
     if sign is not None:
-        plan, inputs, settings = backward.turned(plan, inputs, settings, sign)
+        spec, inputs, settings = backward.turned(spec, inputs, settings, sign)
     if is_plain((inputs, settings, system._leaves)):
         # It turns to a stiff method by itself, without starting again.
         compute = partial(solve_plain, dense=dense, progress=progress, may_turn=may_turn)
-        solution = with_what_it_needs(compute, False, plan, inputs, settings)
+        solution = with_what_it_needs(compute, False, spec, inputs, settings)
         if settings.seed is not None and not isinstance(seed, Seed):
             solution._stats["seed"] = seed
     else:
         checks.check_saved(max_events or 0, 2 + 2 * len(inputs.y0), "max_events")
         traced = partial(solve_traced, dense=dense)
-        solution = with_what_it_needs(traced, may_turn, plan, inputs, settings)
+        solution = with_what_it_needs(traced, may_turn, spec, inputs, settings)
         if settings.seed is not None and not isinstance(seed, Seed):  # an ensemble has its own say
-            solution = refusals.guarded(plan.model, inputs, solution)
+            solution = refusals.guarded(spec.model, inputs, solution)
     return conclude(solution if sign is None else backward.turned_back(solution, sign, span), throw)
+
+
+def solve_prepared(spec: SolveSpec, inputs: Inputs, settings: Settings, dense: bool) -> Solution:
+    """`solve`, from what `prepare` gives. It neither tries again nor raises."""
+    if is_plain((inputs, settings)):
+        return solve_plain(spec, inputs, settings, dense, progress=False, may_turn=False)
+    return solve_traced(spec, inputs, settings, dense)
 
 
 def stiff_if_need_be(
@@ -195,7 +203,8 @@ def prepare(
     checks.check_max_events(max_events)
     if gradient not in ("auto", "forward", "reverse"):
         raise ValueError(f'gradient must be "auto", "forward" or "reverse", not {gradient!r}.')
-    solver, granted = system.solver if solver is None else solver, is_granted(Need.STIFF_METHOD)
+    solver = system.solver if solver is None else solver
+    granted = is_granted(Need.STIFF_METHOD)
     method = method_of(solver)
     t0, t1 = checks.span_of(t_span, system)
     flat, layout = checks.start_of(y0)
@@ -206,25 +215,24 @@ def prepare(
     turns = solver is None and (granted or (not is_watched and layout.size >= _OFTEN_STIFF))
     laps *= solver is None and is_watched and not turns
     controls = checks.controls_of(rtol, atol, max_step, max_steps, layout, t1, laps)
-    schedules, labels = checks.schedules_of(system, t0, t1, controls[3])
+    schedules, labels = timetables.schedules_of(system, t0, t1, controls.max_steps)
     at_t0 = jump_at_t0 if is_traced(jump_at_t0) else np.asarray(bool(jump_at_t0))
     model, values = model_of(histories.with_history(system, history), layout)
-    inputs = Inputs(t0, t1, flat, times, values, schedules, checks.delays_of(system))
+    inputs = Inputs(t0, t1, flat, times, values, schedules, timetables.delays_of(system))
     if model.lags is not None or history is not None:
         model, earlier = histories.with_memory(model, inputs, history, is_watched)
         inputs = inputs._replace(past=earlier)
-    chance = seeds.seed_of(seed) if system._is_random else None, seeds.dt_of(system, dt)
-    return (
-        SolveSpec(model, fitted(method, model, values, turns), max_events, gradient),
-        inputs,
-        Settings._make((*controls, at_t0, np.asarray(side == "left"), labels, *chance)),
-    )
+    left = np.asarray(side == "left")
+    seed = seeds.seed_of(seed) if system._is_random else None
+    settings = Settings(*controls, at_t0, left, labels, seed, seeds.dt_of(system, dt))
+    spec = SolveSpec(model, fitted(method, model, values, turns), max_events, gradient)
+    return spec, inputs, settings
 
 
-def _ends_plainly(given: PyTree) -> bool:
+def _ends_plainly(arguments: PyTree) -> bool:
     """Whether the status will be a number, as it also is under `grad` alone."""
-    if is_plain(given):
+    if is_plain(arguments):
         return True
     return is_plain(()) and is_plain(
-        lax.stop_gradient([x for x in jax.tree.leaves(given) if is_traced(x)])
+        lax.stop_gradient([x for x in jax.tree.leaves(arguments) if is_traced(x)])
     )

@@ -1,7 +1,10 @@
-"""What is worked out once from a pattern: how to probe the Jacobian, and how to eliminate."""
+"""What is worked out once from a pattern: how to probe the Jacobian, and how to eliminate.
+
+That is a greedy colouring of the columns, a minimum-degree ordering, and a symbolic factoring along
+the elimination tree (Davis, Direct Methods for Sparse Linear Systems, 2006).
+"""
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,28 +17,30 @@ from impulsive._linear.pattern import MOST_ENTRIES, TooDenseError
 _MANY_NEIGHBOURS = 10  # times the root of the size; such a hub would slow the ordering down
 
 
-def structure_of(pattern: Any, can_transpose: bool) -> Structure:
-    pattern, size = sparse.csr_array(pattern), pattern.shape[0]
+def structure_of(pattern: sparse.csr_array, can_transpose: bool) -> Structure:
+    pattern = sparse.csr_array(pattern)
+    size = pattern.shape[0]
     long_rows = _long_rows(np.diff(pattern.indptr)) if can_transpose else np.zeros(0, int)
-    own_probe = np.full(size, -1)
-    own_probe[long_rows] = np.arange(len(long_rows))
-    colours = _colours(pattern[own_probe < 0].tocsc())
-    elimination, count = _elimination(pattern), colours.max() + 1
+    backward_probe = np.full(size, -1)  # of each row that has one
+    backward_probe[long_rows] = np.arange(len(long_rows))
+    colours = _colours(pattern[backward_probe < 0].tocsc())
+    elimination = _elimination(pattern)
 
     def sources(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where each entry is among the probes' results, which begin with a 0."""
         if not len(rows):
             return rows
-        forward, backward = (
-            colours[columns] * size + rows,
-            (count + own_probe[rows]) * size + columns,
-        )
-        places = 1 + np.where(own_probe[rows] < 0, forward, backward)
+        forward = colours[columns] * size + rows
+        backward = (colours.max() + 1 + backward_probe[rows]) * size + columns
+        places = 1 + np.where(backward_probe[rows] < 0, forward, backward)
         return np.where(pattern[rows, columns], places, 0).astype(np.uint32)
 
-    rows, columns, every = elimination.rows, elimination.columns, np.arange(size)
-    places = sources(rows, columns), sources(columns, rows), sources(every, every)
-    return Structure(colours.astype(np.int32), long_rows.astype(np.int32), places, elimination)
+    lower = sources(elimination.rows, elimination.columns)
+    upper = sources(elimination.columns, elimination.rows)
+    diagonal = sources(np.arange(size), np.arange(size))
+    return Structure(
+        colours.astype(np.int32), long_rows.astype(np.int32), (lower, upper, diagonal), elimination
+    )
 
 
 def _long_rows(lengths: np.ndarray) -> np.ndarray:
@@ -44,11 +49,12 @@ def _long_rows(lengths: np.ndarray) -> np.ndarray:
     return order[: np.argmin(np.append(lengths[order], 0) + 3 * np.arange(len(order) + 1))]
 
 
-def _colours(pattern: Any) -> np.ndarray:
+def _colours(pattern: sparse.csc_array) -> np.ndarray:
     """Columns of one colour share no row, so one derivative gives them all."""
-    taken, colours = [0] * pattern.shape[0], []  # for each row, a bit for each colour
-    rows, starts = pattern.indices.tolist(), pattern.indptr.tolist()
-    for start, stop in pairwise(starts):
+    taken = [0] * pattern.shape[0]  # for each row, a bit for each colour
+    colours = []
+    rows = pattern.indices.tolist()
+    for start, stop in pairwise(pattern.indptr.tolist()):
         used = 0
         for row in rows[start:stop]:
             used |= taken[row]
@@ -59,7 +65,7 @@ def _colours(pattern: Any) -> np.ndarray:
     return np.array(colours)
 
 
-def _least_degree_first(graph: Any) -> np.ndarray:
+def _least_degree_first(graph: sparse.csr_array) -> np.ndarray:
     """SuperLU's ordering, from a factoring that drops everything."""
     degrees = np.diff(graph.indptr)
     is_hub = degrees > _MANY_NEIGHBOURS * len(degrees) ** 0.5
@@ -71,35 +77,46 @@ def _least_degree_first(graph: Any) -> np.ndarray:
     return np.append(rest[np.argsort(ranks)], np.flatnonzero(is_hub))
 
 
-def _elimination(pattern: Any) -> Elimination:
-    graph, size = sparse.csr_array(pattern + pattern.T), pattern.shape[0]
-    order = _least_degree_first(graph)
-    below = sparse.triu(graph[order][:, order], 1, "csr")
-    # A pivot's column fills in with those of the pivots for which it is the next.
+def _filled_columns(below: sparse.csr_array) -> tuple[list[np.ndarray], list[int]]:
+    """The rows of each column of L, and each pivot's height in the elimination tree."""
+    size = below.shape[0]
     inherited: list[list[np.ndarray]] = [[] for _ in range(size)]
-    filled, heights, count = [], [0] * size, 0
+    filled = []
+    heights = [0] * size
+    entries = 0
     for k in range(size):
-        own = np.concatenate([below.indices[below.indptr[k] : below.indptr[k + 1]], *inherited[k]])
-        filled.append(own := np.unique(own) if len(own) > 1 else own)
-        if (count := count + len(own)) > MOST_ENTRIES // 2:
+        rows = np.concatenate([below.indices[below.indptr[k] : below.indptr[k + 1]], *inherited[k]])
+        rows = np.unique(rows) if len(rows) > 1 else rows
+        filled.append(rows)
+        entries += len(rows)
+        if entries > MOST_ENTRIES // 2:
             raise TooDenseError
-        if len(own):
-            inherited[own[0]].append(own[1:])
-            heights[own[0]] = max(heights[own[0]], heights[k] + 1)
+        if len(rows):  # its first row is its parent, whose column fills in with the rest
+            parent = rows[0]
+            inherited[parent].append(rows[1:])
+            heights[parent] = max(heights[parent], heights[k] + 1)
+    return filled, heights
+
+
+def _elimination(pattern: sparse.csr_array) -> Elimination:
+    graph = sparse.csr_array(pattern + pattern.T)
+    order = _least_degree_first(graph)
+    filled, heights = _filled_columns(sparse.triu(graph[order][:, order], 1, "csr"))
 
     # Pivots of one height do not wait for each other, so the processor overlaps them.
     turns = np.argsort(heights, kind="stable")
     lengths = np.array([len(filled[k]) for k in turns])
+    ends = np.cumsum(lengths)
     rows = np.concatenate([filled[k] for k in turns])
-    turn_of_row, ends = np.argsort(turns)[rows], np.cumsum(lengths)
+    turn_of_row = np.argsort(turns)[rows]
     by_row = np.argsort(turn_of_row, kind="stable")
-    fields = (
-        order[turns],
-        np.append(0, ends),
-        order[rows],
-        np.repeat(order[turns], lengths),
-        np.append(0, np.cumsum(np.bincount(turn_of_row, minlength=size))),
-        by_row,
-        np.repeat(ends, lengths)[by_row],
+    elimination = Elimination(
+        pivots=order[turns],
+        starts=np.append(0, ends),
+        rows=order[rows],
+        columns=np.repeat(order[turns], lengths),
+        row_starts=np.append(0, np.cumsum(np.bincount(turn_of_row, minlength=len(order)))),
+        by_row=by_row,
+        ends=np.repeat(ends, lengths)[by_row],
     )
-    return Elimination(*(x.astype(np.uint32) for x in fields))
+    return Elimination._make(field.astype(np.uint32) for field in elimination)

@@ -1,4 +1,8 @@
-"""A sparse Jacobian from a few derivatives, and the factors of the identity less it."""
+"""A sparse Jacobian from a few derivatives, and the factors of the identity less it.
+
+Columns that share no row are probed together (Curtis, Powell and Reid, IMA J. Appl. Math. 13,
+1974). The fields of a `Structure` are part of the stored form.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,17 +11,16 @@ from functools import cached_property
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from impulsive._compile.digest import digest_of
-from impulsive._core.arrays import Array
 from impulsive._linear.elimination import Elimination, Factors, factored
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
     colours: np.ndarray  # of the columns
-    long_rows: np.ndarray  # which are each found by a pass backwards
+    long_rows: np.ndarray  # which are each derivatives by a pass backwards
     sources: tuple[np.ndarray, ...]  # of the entries of `Factors`, among the derivatives
     elimination: Elimination
 
@@ -40,15 +43,16 @@ class Structure:
         forward = lambda colour: jax.jvp(function, (x,), ((self.colours == colour).astype(float),))
         probes = [lax.map(lambda c: scales * forward(c)[1], np.arange(self.colours.max() + 1))]
         if len(self.long_rows):
-            pull, places = jax.vjp(function, x)[1], jnp.arange(len(x), dtype=np.int32)
+            pull = jax.vjp(function, x)[1]
+            places = jnp.arange(len(x), dtype=np.int32)
             backward = lambda row: pull(jnp.where(places == row, scales, 0))[0]
             probes.append(lax.map(backward, self.long_rows))
-        found = jnp.concatenate([jnp.zeros(1), *(probe.ravel() for probe in probes)])
+        derivatives = jnp.concatenate([jnp.zeros(1), *(probe.ravel() for probe in probes)])
 
         def entries(places: np.ndarray) -> Array:
-            own = found.at[places].get(mode="clip")
+            slopes = derivatives.at[places].get(mode="clip")
             # An infinite slope, as of sqrt at 0, is no guide.
-            return jnp.where(jnp.abs(own) < jnp.inf, -own, 0)
+            return jnp.where(jnp.abs(slopes) < jnp.inf, -slopes, 0)
 
         lower, upper, diagonal = map(entries, self.sources)
         return factored(self.elimination, lax.stop_gradient(Factors(lower, upper, 1 + diagonal)))

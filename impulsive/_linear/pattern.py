@@ -3,19 +3,20 @@
 Each array has a sparse matrix with a row for each entry. Its columns are the inputs that the entry
 moves with, and one more that says whether the entry itself can be other than 0. An operation that
 is not understood ties all its results to all its operands, so the pattern is never too small.
+That is sparsity propagation (Griewank and Walther, Evaluating Derivatives, 2008, chapter 7).
 """
 
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from scipy import sparse
 
 from impulsive._compile.jaxprs import alone
@@ -32,18 +33,22 @@ _MOVES = """broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gath
 split stack tile transpose unstack""".split()
 
 
+Reads: TypeAlias = sparse.csr_array  # a row for each entry of an array
+Shape = tuple[int, ...]
+
+
 class TooDenseError(MemoryError):
     """There are more than `MOST_ENTRIES`."""
 
 
 class _Array(NamedTuple):
     shape: tuple[int, ...]
-    reads: Any  # the matrix
+    reads: Reads
     sources: frozenset[int] | None  # the arguments that its value follows from, if it is known
     value: Callable[[], Any]
 
 
-def pattern_of(closed: Any, known: Sequence[Any]) -> tuple[Any, set[int]]:
+def pattern_of(closed: Any, known: Sequence[Any]) -> tuple[Reads, set[int]]:
     """The pattern of a jaxpr's result in its last argument. The others are `known`, or None.
 
     It holds while their zeros stay so, and those at the positions that are returned stay the same.
@@ -62,7 +67,8 @@ def pattern_of(closed: Any, known: Sequence[Any]) -> tuple[Any, set[int]]:
 
 class _Reader:
     def __init__(self, size: int, is_real: list[bool]) -> None:
-        self._width, self._is_real = size + 1, is_real
+        self._width = size + 1
+        self._is_real = is_real
         self.consulted: set[int] = set()
 
     def constant(self, value: Any, sources: frozenset[int] = frozenset()) -> _Array:
@@ -73,40 +79,39 @@ class _Reader:
         return _Array(shape, self._still(np.ones(shape, bool)), None, list)
 
     def run(self, closed: Any, args: Sequence[_Array]) -> list[_Array]:
-        constants, jaxpr = getattr(closed, "consts", ()), getattr(closed, "jaxpr", closed)
-        given = [*map(self.constant, constants), *args]
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+        jaxpr = getattr(closed, "jaxpr", closed)
+        constants = map(self.constant, getattr(closed, "consts", ()))
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
         read = lambda var: self.constant(var.val) if type(var) is Literal else known[var]
         for equation in jaxpr.eqns:
             results = self._results(jaxpr, equation, list(map(read, equation.invars)))
             known.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _results(self, jaxpr: Any, equation: Any, args: list[_Array]) -> list[_Array]:
-        name, params = equation.primitive.name, equation.params
+    def _results(self, jaxpr: Jaxpr, equation: JaxprEqn, args: list[_Array]) -> list[_Array]:
+        name = equation.primitive.name
+        params = equation.params
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
         if name == "scan" and 0 < params["length"] <= _LONGEST_LOOP:
             return self._scan(equation, args)
-        avals = [var.aval for var in equation.outvars]
+        avals = list(map(_type_of, equation.outvars))
         if any(jnp.issubdtype(aval.dtype, jnp.inexact) for aval in avals):
-            found = self._rule(equation, args) or [self._all(args, aval.size) for aval in avals]
+            patterns = self._rule(equation, args) or [self._all(args, aval.size) for aval in avals]
         else:
-            found = [self.unknown(aval.shape).reads for aval in avals]
+            patterns = [self.unknown(aval.shape).reads for aval in avals]
         is_known = all(arg.sources is not None for arg in args) and not equation.effects
         sources = frozenset().union(*(arg.sources or () for arg in args)) if is_known else None
         values = cache(partial(_evaluated, jaxpr, equation, [arg.value for arg in args]))
         return [
             _Array(aval.shape, reads, sources, partial(lambda i: np.asarray(values()[i]), i))
-            for i, (aval, reads) in enumerate(zip(avals, found, strict=True))
+            for i, (aval, reads) in enumerate(zip(avals, patterns, strict=True))
         ]
 
-    def _rule(self, equation: Any, args: list[_Array]) -> list[Any] | None:
-        name, params, shape = (
-            equation.primitive.name,
-            equation.params,
-            equation.outvars[0].aval.shape,
-        )
+    def _rule(self, equation: JaxprEqn, args: list[_Array]) -> list[Reads] | None:
+        name = equation.primitive.name
+        params = equation.params
+        shape = _type_of(equation.outvars[0]).shape
         if name == "cond":
             branches = [self.run(branch, args[1:]) for branch in params["branches"]]
             return [reduce(add, (x.reads for x in cases)) for cases in zip(*branches, strict=True)]
@@ -134,12 +139,12 @@ class _Reader:
             return [(a if name == "div" else _where(_is_nonzero(b), a)) + _where(_is_nonzero(a), b)]
         return [reduce(add, spread + [self.unknown(shape).reads] * (name in _ENTRYWISE))]
 
-    def _still(self, is_nonzero: np.ndarray) -> Any:
+    def _still(self, is_nonzero: np.ndarray) -> Reads:
         starts = np.append(0, np.cumsum(is_nonzero.ravel()))
         entries = np.ones(starts[-1], bool), np.full(starts[-1], self._width - 1), starts
         return sparse.csr_array(entries, shape=(is_nonzero.size, self._width))
 
-    def _all(self, args: Sequence[_Array], size: int) -> Any:
+    def _all(self, args: Sequence[_Array], size: int) -> Reads:
         row = sparse.vstack([self.unknown(()).reads, *(x.reads for x in args)], "csr")
         columns = np.unique(row.indices)
         _check_size(size * len(columns))
@@ -150,18 +155,20 @@ class _Reader:
         self.consulted.update(x.sources or ())
         return x.value()
 
-    def _selected(self, which: _Array, cases: list[Any], shape: Any) -> Any:
+    def _selected(self, which: _Array, cases: list[Reads], shape: Shape) -> Reads:
         """A fixed mask may shape a matrix, as in `jnp.diag`."""
         if len(shape) < 2 or which.sources is None or any(self._is_real[i] for i in which.sources):
             return reduce(add, cases)
         chosen = np.broadcast_to(self._exact(which), shape).ravel()
         return reduce(add, (_where(chosen == i, case) for i, case in enumerate(cases)))
 
-    def _moved(self, equation: Any, args: list[_Array]) -> list[Any] | None:
+    def _moved(self, equation: JaxprEqn, args: list[_Array]) -> list[Reads] | None:
         """Done to the entries' numbers, the operation shows where each goes."""
-        operands, matrices, count = [], [self.unknown(()).reads], 1
+        operands = []
+        matrices = [self.unknown(()).reads]  # for what is filled in
+        count = 1
         for var, x in zip(equation.invars, args, strict=True):
-            if jnp.issubdtype(var.aval.dtype, jnp.inexact):
+            if jnp.issubdtype(_type_of(var).dtype, jnp.inexact):
                 operands.append(count + _places(x.shape).astype(float))
                 matrices.append(x.reads)
                 count += math.prod(x.shape)
@@ -172,12 +179,15 @@ class _Reader:
         whole = sparse.vstack(matrices, "csr")
         return [_rows(whole, np.nan_to_num(places)) for places in _rearranged(equation, operands)]
 
-    def _scattered(self, params: Any, x: _Array, starts: _Array, new: _Array) -> list[Any] | None:
+    def _scattered(
+        self, params: dict[str, Any], x: _Array, starts: _Array, new: _Array
+    ) -> list[Reads] | None:
         if starts.sources is None:
             return None
-        indices, numbers = self._exact(starts), params["dimension_numbers"]
-        added = lambda own: lax.scatter_add(
-            jnp.zeros(x.shape), indices, own, numbers, mode=params["mode"]
+        indices = self._exact(starts)
+        numbers = params["dimension_numbers"]
+        added = lambda updates: lax.scatter_add(
+            jnp.zeros(x.shape), indices, updates, numbers, mode=params["mode"]
         )
         with jax.enable_x64(True):
             back = lambda places: jax.vjp(added, jnp.zeros(new.shape))[1](places)[0]
@@ -186,15 +196,16 @@ class _Reader:
             x.reads + _gathered(targets, _places(new.shape), 1 + x.reads.shape[0], new.reads)[1:]
         ]
 
-    def _reduced(self, x: _Array, axes: Any, shape: Any) -> Any:
+    def _reduced(self, x: _Array, axes: Any, shape: Shape) -> Reads:
         kept = tuple(1 if axis in np.ravel(axes) else n for axis, n in enumerate(x.shape))
         groups = np.broadcast_to(_places(kept), x.shape)
         totals = _gathered(groups, _places(x.shape), math.prod(kept), x.reads)
         return _rows(totals, groups) if shape == x.shape else totals
 
-    def _product(self, numbers: Any, *pair: _Array) -> Any:
+    def _product(self, numbers: Any, *pair: _Array) -> Reads:
         def arranged(i: int) -> np.ndarray:
-            inner, batch, places = numbers[0][i], numbers[1][i], _places(pair[i].shape)
+            inner, batch = (axes[i] for axes in numbers)
+            places = _places(pair[i].shape)
             groups = batch, [a for a in range(places.ndim) if a not in (*inner, *batch)], inner
             sizes = [math.prod(places.shape[a] for a in group) for group in groups]
             return places.transpose([a for group in groups for a in group]).reshape(sizes)
@@ -202,7 +213,7 @@ class _Reader:
         places = arranged(0), arranged(1)
         results = _places((*places[0].shape[:2], places[1].shape[1]))
 
-        def through(i: int) -> Any:
+        def through(i: int) -> Reads:
             """What the i-th factor passes on, where the other is not 0."""
             batch, free, inner = np.nonzero(_is_nonzero(pair[1 - i].reads)[places[1 - i]])
             _check_size(len(batch) * places[i].shape[1])
@@ -211,12 +222,12 @@ class _Reader:
 
         return reduce(add, map(through, [i for i in (0, 1) if self._moves(pair[i])] or [0]))
 
-    def _convolved(self, equation: Any, x: _Array, weights: _Array) -> list[Any] | None:
+    def _convolved(self, equation: JaxprEqn, x: _Array, weights: _Array) -> list[Reads] | None:
         """With a single weight of 1, a convolution only moves entries."""
         if self._moves(weights):
             return None
         taps = np.flatnonzero(_is_nonzero(weights.reads))
-        _check_size(len(taps) * (size := equation.outvars[0].aval.size))
+        _check_size(len(taps) * (size := _type_of(equation.outvars[0]).size))
         params = equation.params | {"preferred_element_type": None}
 
         def one(places: Any, tap: Any) -> Any:
@@ -224,20 +235,21 @@ class _Reader:
             return equation.primitive.bind(places, unit, **params)
 
         with jax.enable_x64(True):
-            found = jax.jit(jax.vmap(one, (None, 0)))(1.0 + _places(x.shape), taps)
+            moved = jax.jit(jax.vmap(one, (None, 0)))(1.0 + _places(x.shape), taps)
         padded = sparse.vstack([self._still(np.zeros(1, bool)), x.reads], "csr")
-        sources = np.asarray(found).round().astype(int)
+        sources = np.asarray(moved).round().astype(int)
         return [_gathered(np.tile(np.arange(size), len(taps)), sources, size, padded)]
 
-    def _scan(self, equation: Any, args: list[_Array]) -> list[_Array]:
-        body, order = equation.params["jaxpr"], -1 if equation.params["reverse"] else 1
+    def _scan(self, equation: JaxprEqn, args: list[_Array]) -> list[_Array]:
+        body = equation.params["jaxpr"]
+        order = -1 if equation.params["reverse"] else 1
         # What is scanned has one axis more outside the body than inside.
         same = lambda xs, avals: sum(x.aval.ndim == a.ndim for x, a in zip(xs, avals, strict=True))
-        carried, whole = (
-            same(equation.outvars, body.out_avals),
-            same(equation.invars, body.in_avals),
-        )
-        fixed, carry, rows = args[: whole - carried], args[whole - carried : whole], []
+        carried = same(equation.outvars, body.out_avals)
+        whole = same(equation.invars, body.in_avals)
+        fixed = args[: whole - carried]
+        carry = args[whole - carried : whole]
+        rows = []
         row = lambda x, i: _Array(
             x.shape[1:], _rows(x.reads, _places(x.shape)[i]), x.sources, lambda: x.value()[i]
         )
@@ -247,22 +259,24 @@ class _Reader:
             rows.append([x.reads for x in results[carried:]])
         stacked = zip(equation.outvars[carried:], zip(*rows[::order], strict=True), strict=True)
         return carry + [
-            _Array(v.aval.shape, sparse.vstack(x, "csr"), None, list) for v, x in stacked
+            _Array(_type_of(v).shape, sparse.vstack(x, "csr"), None, list) for v, x in stacked
         ]
 
     def _moves(self, x: _Array) -> bool:
         return bool((x.reads.indices < self._width - 1).any())
 
 
-def _evaluated(jaxpr: Any, equation: Any, values: list[Callable[[], Any]]) -> list[Any]:
+def _evaluated(jaxpr: Jaxpr, equation: JaxprEqn, values: list[Callable[[], Any]]) -> list[Any]:
     pairs = zip(equation.invars, values, strict=True)
-    given = {var: value() for var, value in pairs if type(var) is not Literal}
-    return jax.core.eval_jaxpr(alone(jaxpr, equation), (), *given.values())
+    operands = {var: value() for var, value in pairs if type(var) is not Literal}
+    return jax.core.eval_jaxpr(alone(jaxpr, equation), (), *operands.values())
 
 
-def _rearranged(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+def _rearranged(equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
     """NumPy does the commonest, for XLA takes 20 ms to compile each."""
-    name, params, x = equation.primitive.name, equation.params, operands[0]
+    name = equation.primitive.name
+    params = equation.params
+    x = operands[0]
     if name == "slice":
         ends = params["start_indices"], params["limit_indices"], params["strides"] or [1] * x.ndim
         return [x[tuple(map(slice, *ends))]]
@@ -276,31 +290,35 @@ def _rearranged(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
         return list(map(np.asarray, jax.tree.leaves(equation.primitive.bind(*operands, **params))))
 
 
+def _type_of(variable: Any) -> jax.ShapeDtypeStruct:
+    return variable.aval
+
+
 def _check_size(count: int) -> None:
     if count > MOST_ENTRIES:
         raise TooDenseError
 
 
-def _places(shape: Any) -> np.ndarray:
+def _places(shape: Shape) -> np.ndarray:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def _is_nonzero(reads: Any) -> np.ndarray:
+def _is_nonzero(reads: Reads) -> np.ndarray:
     return np.diff(reads.indptr) > 0
 
 
-def _rows(reads: Any, places: np.ndarray) -> Any:
+def _rows(reads: Reads, places: np.ndarray) -> Reads:
     places = places.ravel().astype(int)
     _check_size(np.diff(reads.indptr)[places].sum())
     return reads[places]
 
 
-def _where(mask: np.ndarray, reads: Any) -> Any:
+def _where(mask: np.ndarray, reads: Reads) -> Reads:
     kept = np.flatnonzero(mask)
     return reads if mask.all() else _gathered(kept, kept, len(mask), reads)
 
 
-def _gathered(targets: np.ndarray, sources: np.ndarray, size: int, reads: Any) -> Any:
+def _gathered(targets: np.ndarray, sources: np.ndarray, size: int, reads: Reads) -> Reads:
     """Rows that each unite the `sources` that have it as their target."""
     entries = np.ones(targets.size, bool), (targets.ravel(), sources.ravel())
     _check_size(min(np.diff(reads.indptr)[sources].sum() // 4, size * reads.shape[1]))

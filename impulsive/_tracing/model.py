@@ -135,6 +135,15 @@ class Model:
         return self.noise_rates.live(values[: len(self.noise_rates.types[0])], t, y)
 
     @property
+    def has_lags(self) -> bool:
+        """Whether it reads a stored past."""
+        return self.room > 0
+
+    @property
+    def history_capacity(self) -> int:
+        return self.room
+
+    @property
     def lag_count(self) -> int:
         return self.lags.count if self.lags else 0
 

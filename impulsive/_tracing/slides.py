@@ -28,9 +28,9 @@ def mix(switches: Any, values: Values, t: Array, y: Array, modes: Any, pull: Arr
     With `pull`, a state that is off an edge is drawn to it at that rate.
     """
     at = _Slides(switches, values, t, y, modes)
-    if switches.room == 1:
+    if switches.slide_capacity == 1:
         return at.one(pull)
-    if switches.room <= _FEW:
+    if switches.slide_capacity <= _FEW:
         return at.several(pull)
     several = partial(at.apart if at.is_large else at.several, pull)
     return lax.cond(at.used.sum() > 1, several, partial(at.one, pull))
@@ -49,7 +49,10 @@ def are_undetermined(switches: Any, values: Values, t: Array, y: Array, modes: A
     if not at.is_large:
         terms = at.terms()
         return differ(now + terms.sum(0), other, size + jnp.abs(terms).sum(0)).any()
-    shares, whole = np.cos(np.arange(switches.room)).astype(y.dtype), at.gain(0, other - now)
+    shares, whole = (
+        np.cos(np.arange(switches.slide_capacity)).astype(y.dtype),
+        at.gain(0, other - now),
+    )
     meet = differ(at.gain(0, at.sum_of_terms(shares)), shares * whole, jnp.abs(whole)) & at.used
     return meet.any() | differ(now + at.sum_of_terms(np.ones_like(shares)), other, size).any()
 
@@ -67,7 +70,9 @@ class _Slides(NamedTuple):
 
     @property
     def is_large(self) -> bool:
-        return self.switches.room * max(self.switches.count, len(self.y)) > _LARGEST_MATRIX
+        return (
+            self.switches.slide_capacity * max(self.switches.count, len(self.y)) > _LARGEST_MATRIX
+        )
 
     def rate(self, side: Array) -> Array:
         return self.switches.piece(self.values, self.t, self.y, side)[0]
@@ -78,7 +83,8 @@ class _Slides(NamedTuple):
 
     def terms(self) -> Array:
         return (
-            jax.vmap(self.beyond)(jnp.arange(self.switches.room)) - self.rate(self.modes.now)[None]
+            jax.vmap(self.beyond)(jnp.arange(self.switches.slide_capacity))
+            - self.rate(self.modes.now)[None]
         )
 
     def sum_of_terms(self, shares: Array) -> Array:

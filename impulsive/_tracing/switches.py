@@ -37,7 +37,7 @@ class Modes(NamedTuple):
 class Switches:
     def __init__(self, rates: Rates, sites: Sites, room: int) -> None:
         self._rates, self._sites, self.owners = rates, sites.alike, np.array(sites.owners)
-        self.has_steps, self.can_slide, self.room = sites.has_steps, sites.can_slide, room
+        self.has_steps, self.can_slide, self.slide_capacity = sites.has_steps, sites.can_slide, room
         self.may_hold = sites.state_steps > 0  # the state at rest; a table is all but never a step
         self.count, self._size = len(self.owners), sum(mode.size for mode in sites.modes)
         self.piece, self.resolved = jax.jit(self._piece), jax.jit(self._resolved)
@@ -48,26 +48,28 @@ class Switches:
     @property
     def guard_count(self) -> int:
         """The margins, and then the two ways to leave each slide."""
-        return self.count + 2 * self.room
+        return self.count + 2 * self.slide_capacity
 
     @property
     def packed_size(self) -> int:
-        sliding = self._size * (1 + (self.room > 1)) + self.count + self.room
+        sliding = self._size * (1 + (self.slide_capacity > 1)) + self.count + self.slide_capacity
         return self._size + sliding * self.can_slide
 
     def unpacked(self, packed: Array) -> Modes:
         if not self.can_slide:
             return Modes(packed, None, None, None, None)
-        ends = np.cumsum([self._size, self._size, self.count, self.room])
+        ends = np.cumsum([self._size, self._size, self.count, self.slide_capacity])
         now, other, spent, edges, which = jnp.split(packed, ends)
-        numbers = which.astype(int) if self.room > 1 else None
+        numbers = which.astype(int) if self.slide_capacity > 1 else None
         return Modes(now, other, spent > 0, edges.astype(int), numbers)
 
     def on_one_side(self, now: Array) -> Modes:
         if not self.can_slide:
             return Modes(now, None, None, None, None)
-        which = jnp.zeros(self._size, int) if self.room > 1 else None
-        return Modes(now, now, jnp.zeros(self.count, bool), jnp.full(self.room, -1, int), which)
+        which = jnp.zeros(self._size, int) if self.slide_capacity > 1 else None
+        return Modes(
+            now, now, jnp.zeros(self.count, bool), jnp.full(self.slide_capacity, -1, int), which
+        )
 
     def piece_of(self, rates: Rates, modes: Array, values: Values, t: Array, y: Array) -> Array:
         """Other `rates` that have the same switches, with these modes."""
@@ -113,7 +115,7 @@ class Switches:
             assert modes.spent is not None
             return jnp.append(jnp.where(modes.spent, 1, both), self.mix(values, t, y, modes)[1])
 
-        free = lambda: jnp.append(margins, jnp.ones(2 * self.room))
+        free = lambda: jnp.append(margins, jnp.ones(2 * self.slide_capacity))
         return lax.cond(modes.edges.max() >= 0, sliding, free)
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from impulsive import Every, Jump, System, When, solve, sweep
-from impulsive._integrate.records import room
+from impulsive._integrate.records import size as record_size
 from tests.coasts import coast, fished, laplacian
 
 
@@ -142,7 +142,7 @@ def test_the_published_values_of_the_ivp_test_set():
 
 
 def test_a_record_that_would_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(room, "memory", lambda: 10**8)
+    monkeypatch.setattr(record_size, "memory", lambda: 10**8)
     with pytest.raises(MemoryError, match="t_eval"):
         solve(coast(2000), (0, 1e4), np.full(2000, 0.5))
     with pytest.raises(MemoryError, match="max_events"):

@@ -1,71 +1,95 @@
-"""Whether the noise of a cell takes the state to a guard, also if it ends short of it."""
+"""Whether the noise of a step takes the state to a guard, also if it ends short of it.
 
+It is the chance that a Brownian bridge meets a level (Gobet, Stoch. Process. Appl. 87, 2000).
+"""
+
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from impulsive._core.arrays import Array, at_least
+from impulsive._core.arrays import at_least
 from impulsive._integrate.chance import streams
-from impulsive._integrate.chance.kicks import Kick, kicked
+from impulsive._integrate.chance.increments import Increment, perturbed
 from impulsive._integrate.jumps import guards
 from impulsive._integrate.jumps.guards import Watch
 from impulsive._integrate.problem import Problem
 
-_NEWTON_STEPS = 10
+_NEWTON_STEPS = 10  # the guard is nearly linear over one increment, so a few suffice
 
 
-def pulls(problem: Problem, t: Array, y: Array) -> Array:
+class _Search(NamedTuple):
+    offset: Array  # along the guard's own noise
+    is_there: Array | bool
+    iterations: Array | int
+
+
+def guard_noises(problem: Problem, t: Array, y: Array) -> Array:
     """How each guard moves with each noise."""
-    model, values = problem.model, problem.given.values
+    model = problem.model
     jacobian = jax.jacfwd if len(y) <= 4 * len(model.owners) else jax.jacrev
-    slopes = jacobian(partial(model.guard_levels, values, t))(y)
-    noise = model.noise_at(values, t, y)
-    return jnp.nan_to_num(slopes * noise[None] if noise.ndim == 1 else slopes @ noise)
+    gradients = jacobian(partial(model.guard_levels, problem.values, t))(y)
+    noise = model.noise_at(problem.values, t, y)
+    return jnp.nan_to_num(gradients * noise[None] if noise.ndim == 1 else gradients @ noise)
 
 
 def distances(problem: Problem, watch: Watch) -> Array:
     """Of the guards that would fire, and else infinity."""
     is_armed = guards.would_fire(problem, watch) & (watch.level == 0)
-    return jnp.where(is_armed, guards.distance(watch, watch.reading), jnp.inf)[
-        : len(problem.model.owners)
-    ]
+    of_all = jnp.where(is_armed, guards.distance(watch, watch.reading), jnp.inf)
+    return of_all[: len(problem.model.owners)]
 
 
 def up_to_a_guard(
-    problem: Problem, watch: Watch, t: Array, y: Array, kick: Kick, words_for: Any
-) -> Kick:
-    """The part of `kick` that leaves the state on the first guard that it meets, or all of it."""
-    values, count, pull = problem.given.values, len(problem.model.owners), pulls(problem, t, y)
+    problem: Problem,
+    watch: Watch,
+    t: Array,
+    y: Array,
+    whole: Increment,
+    words_for: Callable[[int, int], streams.Words],
+) -> Increment:
+    """The part of `whole` that leaves the state on the first guard that it meets, or all of it."""
+    count = len(problem.model.owners)
+    noises = guard_noises(problem, t, y)
 
-    def left_after(kick: Kick) -> Array:
-        moved = kicked(problem, values, t, y, kick)
-        return watch.side[:count] * problem.model.guard_levels(values, t, moved)
+    def left_after(increment: Increment) -> Array:
+        moved = perturbed(problem, problem.values, t, y, increment)
+        return watch.side[:count] * problem.model.guard_levels(problem.values, t, moved)
 
-    before, after = distances(problem, watch), left_after(kick)
-    variances, (first, second) = (pull**2).sum(1) * kick.duration, words_for(count, 0)
-    is_met = (2 * before * after < streams.exponential(first) * variances) & (variances > 0)
+    before = distances(problem, watch)
+    after = left_after(whole)
+    variances = (noises**2).sum(1) * whole.duration
+    for_meeting, for_time = words_for(count, 0)
+    is_met = (2 * before * after < streams.exponential(for_meeting) * variances) & (variances > 0)
     is_met &= before < jnp.inf
 
-    def cut_short() -> Kick:
+    def cut_short() -> Increment:
         # The odds of the time of meeting are inverse Gaussian (Michael, Schucany and Haas, 1976).
         mean = before / at_least(jnp.abs(after), problem.eps * before)
         q = mean * streams.normal(words_for(count, 1)) ** 2 * variances / (2 * before**2)
         ratio = 1 + q + jnp.sqrt(q * (q + 2))
-        odds = mean * jnp.where(streams.uniform(second) * (1 + ratio) <= ratio, 1 / ratio, ratio)
+        odds = mean * jnp.where(streams.uniform(for_time) * (1 + ratio) <= ratio, 1 / ratio, ratio)
         shares = jnp.where(is_met, jnp.nan_to_num(odds / (1 + odds)), 2)
-        share, which = jnp.minimum(shares.min(), 1 - 1e-6), jnp.argmin(shares)
-        part = lambda x: Kick(kick.h, share * kick.duration, share * kick.change + x * pull[which])
+        share = jnp.minimum(shares.min(), 1 - 1e-6)
+        first = jnp.argmin(shares)
 
-        def nearer(state: Any) -> Any:
-            x, _, turn = state
-            left, slope = jax.jvp(lambda x: left_after(part(x))[which], (x,), (jnp.ones(()),))
-            is_there = jnp.abs(left) <= watch.reading.band[which] / 2
-            return jnp.where(is_there, x, x - jnp.nan_to_num(left / slope)), is_there, turn + 1
+        def part(offset: Array) -> Increment:
+            change = share * whole.change + offset * noises[first]
+            return Increment(whole.h, share * whole.duration, change)
 
-        going = lambda state: ~state[1] & (state[2] < _NEWTON_STEPS)
-        return part(lax.while_loop(going, nearer, (jnp.zeros(()), False, 0))[0])
+        def nearer(search: _Search) -> _Search:
+            left_at = lambda offset: left_after(part(offset))[first]
+            left, slope = jax.jvp(left_at, (search.offset,), (jnp.ones(()),))
+            is_there = jnp.abs(left) <= watch.reading.band[first] / 2
+            better = search.offset - jnp.nan_to_num(left / slope)
+            return _Search(
+                jnp.where(is_there, search.offset, better), is_there, search.iterations + 1
+            )
 
-    return lax.cond(is_met.any(), cut_short, lambda: kick)
+        goes_on = lambda search: ~search.is_there & (search.iterations < _NEWTON_STEPS)
+        return part(lax.while_loop(goes_on, nearer, _Search(jnp.zeros(()), False, 0)).offset)
+
+    return lax.cond(is_met.any(), cut_short, lambda: whole)

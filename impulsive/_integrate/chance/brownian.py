@@ -1,19 +1,20 @@
-"""The Brownian path, cut into cells as the solve comes to them.
+"""The Brownian path, cut into splitting steps as the solve comes to them.
 
-A block of time, from one scheduled jump to the next, is halved until a cell is short enough. The
-path at a midpoint depends on its place alone, so a finer cut refines the same path.
+A block of time, from one scheduled jump to the next, is halved until a step is short enough. The
+path at a midpoint depends on its place alone, so a finer cut refines the same path. That is Lévy's
+construction, kept as a Brownian tree (Gaines and Lyons, SIAM J. Appl. Math. 57, 1997).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from impulsive._core.arrays import Array, at_least, at_most
+from impulsive._core.arrays import at_least, at_most
 from impulsive._integrate.chance import streams
 from impulsive._integrate.problem import Problem
 
-_DEPTH = 44  # halvings
+_DEPTH = 44  # halvings, after which a step is lost in the rounding of its block
 _LONGEST_BLOCK = 2.0**16  # times the time that has passed, so that an endless span has blocks
 
 
@@ -24,13 +25,14 @@ class Path(NamedTuple):
     length: Array
     blocks: Array  # how many there have been
     key: streams.Words
-    first: Array  # the points at the ends of the coming cell; both at 1 if the block is spent
+    first: Array  # the points at the ends of the coming step; both at 1 if the block is spent
     last: Array
-    ends: Array  # those of the cells that it is part of, as a stack
+    ends: Array  # those of the longer steps that it is part of, as a stack
     depth: Array
 
     @property
     def edge(self) -> Array:
+        """When the coming step starts."""
         return self.start + self.length * self.first[0]
 
     @property
@@ -42,45 +44,70 @@ class Path(NamedTuple):
         return jnp.sqrt(self.length) * (self.last[1:] - self.first[1:])
 
 
+class _Block(NamedTuple):
+    """The fields of a `Path` that a new block sets."""
+
+    start: Array
+    length: Array
+    blocks: Array
+    key: streams.Words
+    first: Array
+    last: Array
+
+
+class _Descent(NamedTuple):
+    """Those that halving sets."""
+
+    last: Array
+    ends: Array
+    depth: Array
+
+
 def empty_path(problem: Problem) -> Path:
-    point, none = jnp.ones(1 + problem.model.noises), jnp.zeros((), int)
-    key, ends = streams.words_for(problem, streams.NOISE, 0, 0), jnp.zeros((_DEPTH, len(point)))
-    return Path(problem.given.t0, jnp.zeros(()), none, key, point, point, ends, none)
+    spent = jnp.ones(1 + problem.model.noises)
+    none = jnp.zeros((), int)
+    key = streams.words_for(problem, streams.NOISE, 0, 0)
+    ends = jnp.zeros((_DEPTH, len(spent)))
+    return Path(problem.t0, jnp.zeros(()), none, key, spent, spent, ends, none)
 
 
 def moved_on(path: Path, is_spent: Array) -> Path:
-    """Past the coming cell, if that is spent."""
+    """Past the coming step, if that is spent."""
     pops = is_spent & (path.depth > 0)
     depth = path.depth - pops.astype(int)
     last = jnp.where(pops, lax.dynamic_index_in_dim(path.ends, depth, keepdims=False), path.last)
     return path._replace(first=jnp.where(is_spent, path.last, path.first), last=last, depth=depth)
 
 
-def with_cell(problem: Problem, path: Path, stop: Array, longest: Array) -> Path:
-    """With a coming cell of at most that length, unless the next scheduled time is reached."""
+def with_step(problem: Problem, path: Path, stop: Array, longest: Array) -> Path:
+    """With a coming step of at most that length, unless `stop` has been reached."""
     edge = path.start + path.length
 
-    def new_block() -> tuple[Any, ...]:
+    def new_block() -> _Block:
         key = streams.words_for(problem, streams.NOISE, 0, path.blocks + 1)
-        most = _LONGEST_BLOCK * at_least(edge - problem.given.t0, problem.horizon)
-        whole = jnp.append(1.0, _normals(problem, key, jnp.ones(())))
-        return edge, at_most(stop - edge, most), path.blocks + 1, key, 0 * whole, whole
+        most = _LONGEST_BLOCK * at_least(edge - problem.t0, problem.horizon)
+        end = jnp.append(1.0, _normals(problem, key, jnp.ones(())))
+        return _Block(edge, at_most(stop - edge, most), path.blocks + 1, key, 0 * end, end)
 
     is_due = (path.first[0] >= 1) & (stop - edge > 2 * problem.instant(stop))
-    path = Path._make((*lax.cond(is_due, new_block, lambda: tuple(path[:6])), *path[6:]))
+    same_block = _Block._make(getattr(path, name) for name in _Block._fields)
+    path = path._replace(**lax.cond(is_due, new_block, lambda: same_block)._asdict())
     shortest = 64 * at_least(problem.instant(path.edge), problem.eps * path.length)
     longest = at_least(longest * (1 + 1e-6), shortest)
 
-    def halved(state: Any) -> Any:
-        last, ends, depth = state
-        middle, width = (path.first + last) / 2, last[0] - path.first[0]
-        kink = jnp.append(0.0, jnp.sqrt(width) / 2 * _normals(problem, path.key, middle[0]))
-        return middle + kink, lax.dynamic_update_index_in_dim(ends, last, depth, 0), depth + 1
+    def halved(descent: _Descent) -> _Descent:
+        middle = (path.first + descent.last) / 2
+        width = descent.last[0] - path.first[0]
+        deviation = jnp.append(0.0, jnp.sqrt(width) / 2 * _normals(problem, path.key, middle[0]))
+        ends = lax.dynamic_update_index_in_dim(descent.ends, descent.last, descent.depth, 0)
+        return _Descent(middle + deviation, ends, descent.depth + 1)
 
-    def is_long(state: Any) -> Array:
-        return (path.length * (state[0][0] - path.first[0]) > longest) & (state[2] < _DEPTH)
+    def is_long(descent: _Descent) -> Array:
+        h = path.length * (descent.last[0] - path.first[0])
+        return (h > longest) & (descent.depth < _DEPTH)
 
-    return Path(*path[:5], *lax.while_loop(is_long, halved, tuple(path[5:])))
+    descent = lax.while_loop(is_long, halved, _Descent(path.last, path.ends, path.depth))
+    return path._replace(**descent._asdict())
 
 
 def _normals(problem: Problem, key: streams.Words, place: Array) -> Array:

@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from impulsive._core.arrays import Array, PyTree
+from impulsive._core.arrays import PyTree
 from impulsive._core.solution import Solution
 from impulsive._integrate.derivatives.deferred import moving_leaves
 from impulsive._integrate.derivatives.linear import linear
@@ -63,7 +64,8 @@ def _zero(judge: Judge, order: int, args: PyTree) -> Array:
 
 @partial(_zero.defjvp, symbolic_zeros=True)
 def _jvp(judge: Judge, order: int, primals: Any, tangents: Any) -> Any:
-    zero, moving = _zero(judge, order, *primals), list(moving_leaves(tangents[0]).values())
+    zero = _zero(judge, order, *primals)
+    moving = list(moving_leaves(tangents[0]).values())
     if not moving:
         return zero, SymbolicZero(jax.typeof(zero).to_tangent_aval())
     if obstacle := judge(tangents[0], order):

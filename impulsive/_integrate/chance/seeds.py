@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._core.arrays import Array, as_real, is_numeric, is_traced, is_transformed
+from impulsive._core.arrays import as_real, is_numeric, is_traced, is_transformed
 from impulsive._core.failures import is_repeated
 from impulsive._core.system import System
-from impulsive._integrate.problem import Seed
+from impulsive._integrate.problem import Argument, Seed
 
 
 def new_seed() -> int:
@@ -23,14 +23,14 @@ def new_seed() -> int:
     return secrets.randbits(53)  # which survives being kept as a float
 
 
-def seed_of(seed: Any, run: Array = 0, salt: Array = 0) -> Seed:
+def seed_of(seed: Any, run: Argument | int = 0, salt: Argument | int = 0) -> Seed:
     if isinstance(seed, Seed):
         return seed
     whole = lambda x: x.astype(np.uint32) if is_traced(x) else np.asarray(x, np.uint32)
     return Seed(_words(seed), whole(run), whole(salt))
 
 
-def _words(seed: Any) -> Array:
+def _words(seed: Any) -> Argument:
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
     if getattr(seed, "shape", None) == (2,) and seed.dtype == np.uint32:
@@ -45,7 +45,7 @@ def _words(seed: Any) -> Array:
     return np.array(divmod(int(seed), 2**32), np.uint32)
 
 
-def dt_of(system: System, dt: Any) -> Array | None:
+def dt_of(system: System, dt: Any) -> Argument | None:
     """Infinite if it is to be chosen, and None without noise."""
     if dt is not None and not (is_numeric(dt) and not np.ndim(dt) and (is_traced(dt) or dt > 0)):
         raise ValueError(f"dt must be one number above 0, or None, not {dt!r}.")

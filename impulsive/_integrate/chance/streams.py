@@ -1,29 +1,30 @@
 """Random numbers as a function of the seed, the run and what they are for.
 
 Nothing is used up, so a run is the same in any batch, and nearby parameters see the same draws.
+The generator is Threefry (Salmon and others, Parallel random numbers: as easy as 1, 2, 3, 2011).
 """
 
 import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend.random import threefry2x32_p
+from jax.typing import ArrayLike
 
-from impulsive._core.arrays import Array
 from impulsive._integrate.problem import Problem
 
 Words = tuple[Array, Array]
-NOISE, CLOCK, DRAW, _PURPOSES = 0, 1, 2, 3
+NOISE, HAZARD, DRAW, _PURPOSES = 0, 1, 2, 3
 _GOLDEN = np.uint32(0x9E3779B9)  # spaces the keys of a vector's entries
 
 
-def hashed(key: Words, first: Array, second: Array) -> Words:
+def hashed(key: Words, first: ArrayLike, second: ArrayLike) -> Words:
     words = jnp.broadcast_arrays(*(jnp.asarray(x).astype(np.uint32) for x in (*key, first, second)))
     return tuple(threefry2x32_p.bind(*words))
 
 
-def words_for(problem: Problem, purpose: int, owner: Array, count: Array) -> Words:
+def words_for(problem: Problem, purpose: int, owner: ArrayLike, count: ArrayLike) -> Words:
     """For the `count`-th time that a jump, or the noise, needs any."""
     seed = problem.settings.seed
     assert seed is not None
@@ -31,7 +32,7 @@ def words_for(problem: Problem, purpose: int, owner: Array, count: Array) -> Wor
     return hashed(key, purpose + _PURPOSES * owner, count)
 
 
-def words_at(key: Words, place: Array, size: int, round_: Array = 0) -> Words:
+def words_at(key: Words, place: Array, size: int, round_: ArrayLike = 0) -> Words:
     """A vector of them for a real number."""
     bits = lax.bitcast_convert_type(place, np.dtype(f"u{place.dtype.itemsize}"))
     high = bits >> np.uint64(32) if place.dtype.itemsize == 8 else 0
@@ -52,7 +53,8 @@ def exponential(word: Array) -> Array:
 
 def normal(words: Words) -> Array:
     """Box and Muller's. Half a turn of the sine will do, and there its series is short."""
-    angle, series = np.pi * (uniform(words[1]) - 0.5), 0.0
+    angle = np.pi * (uniform(words[1]) - 0.5)
+    series: Array | float = 0.0
     for power in range(17, 0, -2):
         series = 1 / math.factorial(power) - angle**2 * series
     return jnp.sqrt(2 * exponential(words[0])) * angle * series

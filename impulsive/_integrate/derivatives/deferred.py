@@ -5,12 +5,14 @@ from functools import partial
 from typing import Any
 
 import jax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from impulsive._core.arrays import Array, PyTree
+from impulsive._core.arrays import PyTree
 from impulsive._integrate.derivatives.linear import linear
 
 Function = Callable[[PyTree], PyTree]
+Positions = tuple[int, ...]  # of the moving leaves of a tree
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -24,7 +26,8 @@ def known_as(function: Function, args: PyTree, value: PyTree) -> PyTree:
 
 @partial(known_as.defjvp, symbolic_zeros=True)
 def _jvp(function: Function, primals: Any, tangents: Any) -> Any:
-    value, moving = known_as(function, *primals), moving_leaves(tangents[0])
+    value = known_as(function, *primals)
+    moving = moving_leaves(tangents[0])
     like, structure = jax.tree.flatten(value)
     if not moving:
         return value, jax.tree.map(jax.numpy.zeros_like, value)
@@ -62,11 +65,11 @@ def of_some(function: Function, positions: Sequence[int], args: PyTree) -> tuple
     return restricted, [leaves[i] for i in positions]
 
 
-def _push(function: Function, positions: Any, args: PyTree, vector: Sequence[Array]) -> Any:
+def _push(function: Function, positions: Positions, args: PyTree, vector: Sequence[Array]) -> Any:
     restricted, point = of_some(function, positions, args)
     return jax.tree.leaves(jax.jvp(restricted, (point,), (list(vector),))[1])
 
 
-def _pull(function: Function, positions: Any, args: PyTree, vector: Sequence[Array]) -> Any:
+def _pull(function: Function, positions: Positions, args: PyTree, vector: Sequence[Array]) -> Any:
     restricted, point = of_some(function, positions, args)
     return jax.vjp(lambda some: jax.tree.leaves(restricted(some)), point)[1](list(vector))[0]

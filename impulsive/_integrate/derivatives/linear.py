@@ -10,11 +10,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from impulsive._compile.expansions.rules import EXPANSIONS
-from impulsive._core.arrays import Array, PyTree, varying_axes, varying_like
+from impulsive._core.arrays import PyTree, varying_axes, varying_like
 
 # Takes the fixed arguments and a list of arrays, and returns a list of arrays.
 Half = Callable[[Any, Sequence[Array]], Sequence[Array]]

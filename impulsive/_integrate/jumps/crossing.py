@@ -1,36 +1,39 @@
 """Looking for crossings inside a step, and locating the first.
 
-A step is accepted only if every guard provably stays clear of zero or runs one way. The signs at
-its ends then tell the whole story, and a brief excursion cannot hide between them.
+A step is accepted only if a Chebyshev fit shows that every guard stays clear of zero or runs one
+way. The signs at its ends then tell the whole story, and a brief excursion cannot hide between
+them. The fit's highest terms measure its error (Trefethen, Approximation Theory and Approximation
+Practice, 2013).
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from impulsive._core.arrays import Array, PyTree
+from impulsive._integrate.derivatives.dual import Lifted
 from impulsive._integrate.jumps import guards
 from impulsive._integrate.jumps.guards import Reading, Watch
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.methods import NODES
+from impulsive._integrate.steps.stepper import Step
 
 _DEGREE = len(NODES) - 1
-_TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * NODES - 1, _DEGREE))
+TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * NODES - 1, _DEGREE))
 # Between samples, a Chebyshev series dips by at most this times the sum of k^2 |c_k|.
-_DIP = (np.pi / _DEGREE) ** 2 / 8
+DIP = (np.pi / _DEGREE) ** 2 / 8
 # The series' two highest terms may be these shares of a guard's variation and of its gap from zero.
 # They are small because a faint trace of something unresolved may be the foot of a spike.
 _OF_VARIATION, _OF_GAP, _AT_MOST_OF_GAP = 1e-3, 1e-6, 0.05
 _ON_ZERO = 1e-7  # and this share of its variation, where it has no gap
 _TAIL_ORDER = 4  # against the variation, those terms shrink as this power of the step
 _ONE_WAY = 1.5  # a series whose trend is this many times its bends cannot turn round
-_NOISE = 4  # bands
-_MAX_ITERATIONS = 200
+_NOISE = 4  # bands, by which rounding may move those terms
+_MOST_ITERATIONS = 200  # more than bisection alone needs
 _BISECT_EVERY = 8  # iterations, so that the bracket shrinks even where Newton's method crawls
 
 
@@ -38,53 +41,72 @@ class Trial(NamedTuple):
     """Where a step ends."""
 
     t: Array
-    step: PyTree
-    reading: Reading | None
+    step: Lifted[Step]
+    reading: Reading
 
 
 def doubt(
-    problem: Problem, watch: Watch, t: Array, samples: Array, end: Trial, scale: Array
+    problem: Problem, watch: Watch, t: Array, samples: Array, end: Trial, time_scale: Array
 ) -> Array:
     """For each guard, a ratio like a step's error: above 1, a crossing could be hidden.
 
-    It is NaN for a guard that is not finite.
+    `samples` are the states at the inner `NODES`. It is NaN for a guard that is not finite.
     """
     h = end.t - t
-    inner = jax.vmap(lambda node, y: guards.levels(problem, problem.given.values, t + node * h, y))(
-        NODES[1:-1].astype(h.dtype), samples
-    )
-    return _doubt(problem, watch, h, inner, end._replace(step=None), scale)
+    level_at = lambda node, y: guards.levels(problem, problem.values, t + node * h, y)
+    inner = jax.vmap(level_at)(NODES[1:-1].astype(h.dtype), samples)
+    return _doubt(problem, watch, h, inner, end.t, end.reading, time_scale)
 
 
 @by_outline
 def _doubt(
-    problem: Problem, watch: Watch, h: Array, inner: Array, end: Trial, scale: Array
+    problem: Problem,
+    watch: Watch,
+    h: Array,
+    inner: Array,
+    end: Array,
+    reading: Reading,
+    time_scale: Array,
 ) -> Array:
-    assert end.reading is not None
-    values = [watch.reading.value, *inner, end.reading.value]
-    sizes = [jnp.abs(sum(float(w) * v for w, v in zip(row, values, strict=True) if abs(w) > 1e-9))
-             for row in _TO_CHEBYSHEV[1:]]  # fmt: skip
-    trend, tail = sizes[0], sizes[-1] + sizes[-2]
-    bends = sum(k**2 * size for k, size in enumerate(sizes[1:], start=2))
-    variation = sum(sizes)
+    values = [watch.reading.value, *inner, reading.value]
+    terms = [jnp.abs(_combination(weights, values)) for weights in TO_CHEBYSHEV[1:]]
+    trend = terms[0]
+    tail = terms[-1] + terms[-2]
+    bends = sum(k**2 * term for k, term in enumerate(terms[1:], start=2))
+    variation = sum(terms)
     gap = watch.side * (values[0] - watch.level)
     for value in values[1:]:
         gap = jnp.minimum(gap, watch.side * (value - watch.level))
     gap = jnp.maximum(gap, 0)
-    noise = _NOISE * (watch.reading.band + end.reading.band + problem.eps * watch.scale)
+    noise = _NOISE * (watch.reading.band + reading.band + problem.eps * watch.scale)
 
     resolution = jnp.minimum(_OF_VARIATION * variation + _OF_GAP * gap, _AT_MOST_OF_GAP * gap)
     allowed = jnp.maximum(_ON_ZERO * variation, resolution) + noise
-    one_way = trend + 100 * noise >= _ONE_WAY * bends
-    clear = gap > _DIP * (trend + bends) + 2 * tail
-    power = max(problem.plan.method.order // _TAIL_ORDER, 1)
-    halving = 2.0 ** (problem.plan.method.order / power)
-    unresolved = jnp.where(one_way | clear, tail, jnp.maximum(tail, halving * allowed))
+    runs_one_way = trend + 100 * noise >= _ONE_WAY * bends
+    stays_clear = gap > DIP * (trend + bends) + 2 * tail
+    power = max(problem.method.order // _TAIL_ORDER, 1)
+    halving = 2.0 ** (problem.method.order / power)  # the ratio that halves the step
+    unresolved = jnp.where(runs_one_way | stays_clear, tail, jnp.maximum(tail, halving * allowed))
     # A kink or a break in a guard is never resolved, so in the end a short enough step passes.
-    shortest = 8 * problem.instant(end.t) + problem.eps**1.5 * scale
+    shortest = 8 * problem.instant(end) + problem.eps**1.5 * time_scale
     unresolved = jnp.where(h <= shortest, jnp.minimum(unresolved, 0.01 * allowed), unresolved)
     # XLA repeats cheap arithmetic for each use of its result, but not what ends in a division.
     return (jnp.where(variation < jnp.inf, unresolved, jnp.nan) / allowed) ** power
+
+
+def _combination(weights: np.ndarray, values: list[Array]) -> Array:
+    terms = [float(w) * value for w, value in zip(weights, values, strict=True) if abs(w) > 1e-9]
+    return sum(terms[1:], 0 + terms[0])
+
+
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    iterations: Array
+
+    def is_tight(self, problem: Problem) -> Array:
+        is_an_instant = self.high - self.low <= problem.instant(self.high) / 2
+        return is_an_instant | (self.iterations >= _MOST_ITERATIONS)
 
 
 def locate(
@@ -102,58 +124,61 @@ def locate(
     """
     sought = _sought(problem, watch, end.reading, accepted)
 
-    def unfinished(search: tuple[Trial, _Bracket]) -> Array:
+    def is_open(search: tuple[Trial, _Bracket]) -> Array:
         trial, bracket = search
         return _is_open(problem, watch, sought, trial.t, trial.reading, bracket)
 
-    def refine(search: tuple[Trial, _Bracket]) -> tuple[Trial, _Bracket]:
-        trial, (low, high, count) = search
-        guess, tight = _guess(problem, watch, sought, trial.t, trial.reading, search[1])
+    def narrow(search: tuple[Trial, _Bracket]) -> tuple[Trial, _Bracket]:
+        trial, bracket = search
+        guess, is_last = _guess(problem, watch, sought, trial.t, trial.reading, bracket)
         trial = step_to(guess)
-        reached = _judged(watch, sought, trial.reading)[0] | tight
-        low, high = jnp.where(reached, low, trial.t), jnp.where(reached, trial.t, high)
-        return trial, _Bracket(low, high, count + 1)
+        is_late = _standing(watch, sought, trial.reading).has_reached | is_last
+        low = jnp.where(is_late, bracket.low, trial.t)
+        high = jnp.where(is_late, trial.t, bracket.high)
+        return trial, _Bracket(low, high, bracket.iterations + 1)
 
-    return lax.while_loop(unfinished, refine, (end, _Bracket(t, end.t, jnp.array(0))))[0]
-
-
-class _Bracket(NamedTuple):
-    low: Array
-    high: Array
-    iterations: Array
-
-    def is_tight(self, problem: Problem) -> Array:
-        is_an_instant = self.high - self.low <= problem.instant(self.high) / 2
-        return is_an_instant | (self.iterations >= _MAX_ITERATIONS)
+    return lax.while_loop(is_open, narrow, (end, _Bracket(t, end.t, jnp.array(0))))[0]
 
 
 @by_outline
-def _sought(problem: Problem, watch: Watch, reading: Any, accepted: Array) -> Array:
+def _sought(problem: Problem, watch: Watch, reading: Reading, accepted: Array) -> Array:
     return accepted & guards.has_reached(watch, reading) & guards.would_fire(problem, watch)
 
 
+class _Standing(NamedTuple):
+    """Of the guards that are sought."""
+
+    has_reached: Array  # whether any has reached zero
+    is_beyond: Array  # whether any is clearly past it
+
+
 @jax.jit
-def _judged(watch: Watch, sought: Array, reading: Any) -> tuple[Array, Array]:
-    """Whether a guard that is sought has reached zero, and whether one is beyond it."""
-    distance, band = guards.distance(watch, reading), reading.band
-    return (sought & (distance <= band)).any(), (sought & (distance < -band)).any()
+def _standing(watch: Watch, sought: Array, reading: Reading) -> _Standing:
+    distance = guards.distance(watch, reading)
+    return _Standing(
+        has_reached=(sought & (distance <= reading.band)).any(),
+        is_beyond=(sought & (distance < -reading.band)).any(),
+    )
 
 
 @by_outline
 def _is_open(
-    problem: Problem, watch: Watch, sought: Array, t: Array, reading: Any, bracket: _Bracket
+    problem: Problem, watch: Watch, sought: Array, t: Array, reading: Reading, bracket: _Bracket
 ) -> Array:
-    (reached, beyond), tight = _judged(watch, sought, reading), bracket.is_tight(problem)
-    return sought.any() & ~(reached & ~beyond) & ~(tight & (t == bracket.high))
+    standing = _standing(watch, sought, reading)
+    is_on_zero = standing.has_reached & ~standing.is_beyond
+    return sought.any() & ~is_on_zero & ~(bracket.is_tight(problem) & (t == bracket.high))
 
 
 @by_outline
 def _guess(
-    problem: Problem, watch: Watch, sought: Array, t: Array, reading: Any, bracket: _Bracket
+    problem: Problem, watch: Watch, sought: Array, t: Array, reading: Reading, bracket: _Bracket
 ) -> tuple[Array, Array]:
     """The next time to try, and whether it is the last."""
-    (low, high, count), newton = bracket, t - (reading.value - watch.level) / reading.rate
+    low, high, iterations = bracket
+    newton = t - (reading.value - watch.level) / reading.rate
     guess = jnp.where(sought & (newton > low), newton, jnp.inf).min()
-    trusted = (guess < high) & ((count + 1) & (_BISECT_EVERY - 1) != 0)
-    guess, tight = jnp.where(trusted, guess, low + (high - low) / 2), bracket.is_tight(problem)
-    return jnp.where(tight, high, guess), tight
+    is_trusted = (guess < high) & ((iterations + 1) & (_BISECT_EVERY - 1) != 0)
+    guess = jnp.where(is_trusted, guess, low + (high - low) / 2)
+    is_tight = bracket.is_tight(problem)
+    return jnp.where(is_tight, high, guess), is_tight

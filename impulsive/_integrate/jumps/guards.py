@@ -1,4 +1,7 @@
-"""Which side of zero each guard is on, and which of them must fire. Rules 4, 5 and 8 live here.
+"""Which side of zero each guard is on, and which of them must fire.
+
+Rules 4, 5 and 8 of docs/jumps.md live here. They follow the treatment of event functions that are
+zero but for rounding in Shampine and Thompson, Comput. Math. Appl. 39 (2000).
 
 Every array has one entry for each component of a guard, and then for each margin of a switch. A
 margin is always on the positive side, and fires only once it is clearly past zero.
@@ -9,18 +12,28 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from impulsive._core.arrays import Array
+from impulsive._core.status import A_SWITCH, Status
+from impulsive._integrate.failures import Failure, blaming
+from impulsive._integrate.jumps.events import Nudge
 from impulsive._integrate.outlines import by_outline
-from impulsive._integrate.problem import Problem
+from impulsive._integrate.problem import Point, Problem
+from impulsive._tracing.rates import Values
+from impulsive._tracing.switches import Modes
 
-# All but the last are in bands: the rounding error of a guard's value.
+# These are in bands. A band is the rounding error of a guard's value.
 _ON_ZERO = 8  # a crossing located this well leaves the guard on zero
 _PAST = 3  # how far beyond zero a guard must go if rounding alone could put it there
 _TOGETHER = 64  # margins that run out this close together do so at one instant
 _NEAR, _FADING = 1e3, 1e7  # so near zero, and so slow for the time elapsed, a guard only fades
 _TINY_SWING, _HASTY_SWING = 1e2, 1e5  # between firings that pile up, steadily or ever faster
-_STRIKES = 3  # such firings in a row
+
+_STRIKES = 3  # such firings in a row are a pile-up
+_HASTY = 1e-3  # of the mean time between firings
+# How many rounding errors the state may be moved, so that an effect sees its guard's zero reached.
+_LONGEST_NUDGE = 64
 
 
 class Reading(NamedTuple):
@@ -43,12 +56,13 @@ class Watch(NamedTuple):
     strikes: Array  # how many of its latest firings came within rounding of the one before
 
 
-def levels(problem: Problem, values: tuple[Array, ...], t: Array, y: Array) -> Array:
-    y, switches = problem.state(y), problem.switches
-    own = [problem.model.guard_levels(values, t, y)] if problem.model.guards else []
-    return jnp.concatenate(
-        own + ([switches.margins(values, t, y, problem.modes)] if switches else [])
-    )
+def levels(problem: Problem, values: Values, t: Array, y: Array) -> Array:
+    """The values of the guards, and then of the margins."""
+    y = problem.state(y)
+    parts = [problem.model.guard_levels(values, t, y)] if problem.model.guards else []
+    if problem.switches:
+        parts.append(problem.switches.margins(values, t, y, problem.modes))
+    return jnp.concatenate(parts)
 
 
 def jitter_of(y: Array) -> Array:
@@ -57,10 +71,11 @@ def jitter_of(y: Array) -> Array:
     return y * ((1 + places * 0.618 % 1) * (-1) ** places).astype(y.dtype)
 
 
-def read(problem: Problem, t: Array, y: Array, slope: Array) -> Reading:
-    function = lambda t, y: levels(problem, problem.given.values, t, y)
-    value, rate = jax.jvp(function, (t, y), (jnp.ones_like(t), slope))
-    _, jitter = jax.jvp(lambda y: function(t, y), (y,), (jitter_of(y),))
+def read(problem: Problem, point: Point) -> Reading:
+    t, y = point.t, point.y
+    levels_at = lambda t, y: levels(problem, problem.values, t, y)
+    value, rate = jax.jvp(levels_at, (t, y), (jnp.ones_like(t), point.rate))
+    _, jitter = jax.jvp(lambda y: levels_at(t, y), (y,), (jitter_of(y),))
     return _reading(problem, t, value, rate, jitter)
 
 
@@ -71,14 +86,18 @@ def _reading(problem: Problem, t: Array, value: Array, rate: Array, jitter: Arra
     return Reading(_for_margins(problem, value + _PAST * band, value), rate, band)
 
 
+def first_watch(problem: Problem, start: Point) -> Watch | None:
+    return _first_watch(problem, read(problem, start)) if problem.guard_count else None
+
+
 @by_outline
-def first_watch(problem: Problem, reading: Reading) -> Watch:
-    directions, zeros = _directions(problem), jnp.zeros_like(reading.value)
-    side = jnp.where(jnp.abs(reading.value) <= reading.band, 0, jnp.sign(reading.value))
-    side = _for_margins(problem, 1, side)
-    wanted = _padded(problem, problem.model.at_start, False) & problem.settings.jump_at_t0
-    pending = wanted & (side != -directions)
+def _first_watch(problem: Problem, reading: Reading) -> Watch:
+    directions = _directions(problem)
+    zeros = jnp.zeros_like(reading.value)
     size = jnp.abs(reading.value)
+    side = _for_margins(problem, 1, jnp.where(size <= reading.band, 0, jnp.sign(reading.value)))
+    may_fire = _padded(problem, problem.model.at_start, False) & problem.settings.jump_at_t0
+    pending = may_fire & (side != -directions)
     return Watch(
         reading=reading,
         side=side,
@@ -110,24 +129,28 @@ def would_fire(problem: Problem, watch: Watch) -> Array:
 
 @by_outline
 def after_step(problem: Problem, watch: Watch, t: Array, reading: Reading) -> Watch:
-    size, band = jnp.abs(reading.value), reading.band
+    size = jnp.abs(reading.value)
+    band = reading.band
     reached = has_reached(watch, reading)
     fires = reached & would_fire(problem, watch)
     arrived = reached & (size <= _ON_ZERO * band + 2 * jnp.abs(watch.level))
-    undecided = (reached | (watch.side == 0)) & (size > band)
-    side = jnp.where(arrived, 0, jnp.where(undecided, jnp.sign(reading.value), watch.side))
+    takes_a_side = (reached | (watch.side == 0)) & (size > band)
+    side = jnp.where(arrived, 0, jnp.where(takes_a_side, jnp.sign(reading.value), watch.side))
+
     # A guard that only fades towards zero, as exp(-t) does, must pass it clearly to fire.
-    near = size <= _NEAR * band
-    fading = near & (jnp.abs(reading.rate) * (t - problem.given.t0) <= _FADING * band)
-    level = jnp.where(fading & (watch.level == 0), -(_PAST + 1) * side * band, watch.level)
-    level = jnp.where(reached | ~near, 0, level)
+    is_near = size <= _NEAR * band
+    is_fading = is_near & (jnp.abs(reading.rate) * (t - problem.t0) <= _FADING * band)
+    level = jnp.where(is_fading & (watch.level == 0), -(_PAST + 1) * side * band, watch.level)
+    level = jnp.where(reached | ~is_near, 0, level)
+
     if problem.switches:
-        closing = (distance(watch, reading) <= _TOGETHER * band) & (reading.rate < 0)
-        together = _for_margins(problem, fires, False).any() & closing
+        is_closing = (distance(watch, reading) <= _TOGETHER * band) & (reading.rate < 0)
+        together = _for_margins(problem, fires, False).any() & is_closing
         fires = _for_margins(problem, fires | together, fires)
-        side, arrived = _for_margins(problem, 1, side), _for_margins(problem, False, arrived)
-        cleared = reading.value > (_PAST + 1) * band
-        level = _for_margins(problem, jnp.where(cleared, 0, watch.level), level)
+        side = _for_margins(problem, 1, side)
+        arrived = _for_margins(problem, False, arrived)
+        is_clear = reading.value > (_PAST + 1) * band
+        level = _for_margins(problem, jnp.where(is_clear, 0, watch.level), level)
     return watch._replace(
         reading=reading,
         side=side,
@@ -140,43 +163,38 @@ def after_step(problem: Problem, watch: Watch, t: Array, reading: Reading) -> Wa
     )
 
 
-@by_outline
-def note_firing(problem: Problem, watch: Watch, own: Array, t: Array) -> Watch:
-    """Take the guard marked by `own` off the pending list, and see whether its firings pile up."""
-    band = watch.reading.band
-    # A steady, tiny hysteresis is no pile-up: there the latest gap is as long as the average.
-    hastening = (t - watch.fired_at) * (watch.firings + 1) < 1e-3 * (t - problem.given.t0)
-    strike = watch.reach <= jnp.where(hastening, _HASTY_SWING, _TINY_SWING) * band
-    flowed = own & (t > watch.fired_at)
-    return watch._replace(
-        pending=watch.pending & ~own,
-        strikes=jnp.where(flowed, jnp.where(strike, watch.strikes + 1, 0), watch.strikes),
-        reach=jnp.where(own, 0, watch.reach),
-        fired_at=jnp.where(own, t, watch.fired_at),
-        firings=watch.firings + own.astype(float),
-    )
+def after_firing(
+    problem: Problem, watch: Watch | None, fired: Array, after: Point
+) -> tuple[Watch | None, Array]:
+    """The watch after any firing, and the guards that it carried across zero.
 
-
-def is_piling_up(watch: Watch) -> Array:
-    return watch.strikes >= _STRIKES
+    `fired` marks the guards and margins whose firing it was.
+    """
+    if watch is None:
+        return None, jnp.zeros(0, bool)
+    return _after_firing(problem, watch, fired, after.t, read(problem, after))
 
 
 @by_outline
-def after_jump(
-    problem: Problem, watch: Watch, own: Array, t: Array, reading: Reading
+def _after_firing(
+    problem: Problem, watch: Watch, fired: Array, t: Array, reading: Reading
 ) -> tuple[Watch, Array]:
-    """The watch after a jump, and the guards that this jump carried across zero."""
-    value, band = reading.value, reading.band
+    watch = _with_firing_counted(problem, watch, fired, t)
+    value, _, band = reading
+    change = jnp.abs(value - watch.reading.value)
     was_on_zero = (watch.side == 0) | (watch.level != 0)
-    stayed = was_on_zero & (jnp.abs(value - watch.reading.value) <= band)
+    stayed = was_on_zero & (change <= band)
     on_zero = stayed | (jnp.abs(value) <= band)
-    moved_over = ~was_on_zero & ~own & (watch.side * value <= band)
+    moved_over = ~was_on_zero & ~fired & (watch.side * value <= band)
+    carried = moved_over & would_fire(problem, watch) & ~watch.pending
+
     # One guard's effect may put the state on another's zero, from which the flow carries it back,
     # as where an angle wraps round both ways. That is no crossing.
-    wraps = own.any() & _moves_the_state(problem) & on_zero & (watch.side * reading.rate > 0)
-    carried = moved_over & would_fire(problem, watch) & ~watch.pending
-    carried, wraps = _for_margins(problem, False, carried & ~wraps), carried & wraps
+    may_wrap = fired.any() & _moves_the_state(problem) & on_zero & (watch.side * reading.rate > 0)
+    wraps = carried & may_wrap
+    carried = _for_margins(problem, False, carried & ~may_wrap)
     arrived = jnp.where(on_zero, jnp.where(moved_over, watch.side, watch.arrived), 0)
+
     # Turned back on zero: a guard that fired has bounced, and is on its old side again. One that
     # did not fire has been across and is about to return, which is how chatter shows.
     turned_back = arrived * reading.rate > 0
@@ -186,9 +204,10 @@ def after_jump(
     side = jnp.where(on_zero, jnp.where(untouched, watch.side, turned_side), jnp.sign(value))
     level = jnp.where(on_zero & (side != 0), value - _PAST * side * band, 0)
     level = jnp.where(untouched, watch.level, level)
+
     # A margin that was due stays so, unless this jump has moved it.
-    still_due = watch.pending & (jnp.abs(value - watch.reading.value) <= _TOGETHER * band)
-    return watch._replace(
+    still_due = watch.pending & (change <= _TOGETHER * band)
+    watch = watch._replace(
         reading=reading,
         side=_for_margins(problem, 1, side),
         level=_for_margins(problem, jnp.minimum(value - _PAST * band, 0), level),
@@ -196,31 +215,78 @@ def after_jump(
         crossed=jnp.zeros_like(watch.crossed),
         pending=_for_margins(problem, still_due, watch.pending | carried),
         reach=jnp.maximum(jnp.where(on_zero, 0, jnp.abs(value)), watch.reach),
-    ), carried
+    )
+    return watch, carried
 
 
-def shortfall(watch: Watch, own: Array) -> Array:
-    """The time by which the guard marked by `own` is short of zero, though within rounding."""
+def _with_firing_counted(problem: Problem, watch: Watch, fired: Array, t: Array) -> Watch:
+    """Take the guards that fired off the pending list, and see whether their firings pile up."""
+    # A steady, tiny hysteresis is no pile-up: there the latest gap is as long as the average.
+    is_hastening = (t - watch.fired_at) * (watch.firings + 1) < _HASTY * (t - problem.t0)
+    swing = jnp.where(is_hastening, _HASTY_SWING, _TINY_SWING) * watch.reading.band
+    strikes = jnp.where(watch.reach <= swing, watch.strikes + 1, 0)
+    has_flowed = fired & (t > watch.fired_at)
+    return watch._replace(
+        pending=watch.pending & ~fired,
+        strikes=jnp.where(has_flowed, strikes, watch.strikes),
+        reach=jnp.where(fired, 0, watch.reach),
+        fired_at=jnp.where(fired, t, watch.fired_at),
+        firings=watch.firings + fired.astype(float),
+    )
+
+
+@by_outline
+def nudge(problem: Problem, watch: Watch | None, fired: Array, point: Point) -> Nudge:
+    """The move that brings the guard marked by `fired` to zero, if it is short by rounding."""
+    assert watch is not None
     value, rate, band = watch.reading
-    short = own & (watch.arrived * value > 0) & (rate != 0)
-    return jnp.where(short, -(value + watch.arrived * band / 2) / rate, 0).sum()
+    is_short = fired & (watch.arrived * value > 0) & (rate != 0)
+    time = jnp.where(is_short, -(value + watch.arrived * band / 2) / rate, 0).sum()
+    instant = problem.instant(point.t)
+    flow = jnp.nan_to_num(point.rate)
+    most = _LONGEST_NUDGE * problem.eps * jnp.abs(point.y) + 4 * instant * jnp.abs(flow)
+    return Nudge(jnp.clip(time, -2 * instant, 2 * instant), jnp.clip(time * flow, -most, most))
 
 
-def _directions(problem: Problem) -> Array:
+def blame(problem: Problem, guilty: Array, status: Status) -> list[Failure]:
+    """A failure in the name of the first guard or margin that is `guilty`."""
+    owners = problem.model.owners
+    return blaming(guilty, owners + (A_SWITCH,) * (problem.guard_count - len(owners)), status)
+
+
+def not_finite(problem: Problem, watch: Watch | None) -> list[Failure]:
+    if watch is None:
+        return []
+    return blame(problem, ~jnp.isfinite(watch.reading.value), Status.GUARD_NOT_FINITE)
+
+
+def pile_ups(problem: Problem, watch: Watch | None, modes: Modes | None) -> list[Failure]:
+    if watch is None:
+        return []
+    are_piling_up = watch.strikes >= _STRIKES
+    failures = blame(problem, are_piling_up, Status.ZENO)
+    if modes is None or modes.edges is None:
+        return failures
+    # A switch that chatters during a slide is one more that would slide, and cannot.
+    chatters = are_piling_up[len(problem.model.owners) :].any()
+    return [Failure((modes.edges.max() >= 0) & chatters, Status.TWO_SLIDES), *failures]
+
+
+def _directions(problem: Problem) -> np.ndarray:
     return _padded(problem, problem.model.directions, -1).astype(problem.origin.dtype)
 
 
 def _moves_the_state(problem: Problem) -> np.ndarray:
     model = problem.model
-    own = (model.effects[i] is not None and not model.terminal[i] for i in model.owners)
-    return _padded(problem, tuple(own), False)
+    flags = (model.effects[i] is not None and not model.terminal[i] for i in model.owners)
+    return _padded(problem, tuple(flags), False)
 
 
-def _padded(problem: Problem, own: tuple[int, ...], for_margins: int) -> np.ndarray:
-    return np.array(own + (for_margins,) * (problem.guard_count - len(own)))
+def _padded(problem: Problem, for_guards: tuple[int, ...], for_margins: int) -> np.ndarray:
+    return np.array(for_guards + (for_margins,) * (problem.guard_count - len(for_guards)))
 
 
-def _for_margins(problem: Problem, margins: Array, guards: Array) -> Array:
+def _for_margins(problem: Problem, margins: ArrayLike, guards: ArrayLike) -> Array:
     if problem.switches is None:
-        return guards
+        return jnp.asarray(guards)
     return jnp.where(np.arange(problem.guard_count) >= len(problem.model.owners), margins, guards)

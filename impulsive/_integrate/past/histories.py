@@ -1,4 +1,4 @@
-"""A solve's `history`, and how much room its past is given."""
+"""A solve's `history`, and how many steps of its past are kept."""
 
 import inspect
 import warnings
@@ -60,9 +60,9 @@ def with_memory(
             )
         return model, None
     # Where nobody would try again, there is more from the start. Pages that stay unused are free.
-    room = max(_granted_capacity(model), 0 if is_watched else _capacity(model, growths=1))
+    capacity = max(_granted_capacity(model), 0 if is_watched else _capacity(model, growths=1))
     if not isinstance(history, Solution):
-        return model.remembering(room), None
+        return model.remembering(capacity), None
     if is_traced(inputs.t0):
         raise ValueError("With a solution as the history, t0 must be a fixed number.")
     mesh, path = pieces.from_solution(history, inputs.t0, model.layout.size)
@@ -70,12 +70,12 @@ def with_memory(
     if is_plain(inputs) and not model.lags_move:
         reach = 1.01 * float(model.lag_lengths(inputs.values, inputs.t0, inputs.y0).max(initial=0))
     needed = int((mesh.edges > inputs.t0 - reach).sum())
-    while room < 2 * needed and _fits(model, _GROWTH * room):
-        room *= _GROWTH
-    mesh = pieces.last_of(mesh, min(max(needed, 1), room // 2))
+    while capacity < 2 * needed and _fits(model, _GROWTH * capacity):
+        capacity *= _GROWTH
+    mesh = pieces.last_of(mesh, min(max(needed, 1), capacity // 2))
     with jax.core.eval_context():
         samples = path.at(mesh.times.ravel(), left=False).reshape(*mesh.times.shape, -1)
-    return model.remembering(room), mesh.earlier(samples, room)
+    return model.remembering(capacity), mesh.earlier(samples, capacity)
 
 
 def _capacity(model: Model, growths: int) -> int:
@@ -94,27 +94,27 @@ def _granted_capacity(model: Model) -> int:
 def next_growth(model: Model) -> int:
     """The `Need` that would give the model a longer past; 0 if the memory holds no more."""
     for count, need in enumerate(_GROWTHS, 1):
-        if _capacity(model, count) > model.room:
+        if _capacity(model, count) > model.history_capacity:
             return int(need)
     return 0
 
 
 def with_granted_capacity(spec: SolveSpec, inputs: Inputs) -> tuple[SolveSpec, Inputs]:
-    while spec.model.room < _granted_capacity(spec.model):
+    while spec.model.history_capacity < _granted_capacity(spec.model):
         spec, inputs = with_more_room(spec, inputs)  # type: ignore[misc]
     return spec, inputs
 
 
-def with_more_room(plan: SolveSpec, inputs: Inputs) -> tuple[SolveSpec, Inputs] | None:
+def with_more_room(spec: SolveSpec, inputs: Inputs) -> tuple[SolveSpec, Inputs] | None:
     """None if the memory has none."""
-    model = plan.model
-    if not _fits(model, room := _GROWTH * model.room):
+    model = spec.model
+    if not _fits(model, capacity := _GROWTH * model.history_capacity):
         return None
     if (past := inputs.past) is not None:
-        longer = lambda ring: np.pad(ring, ((0, room - len(ring)), (0, 0)))
+        longer = lambda ring: np.pad(ring, ((0, capacity - len(ring)), (0, 0)))
         inputs = inputs._replace(past=Earlier(longer(past.rows), longer(past.breaks), past.counts))
-    return plan._replace(model=model.written.remembering(room)), inputs
+    return spec._replace(model=model.written.remembering(capacity)), inputs
 
 
-def _fits(model: Model, room: int) -> bool:
-    return 8 * room * row_width(model.layout.size) <= _SHARE_OF_MEMORY * memory()
+def _fits(model: Model, capacity: int) -> bool:
+    return 8 * capacity * row_width(model.layout.size) <= _SHARE_OF_MEMORY * memory()

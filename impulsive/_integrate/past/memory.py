@@ -1,4 +1,8 @@
-"""What the loop keeps of its past, and how the model's functions are shown it."""
+"""What the loop keeps of its past, and how the model's functions are shown it.
+
+This is the method of steps with a continuous extension: each step leaves a quartic. `recall` has
+the format, and reads it.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -6,125 +10,145 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from impulsive._core.arrays import Array, PyTree
-from impulsive._integrate.derivatives.dual import Dual, applied, part, primal
+from impulsive._integrate.derivatives.dual import Dual, Lifted, applied, part, primal
 from impulsive._integrate.problem import Inputs, Problem
+from impulsive._integrate.steps.stepper import Step
 from impulsive._tracing import recall
+from impulsive._tracing.rates import Values
 from impulsive._tracing.recall import ORDER, REALS, ROW, TIME, View
 
-# A break of a higher order is left to step control. Each lag multiplies their number, so with many
-# only those that derivatives need are followed.
+# By the number of lags. A break of a higher order is left to step control. Each lag multiplies the
+# breaks, so with many lags only those that derivatives need are followed.
 _HIGHEST_ORDERS = {1: 4, 2: 4, 3: 3, 4: 2, 5: 2, 6: 2}
+_SPARE_ROWS = 4  # that one turn of the loop may write before the ring is looked at again
 
 
 class Store(NamedTuple):
     rows: Array
     breaks: Array
-    start: Array
+    start: Array  # t0, and then y0
 
 
 class Memory(NamedTuple):
-    store: PyTree  # with its sensitivities
-    last: PyTree  # the row of the last step
+    """The parts of a `recall.View`."""
+
+    store: Lifted[Store]
+    newest: Lifted[Array]  # the row of the latest step
     counts: Array
     segments: Array
     hints: Array
-    aims: Array  # when each lag comes to its next break
 
 
 def first_memory(problem: Problem) -> Memory:
     """With a break at the start, after any past that the solve is given."""
-    model, given = problem.model, problem.given
-    shapes = recall.view_types(model.layout.size, model.lag_count, model.room)[:2]
+    model, inputs = problem.model, problem.primals
+    ring_types = recall.view_types(model.layout.size, model.lag_count, model.history_capacity)[:2]
 
     def store_of(inputs: Inputs, start: Array) -> Store:
-        """For the values, or for sensitivities. Nobody reads what is not written yet."""
-        make = lax.empty if given.past is None else jnp.zeros
-        rings = zip(shapes, inputs.past or (None, None), strict=False)
+        """For the values, or for tangents. Nobody reads what is not written yet."""
+        make = lax.empty if problem.primals.past is None else jnp.zeros
         rows, breaks = (
-            make((*start.shape[:-1], *x.shape), x.dtype) if own is None else own for x, own in rings
+            make((*start.shape[:-1], *kind.shape), kind.dtype) if ring is None else ring
+            for kind, ring in zip(ring_types, inputs.past or (None, None), strict=False)
         )
         return Store(rows, breaks, start)
 
-    first = applied(lambda inputs: jnp.append(inputs.t0, inputs.y0), problem.inputs)
-    store, none = part(store_of, problem.inputs, first), jnp.zeros(model.lag_count, int)
-    counts = jnp.zeros(2, int) if given.past is None else given.past.counts.astype(int)
-    row = applied(lambda own: straight_row(problem, given.t0, own.y0, 0 * own.y0), problem.inputs)
-    memory = Memory(store, row, counts, none, none, jnp.zeros(model.lag_count))
-    start = applied(lambda inputs: inputs.t0, problem.inputs)
-    memory = with_break(
-        problem, memory, start, jnp.zeros((), int), row, jnp.array(True), is_start=True
-    )
-    times = (
-        given.t0 + problem.instant(given.t0) - lengths(problem, given.values, given.t0, given.y0)
-    )
-    if given.past is None:
-        return memory._replace(segments=(times >= given.t0).astype(int))
+    start = applied(lambda inputs: jnp.append(inputs.t0, inputs.y0), problem.inputs)
+    at_rest = lambda inputs: straight_row(problem, problem.t0, inputs.y0, 0 * inputs.y0)
+    row = applied(at_rest, problem.inputs)
+    none = jnp.zeros(model.lag_count, int)
+    counts = jnp.zeros(2, int) if inputs.past is None else inputs.past.counts.astype(int)
+    memory = Memory(part(store_of, problem.inputs, start), row, counts, none, none)
+    t0 = applied(lambda inputs: inputs.t0, problem.inputs)
+    memory = _with_new_break(memory, t0, jnp.zeros((), int), row, jnp.array(True))
+
+    lags = lengths(problem, inputs.values, inputs.t0, inputs.y0)
+    reads = inputs.t0 + problem.instant(inputs.t0) - lags
+    if inputs.past is None:
+        return memory._replace(segments=(reads >= inputs.t0).astype(int))
 
     def passed(ring: Array, count: Array) -> Array:
         is_used = jnp.arange(len(ring)) < count
-        return (is_used[None] & (ring[None, :, TIME] <= times[:, None])).sum(1)
+        return (is_used[None] & (ring[None, :, TIME] <= reads[:, None])).sum(1)
 
-    hints, segments = map(passed, primal(memory.store)[:2], memory.counts)
-    return memory._replace(segments=segments, hints=jnp.maximum(hints - 1, 0))
-
-
-def restarted(memory: Memory, row: PyTree) -> Memory:
-    """With this as its latest row."""
-    return with_row(memory._replace(counts=memory.counts - jnp.array([1, 0])), row, jnp.array(True))
+    store = primal(memory.store)
+    hints = jnp.maximum(passed(store.rows, memory.counts[0]) - 1, 0)
+    return memory._replace(segments=passed(store.breaks, memory.counts[1]), hints=hints)
 
 
-def lengths(problem: Problem, values: tuple[Array, ...], t: Array, y: Array) -> Array:
-    own = values[: len(problem.model.written.types)]
-    return problem.model.lag_lengths(own, t, problem.state(y))
+def restarted(memory: Memory, row: Lifted[Array]) -> Memory:
+    """With this in place of its latest row."""
+    shorter = memory._replace(counts=memory.counts - jnp.array([1, 0]))
+    return with_row(shorter, row, jnp.array(True))
 
 
-def straight_row(problem: Problem, t: Array, y: Array, slope: Array) -> Array:
-    slope = jnp.where(jnp.abs(slope) < jnp.inf, slope, 0)
-    return recall.row_of(t, jnp.ones_like(t), problem.state(y), problem.state(slope))
+def lengths(problem: Problem, values: Values, t: Array, y: Array) -> Array:
+    """Of all the lags."""
+    written = values[: len(problem.model.written.types)]
+    return problem.model.lag_lengths(written, t, problem.state(y))
 
 
-def row_of_step(problem: Problem, t: Array, end: Array, y: PyTree, step: PyTree) -> PyTree:
-    pace = 1 / jnp.where(end > t, end - t, 1)
-    row = lambda y, bends: recall.row_of(t, pace, problem.state(y), problem.state(bends).ravel())
-    return applied(row, y, part(lambda step: jnp.stack(step.bends, -2), step))
+def straight_row(problem: Problem, t: Array, y: Array, rate: Array) -> Array:
+    """The row of a path that goes straight on from here."""
+    rate = jnp.where(jnp.abs(rate) < jnp.inf, rate, 0)
+    return recall.row_of(t, jnp.ones_like(t), problem.state(y), problem.state(rate))
 
 
-def remembering(problem: Problem, memory: Memory | None, newest: PyTree) -> Problem:
-    """`problem`, with this past among its values."""
-    if memory is None:
-        return problem
-    own = len(problem.model.types) - len(View._fields)
+def row_of_step(
+    problem: Problem, t: Array, end: Array, y: Lifted[Array], step: Lifted[Step]
+) -> Lifted[Array]:
+    reciprocal = 1 / jnp.where(end > t, end - t, 1)
 
-    def attached(inputs: PyTree, store: PyTree, newest: PyTree, wholes: Any) -> PyTree:
+    def row(y: Array, terms: Array) -> Array:
+        return recall.row_of(t, reciprocal, problem.state(y), problem.state(terms).ravel())
+
+    return applied(row, y, part(lambda step: jnp.stack(step.quartic, -2), step))
+
+
+def showing(problem: Problem, memory: Memory) -> Problem:
+    """`problem`, with this past as the last of its values."""
+    first = len(problem.model.written.types)
+
+    def attached(inputs: Any, store: Any, newest: Any, wholes: tuple[Array | None, ...]) -> Any:
         if isinstance(inputs, Dual):
             value = attached(inputs.value, store.value, newest.value, wholes)
-            return Dual(value, attached(inputs.slope, store.slope, newest.slope, (None,) * 3))
-        return inputs._replace(values=(*inputs.values[:own], *store, newest, *wholes))
+            no_tangents = (None,) * len(wholes)
+            return Dual(value, attached(inputs.slope, store.slope, newest.slope, no_tangents))
+        return inputs._replace(values=(*inputs.values[:first], *store, newest, *wholes))
 
     wholes = memory.counts, memory.segments, memory.hints
-    return replace(problem, inputs=attached(problem.inputs, memory.store, newest, wholes))
+    return replace(problem, inputs=attached(problem.inputs, memory.store, memory.newest, wholes))
 
 
-def with_newest(problem: Problem, newest: PyTree) -> Problem:
-    return replace(problem, inputs=part(partial(_with_value, REALS - 1), problem.inputs, newest))
+def shown_in(problem: Problem) -> Memory:
+    """The past that `showing` has put in it."""
+    views = part(lambda inputs: recall.view_in(inputs.values), problem.inputs)
+    view = primal(views)
+    store = part(lambda view: Store(view.rows, view.breaks, view.start), views)
+    newest = part(lambda view: view.newest, views)
+    return Memory(store, newest, view.counts, view.segments, view.hints)
 
 
-def in_segments(inputs: PyTree, segments: Array) -> PyTree:
+def with_newest(problem: Problem, newest: Lifted[Array]) -> Problem:
+    return replace(problem, inputs=part(partial(_with_field, REALS - 1), problem.inputs, newest))
+
+
+def in_segments(inputs: Any, segments: Array) -> Any:
+    """`Inputs`, or a `Dual` of them, whose lags read these segments."""
     if isinstance(inputs, Dual):
         return Dual(in_segments(inputs.value, segments), inputs.slope)
-    return _with_value(View._fields.index("segments"), inputs, segments)
+    return _with_field(View._fields.index("segments"), inputs, segments)
 
 
-def _with_value(field: int, inputs: Inputs, value: Array) -> Inputs:
+def _with_field(field: int, inputs: Inputs, value: Array) -> Inputs:
     values = list(inputs.values)
     values[field - len(View._fields)] = value
     return inputs._replace(values=tuple(values))
 
 
-def with_row(memory: Memory, row: PyTree, is_wanted: Array) -> Memory:
+def with_row(memory: Memory, row: Lifted[Array], is_wanted: Array) -> Memory:
     """One that is not wanted is written too, where the next will overwrite it."""
     write = lambda store, row: store._replace(rows=_written(store.rows, memory.counts[0], row))
     counts = memory.counts + jnp.array([1, 0]) * is_wanted.astype(int)
@@ -134,49 +158,49 @@ def with_row(memory: Memory, row: PyTree, is_wanted: Array) -> Memory:
 def with_break(
     problem: Problem,
     memory: Memory,
-    time: PyTree,
+    time: Lifted[Array],
     order: Array,
-    row: PyTree,
+    row: Lifted[Array],
     is_wanted: Array,
-    is_start: bool = False,
 ) -> Memory:
     """Breaks of one instant are one, unless a derivative might move them apart and notice."""
-    (rows, count), now = memory.counts, primal(time)
-    if not is_start:
-        latest = recall.entry(primal(memory.store).breaks, count - 1)
-        is_same = (latest[TIME] >= now - problem.instant(now)) & (
-            latest[ORDER] <= order.astype(float)
-        )
-        highest = max(_HIGHEST_ORDERS.get(problem.model.lag_count, 1), problem.order)
-        is_wanted &= (order <= highest) & ~(is_same & (order > problem.order))
-    fields = lambda time: jnp.stack([time, order.astype(float), rows.astype(float)])
-    write = lambda store, own: store._replace(breaks=_written(store.breaks, count, own))
-    store = part(write, memory.store, applied(fields, time))
+    now = primal(time)
+    latest = recall.entry(primal(memory.store).breaks, memory.counts[1] - 1)
+    is_same = (latest[TIME] >= now - problem.instant(now)) & (latest[ORDER] <= order.astype(float))
+    highest = max(_HIGHEST_ORDERS.get(problem.model.lag_count, 1), problem.order)
+    is_wanted &= (order <= highest) & ~(is_same & (order > problem.order))
+    return _with_new_break(memory, time, order, row, is_wanted)
+
+
+def _with_new_break(
+    memory: Memory, time: Lifted[Array], order: Array, row: Lifted[Array], is_wanted: Array
+) -> Memory:
+    rows, breaks = memory.counts
+    fields = applied(lambda time: jnp.stack([time, order.astype(float), rows.astype(float)]), time)
+    write = lambda store, new: store._replace(breaks=_written(store.breaks, breaks, new))
     counts = memory.counts + jnp.array([0, 1]) * is_wanted.astype(int)
-    return with_row(memory._replace(store=store, counts=counts), row, is_wanted)
+    memory = memory._replace(store=part(write, memory.store, fields), counts=counts)
+    return with_row(memory, row, is_wanted)
 
 
 def _written(ring: Array, number: Array, row: Array) -> Array:
     place = number & (ring.shape[-2] - 1)
-    return lax.dynamic_update_index_in_dim(
-        ring, row, place, ring.ndim - 2, allow_negative_indices=False
-    )
+    axis = ring.ndim - 2
+    return lax.dynamic_update_index_in_dim(ring, row, place, axis, allow_negative_indices=False)
 
 
-def view_of(memory: Memory) -> View:
-    return View._make((*primal(memory.store), None, memory.counts, memory.segments, memory.hints))
-
-
-def with_hints(memory: Memory, times: Array) -> Memory:
-    find = partial(recall.place_of, view_of(memory))
-    if len(times) == 1:
-        return memory._replace(hints=find(memory.segments[0], memory.hints[0], times[0])[None])
-    return memory._replace(hints=jax.vmap(find)(memory.segments, memory.hints, times))
+def with_hints(memory: Memory, reads: Array) -> Memory:
+    """With the rows that hold the times which the lags now read."""
+    wholes = memory.counts, memory.segments, memory.hints
+    find = partial(recall.place_of, View._make((*primal(memory.store), None, *wholes)))
+    if len(reads) == 1:
+        return memory._replace(hints=find(memory.segments[0], memory.hints[0], reads[0])[None])
+    return memory._replace(hints=jax.vmap(find)(memory.segments, memory.hints, reads))
 
 
 def is_full(memory: Memory) -> Array:
     """Whether a row that a lag still needs is about to be overwritten."""
-    return memory.counts[0] - memory.hints.min() > len(primal(memory.store).rows) - 4
+    return memory.counts[0] - memory.hints.min() > len(primal(memory.store).rows) - _SPARE_ROWS
 
 
 def field_of_breaks(breaks: Array, numbers: Array, field: int = ROW) -> Array:

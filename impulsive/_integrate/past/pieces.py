@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
-from impulsive._core.arrays import Array, real
+from impulsive._core.arrays import real
 from impulsive._core.solution import Solution
 from impulsive._integrate.checks import instant
 from impulsive._integrate.problem import Earlier
@@ -28,14 +29,20 @@ class Mesh(NamedTuple):
     def times(self) -> np.ndarray:
         return self.edges[:-1, None] + np.diff(self.edges)[:, None] * SHARES
 
-    def earlier(self, samples: np.ndarray, room: int, origin: float = 0.0) -> Earlier:
-        count, paces = len(samples), 1 / np.diff(self.edges)
+    def earlier(self, samples: np.ndarray, capacity: int, origin: float = 0.0) -> Earlier:
+        count = len(samples)
+        reciprocals = 1 / np.diff(self.edges)
         terms = np.einsum("ts,psn->ptn", TO_TERMS, samples - samples[:, :1])
         terms[:, 0] += samples[:, 0]
-        rows, breaks = np.zeros((room, 2 + terms[0].size), real()), np.zeros((room, 3), real())
-        rows[:count] = np.column_stack([origin + self.edges[:-1], paces, terms.reshape(count, -1)])
+        rows = np.zeros((capacity, 2 + terms[0].size), real())
+        breaks = np.zeros((capacity, 3), real())
+        rows[:count] = np.column_stack(
+            [origin + self.edges[:-1], reciprocals, terms.reshape(count, -1)]
+        )
         used = breaks[: len(self.firsts)]
-        used[:, TIME], used[:, ORDER], used[:, ROW] = rows[self.firsts, 0], self.orders, self.firsts
+        used[:, TIME] = rows[self.firsts, 0]
+        used[:, ORDER] = self.orders
+        used[:, ROW] = self.firsts
         return Earlier(rows, breaks, np.array([count, len(self.firsts)], real()))
 
 
@@ -46,11 +53,12 @@ def from_solution(solution: Solution, t0: Array, size: int) -> tuple[Mesh, Path]
             "A solution that serves as a history must come from a plain call that runs forwards, "
             "with dense=True. Or give a function history(t, p)."
         )
-    if path.plan.model.layout.size != size:
+    if path.spec.model.layout.size != size:
         raise ValueError(
             "The history's state is not laid out as y0 is. Give a solution of a like system."
         )
-    ts, near = path.ts, instant(float(t0))
+    ts = path.ts
+    near = instant(float(t0))
     if not ts[0] < t0 <= ts[-1] + near:
         raise ValueError(
             f"The history runs from {ts[0]:g} to {ts[-1]:g}, but it must lead up to t0 = {t0:g}. "
@@ -58,7 +66,8 @@ def from_solution(solution: Solution, t0: Array, size: int) -> tuple[Mesh, Path]
         )
     ts = np.append(ts[ts < t0 - near], t0)
     is_step = np.diff(ts) > 64 * instant(ts[1:])
-    starts, lengths = ts[:-1][is_step], np.diff(ts)[is_step]
+    starts = ts[:-1][is_step]
+    lengths = np.diff(ts)[is_step]
     edges = np.append(starts[:, None] + lengths[:, None] * np.arange(_PARTS) / _PARTS, t0)
     firsts = _PARTS * np.flatnonzero(
         np.append(True, ~is_step[:-1])[is_step] | (starts == starts[0])

@@ -1,17 +1,19 @@
-"""A whole solve as one traced computation, with whatever sensitivities its inputs carry."""
+"""A whole solve as one traced computation, with whatever tangents its inputs carry."""
 
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from impulsive._compile.kernel import Kernel, fallback
-from impulsive._core.arrays import Array, PyTree
 from impulsive._integrate import loop
 from impulsive._integrate.carry import Outcome, first_carry, outcome_of, with_its_past
 from impulsive._integrate.derivatives.dual import Dual, applied, depth_of, primal
-from impulsive._integrate.jumps import motion
+from impulsive._integrate.jumps.events import End
+from impulsive._integrate.jumps.saltation import HIGHEST_ORDER
+from impulsive._integrate.past import hooks as past
 from impulsive._integrate.problem import KEPT_SPECS, Problem, Settings, SolveSpec
 from impulsive._integrate.records import record
 
@@ -28,77 +30,85 @@ class Report(NamedTuple):
     fallback: Array  # the number of the reason why XLA ran it, or 0
 
 
-def integrate(plan: SolveSpec, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
-    """A solve's `record.Values`, NaN if it failed, and its report."""
-    if depth_of(inputs) > motion.HIGHEST_ORDER:
-        raise NotImplementedError(f"Derivatives go up to order {motion.HIGHEST_ORDER}.")
-    return _kernel(plan)(inputs, settings)
+def integrate(spec: SolveSpec, inputs: Any, settings: Settings) -> tuple[Any, Report]:
+    """A solve's `record.Results`, NaN if it failed, and its report.
 
-
-def problem_of(plan: SolveSpec, inputs: PyTree, settings: Settings) -> Problem:
-    return Problem.of(plan, inputs, settings, order=depth_of(inputs))
+    `inputs` are `Inputs`, or a `Dual` of them, and then the results are a `Dual` too.
+    """
+    if depth_of(inputs) > HIGHEST_ORDER:
+        raise NotImplementedError(f"Derivatives go up to order {HIGHEST_ORDER}.")
+    return _kernel(spec)(inputs, settings)
 
 
 @lru_cache(maxsize=KEPT_SPECS)
-def _kernel(plan: SolveSpec) -> Kernel:
-    like = None if plan.model.has_effects else partial(_like, plan)
-    return Kernel(partial(_run, plan), like)
+def _kernel(spec: SolveSpec) -> Kernel:
+    like = None if spec.model.has_effects else partial(_like, spec)
+    return Kernel(partial(_run, spec), like)
 
 
-def handing_on(
-    plan: SolveSpec, inputs: PyTree, settings: Settings
-) -> tuple[PyTree, Report, PyTree, Array]:
+def handing_on(spec: SolveSpec, inputs: Any, settings: Settings) -> tuple[Any, Report, Any, Any]:
     """As `integrate`, and also the `Store` of the past with its counts, for a later solve."""
-    return _handing_on(plan)(inputs, settings)
+    return _handing_on(spec)(inputs, settings)
 
 
 @lru_cache(maxsize=KEPT_SPECS)
-def _handing_on(plan: SolveSpec) -> Kernel:
-    return Kernel(partial(_run, plan, hands_on=True))
+def _handing_on(spec: SolveSpec) -> Kernel:
+    return Kernel(partial(_run, spec, hands_on=True))
 
 
-def _run(plan: SolveSpec, inputs: PyTree, settings: Settings, hands_on: bool = False) -> Any:
-    problem = problem_of(plan, inputs, settings)
+def _run(spec: SolveSpec, inputs: Any, settings: Settings, hands_on: bool = False) -> Any:
+    problem = Problem.of(spec, inputs, settings)
     keep = partial(record.keep, problem)
     carry, kept = loop.run(problem, first_carry(problem), record.empty_record(problem), keep)
-    finish = partial(record.final_values, problem, carry, kept.save_cursor)
-    values = applied(finish, with_its_past(problem, carry).inputs, carry.state, kept.tables)
+    finish = partial(record.final_results, problem, carry, kept.save_cursor)
+    results = applied(finish, with_its_past(problem, carry).inputs, carry.state, kept.tables)
     outcome = outcome_of(problem, carry)
-    values = jax.tree.map(lambda leaf: jnp.where(outcome.status < 0, jnp.nan, leaf), values)
-    labels = None if kept.log_labels is None else kept.log_labels[:-1]
-    last = problem.state(primal(carry.y))
-    modes = carry.modes.packed() if plan.model.switches and carry.modes else None
-    saves = record.saves_until(problem, carry.t)
-    report = Report(outcome, saves, labels, kept.extent, last, modes, fallback())
-    if hands_on and carry.memory is not None:
-        return values, report, carry.memory.store, carry.memory.counts
-    return values, report
+    results = jax.tree.map(lambda leaf: jnp.where(outcome.status < 0, jnp.nan, leaf), results)
+    report = Report(
+        outcome=outcome,
+        saves=record.saves_until(problem, carry.t),
+        log_labels=None if kept.log_labels is None else kept.log_labels[:-1],
+        extent=kept.extent,
+        last=problem.state(primal(carry.y)),
+        modes=carry.modes.packed() if spec.model.switches and carry.modes else None,
+        fallback=fallback(),
+    )
+    memory = past.memory_in(carry.sources)
+    if hands_on and memory is not None:
+        return results, report, memory.store, memory.counts
+    return results, report
 
 
-def _like(plan: SolveSpec, inputs: PyTree, settings: Settings) -> tuple[PyTree, Report]:
+def _like(spec: SolveSpec, inputs: Any, settings: Settings) -> tuple[Any, Report]:
     """The shapes of `_run`'s results. JAX asks for many derivatives that it then discards."""
     if isinstance(inputs, Dual):
-        values, report = _like(plan, inputs.value, settings)
-        count = jax.tree.leaves(inputs.slope)[0].shape[0]
-        slopes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), values)
-        return Dual(values, slopes), report
-    reals, wholes = (
-        lambda *shape, dtype=dtype: jax.ShapeDtypeStruct(shape, dtype)
-        for dtype in (inputs.t0.dtype, settings.max_steps.dtype)
-    )
-    size, rows, t_eval = plan.model.layout.size, plan.max_events, inputs.t_eval
+        results, report = _like(spec, inputs.value, settings)
+        directions = len(jax.tree.leaves(inputs.slope)[0])
+        stacked = lambda x: jax.ShapeDtypeStruct((directions, *x.shape), x.dtype)
+        return Dual(results, jax.tree.map(stacked, results)), report
+
+    def reals(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, inputs.t0.dtype)
+
+    def wholes(*shape: int, dtype: Any = settings.max_steps.dtype) -> Any:
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    model = spec.model
+    state = reals(model.layout.size)
+    events = spec.max_events
     tables = record.Tables(
-        None if t_eval is None else reals(*t_eval.shape, size),
-        None if rows is None else reals(rows, record.log_width(plan.model)),
+        saved=None if inputs.t_eval is None else reals(*inputs.t_eval.shape, *state.shape),
+        log=None if events is None else reals(events, record.log_width(model)),
     )
-    one, counts = wholes(), wholes(len(plan.model.names))
-    end = motion.End(reals(), reals(size), reals(), reals() if plan.model.is_random else None)
-    return record.Values(end, tables), Report(
-        Outcome(reals(), one, one, counts, one, one, one),
-        one,
-        None if rows is None else wholes(rows, 2),
-        (reals(size), reals(size)),
-        reals(size),
-        plan.model.switches and reals(plan.model.switches.packed_size),
-        jax.ShapeDtypeStruct((), jnp.int32),
+    end = End(reals(), state, reals(), reals() if model.is_random else None)
+    whole = wholes()
+    report = Report(
+        outcome=Outcome(reals(), whole, whole, wholes(len(model.names)), whole, whole, whole),
+        saves=whole,
+        log_labels=None if events is None else wholes(events, 2),
+        extent=(state, state),
+        last=state,
+        modes=reals(model.switches.packed_size) if model.switches else None,
+        fallback=wholes(dtype=jnp.int32),
     )
+    return record.Results(end, tables), report

@@ -2,45 +2,53 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from impulsive._core.arrays import Array, PyTree
 
-Packed = tuple[Array, Array]  # the real numbers, and the integers and flags
+class Packed(NamedTuple):
+    reals: Array | np.ndarray
+    wholes: Array | np.ndarray  # the integers and the flags
 
 
 @dataclass(frozen=True)
 class Packing:
     structure: Any
-    types: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    types: tuple[jax.ShapeDtypeStruct, ...]
 
     @classmethod
-    def of(cls, tree: PyTree) -> "Packing":
+    def of(cls, tree: object) -> "Packing":
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        return cls(structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
 
     def zeros(self) -> Packed:
-        sizes = [0, 0]
-        for shape, dtype in self.types:
-            sizes[dtype.kind != "f"] += math.prod(shape)
+        reals = sum(kind.size for kind in self.types if _is_real(kind))
+        wholes = sum(kind.size for kind in self.types) - reals
         real, whole = map(jax.dtypes.canonicalize_dtype, (float, int))
-        return np.zeros(sizes[0], real), np.zeros(sizes[1], whole)
+        return Packed(np.zeros(reals, real), np.zeros(wholes, whole))
 
-    def unpack(self, packed: Packed) -> PyTree:
-        leaves, starts = [], [0, 0]
-        for shape, dtype in self.types:
-            which = dtype.kind != "f"
-            start, starts[which] = starts[which], starts[which] + math.prod(shape)
-            leaves.append(packed[which][start : starts[which]].reshape(shape).astype(dtype))
+    def unpack(self, packed: Packed) -> Any:
+        leaves = []
+        starts = dict.fromkeys(Packed._fields, 0)
+        for kind in self.types:
+            field = "reals" if _is_real(kind) else "wholes"
+            start = starts[field]
+            starts[field] += math.prod(kind.shape)
+            flat = getattr(packed, field)[start : starts[field]]
+            leaves.append(flat.reshape(kind.shape).astype(kind.dtype))
         return self.structure.unflatten(leaves)
 
 
-def pack(tree: PyTree) -> Packed:
+def pack(tree: object) -> Packed:
     leaves = jax.tree.leaves(tree)
-    reals = [leaf.ravel() for leaf in leaves if leaf.dtype.kind == "f"]
-    wholes = [leaf.ravel().astype(int) for leaf in leaves if leaf.dtype.kind != "f"]
-    return jnp.concatenate(reals), jnp.concatenate(wholes)
+    reals = [leaf.ravel() for leaf in leaves if _is_real(leaf)]
+    wholes = [leaf.ravel().astype(int) for leaf in leaves if not _is_real(leaf)]
+    return Packed(jnp.concatenate(reals), jnp.concatenate(wholes))
+
+
+def _is_real(array: Array | jax.ShapeDtypeStruct) -> bool:
+    return array.dtype.kind == "f"

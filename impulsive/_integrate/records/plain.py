@@ -1,37 +1,45 @@
 """`solve` called plainly: results of whatever size they turn out to have, as NumPy arrays."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
-from impulsive._core.arrays import Array, own_copy
+from impulsive._core.arrays import own_copy
 from impulsive._core.progress import progress_bar
 from impulsive._core.solution import Events, Solution, stats_of
 from impulsive._core.status import Status
 from impulsive._integrate.problem import Inputs, Settings, SolveSpec
 from impulsive._integrate.records.path import Path
-from impulsive._integrate.records.room import check_room
-from impulsive._integrate.records.stretches import INDEX, NODE, PAYOFF, TIME, K, stretches
+from impulsive._integrate.records.rows import INDEX, NODE, PAYOFF, TIME, K
+from impulsive._integrate.records.size import check_size
+from impulsive._integrate.records.stretches import stretches
 
 
 def solve_plain(
-    plan: SolveSpec,
+    spec: SolveSpec,
     inputs: Inputs,
     settings: Settings,
     dense: bool,
     progress: bool | None,
     may_turn: bool,
 ) -> Solution:
-    layout, t_eval, log = plan.model.layout, inputs.t_eval, _Log(plan)
-    plan, saves = SolveSpec(plan.model, plan.method), None
+    layout = spec.model.layout
+    log = _Log(spec)
+    t_eval: Any = inputs.t_eval
+    saves = None
     if t_eval is not None:
-        saves, inputs = _Saves(t_eval, inputs.y0, bool(settings.left)), inputs._replace(t_eval=None)
-    t0, first_plan = float(inputs.t0), plan
+        saves = _Saves(t_eval, layout.size, bool(settings.left))
+        inputs = inputs._replace(t_eval=None)
+    t0 = float(inputs.t0)
+    span = float(inputs.t1) - t0
     kept: list[np.ndarray] = []
-    with progress_bar(progress, float(inputs.t1) - t0, "solve") as show:
-        for plan, rows, reached, counts in stretches(first_plan, inputs, settings, may_turn):  # noqa: B007
+    with progress_bar(progress, span, "solve") as show:
+        for stretch in stretches(SolveSpec(spec.model, spec.method), inputs, settings, may_turn):
+            rows, reached = stretch.rows, stretch.progress
             log.add(rows)
             if saves is not None:
-                path = Path(plan, inputs, settings, rows[:, TIME], rows[:, NODE:])
+                path = Path(stretch.spec, inputs, settings, rows[:, TIME], rows[:, NODE:])
                 saves.add(path, final=not reached.running)
             if saves is None or dense:
                 # The next stretch starts with this one's last row, and may still amend it.
@@ -39,16 +47,15 @@ def solve_plain(
                 kept.append(new.copy() if reached.running and _is_sparse(rows) else new)
             t = rows[-1, TIME]
             if reached.running:
-                check_room(plan, kept, log.before, (t - t0) / (inputs.t1 - t0), saves is not None)
+                check_size(spec, kept, log.before, (t - t0) / span, saves is not None)
             show(float(t) - t0)
 
     evaluate = None
-    ts: Array
     if kept:
-        ts = np.concatenate([own[:, TIME] for own in kept])
-        ys = np.concatenate([own[:, NODE:] for own in kept])
+        ts = np.concatenate([part[:, TIME] for part in kept])
+        ys = np.concatenate([part[:, NODE:] for part in kept])
     if dense:
-        path = Path(plan, own_copy(inputs), settings, ts.copy(), ys.copy())
+        path = Path(stretch.spec, own_copy(inputs), settings, ts.copy(), ys.copy())
         evaluate = jax.tree_util.Partial(path.evaluate)
     if saves is not None:
         ts, ys = t_eval, saves.ys
@@ -56,34 +63,36 @@ def solve_plain(
         t_final=t,
         y_final=layout.unflatten(rows[-1, NODE : NODE + layout.size].copy()),
         payoff=rows[0, PAYOFF],
-        counts=np.array(counts, int),
+        counts=np.array(stretch.counts, int),
         status=Status(reached.status),
-        _stats=stats_of(reached.steps, reached.rejected, sum(counts), reached.fallback),
+        _stats=stats_of(reached.steps, reached.rejected, sum(stretch.counts), reached.fallback),
         _saved=(ts, layout.unflatten(ys[:, : layout.size])),
         _events=log.events(),
         _dense=evaluate,
         _stopped_at=t,
         _culprit=reached.culprit,
-        _names=plan.model.names,
+        _names=spec.model.names,
     )
 
 
-def _is_sparse(rows: Array) -> bool:
+def _is_sparse(rows: np.ndarray) -> bool:
     """Whether they leave much of their table unused, all of which they keep alive."""
-    return rows.size < 0.9 * rows.base.size
+    return rows.base is not None and rows.size < 0.9 * rows.base.size
 
 
-def _joined(parts: list[np.ndarray]) -> Array:
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 class _Saves:
     """The values at `t_eval`, filled in as the solve passes them."""
 
-    def __init__(self, t_eval: np.ndarray, y0: np.ndarray, left: bool) -> None:
-        self.order, self.left, self.done = t_eval.argsort(kind="stable"), left, 0
+    def __init__(self, t_eval: np.ndarray, size: int, left: bool) -> None:
+        self.left = left
+        self.done = 0
+        self.order = t_eval.argsort(kind="stable")
         self.times = t_eval[self.order]
-        self.ys = np.full((len(t_eval), len(y0)), np.nan, y0.dtype)
+        self.ys = np.full((len(t_eval), size), np.nan, t_eval.dtype)
 
     def add(self, path: Path, final: bool) -> None:
         t = path.ts[-1]
@@ -100,22 +109,25 @@ class _Saves:
 class _Log:
     """The events, gathered from the rows: each jump's own, and the one before it."""
 
-    def __init__(self, plan: SolveSpec) -> None:
-        self.model, self.room, self.overflowed = plan.model, plan.max_events, False
+    def __init__(self, spec: SolveSpec) -> None:
+        self.model = spec.model
+        self.vacancies = spec.max_events
+        self.overflowed = False
         self.before: list[np.ndarray] = []
         self.after: list[np.ndarray] = []
 
     def add(self, rows: np.ndarray) -> None:
-        found = (rows[1:, INDEX] >= 0.0).nonzero()[0]
-        if self.room is not None:
-            self.overflowed |= len(found) > self.room
-            found = found[: self.room]
-            self.room -= len(found)
-        self.before.append(rows.take(found, 0))
-        self.after.append(rows[1:].take(found, 0))
+        jumps = (rows[1:, INDEX] >= 0.0).nonzero()[0]
+        if self.vacancies is not None:
+            self.overflowed |= len(jumps) > self.vacancies
+            jumps = jumps[: self.vacancies]
+            self.vacancies -= len(jumps)
+        self.before.append(rows.take(jumps, 0))
+        self.after.append(rows[1:].take(jumps, 0))
 
     def events(self) -> Events:
-        after, unflatten = _joined(self.after), self.model.layout.unflatten
+        after = _joined(self.after)
+        unflatten = self.model.layout.unflatten
         state = slice(NODE, NODE + self.model.layout.size)
         columns = {
             "ts": after[:, TIME],

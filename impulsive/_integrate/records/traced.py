@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from impulsive._core.arrays import Array, PyTree, as_real, is_traced
+from impulsive._core.arrays import PyTree, as_real, is_traced
 from impulsive._core.solution import Events, Solution, stats_of
 from impulsive._integrate.checks import check_within
 from impulsive._integrate.derivatives.rules import differentiable
@@ -15,44 +17,46 @@ from impulsive._integrate.problem import KEPT_SPECS, Inputs, Settings, SolveSpec
 from impulsive._integrate.records.forward import Report
 
 
-def solve_traced(plan: SolveSpec, inputs: Inputs, settings: Settings, dense: bool) -> Solution:
+def solve_traced(spec: SolveSpec, inputs: Inputs, settings: Settings, dense: bool) -> Solution:
     order = None
     if inputs.t_eval is not None and not is_traced(inputs.t_eval):
-        order = inputs.t_eval.argsort(kind="stable")
-    return _compiled(plan, dense)(inputs, settings, order)
+        order = np.argsort(np.asarray(inputs.t_eval), kind="stable")
+    return _compiled(spec, dense)(inputs, settings, order)
 
 
-def evaluate(plan: SolveSpec, inputs: Inputs, settings: Settings, t: Any, side: str) -> PyTree:
+def evaluate(spec: SolveSpec, inputs: Inputs, settings: Settings, t: Any, side: str) -> PyTree:
     """Dense output. There is no room for the steps, so it solves again and saves at `t`."""
     t = as_real(t)
     check_within(t, inputs.t0, inputs.t1, "t")
     inputs = inputs._replace(t_eval=t.ravel())
     settings = settings._replace(left=side == "left")
-    ys = solve_traced(plan._replace(max_events=None), inputs, settings, dense=False).ys
+    ys = solve_traced(spec._replace(max_events=None), inputs, settings, dense=False).ys
     return jax.tree.map(lambda leaf: leaf.reshape(t.shape + leaf.shape[1:]), ys)
 
 
 @lru_cache(maxsize=KEPT_SPECS)
-def _compiled(plan: SolveSpec, dense: bool) -> Callable[..., Solution]:
+def _compiled(spec: SolveSpec, dense: bool) -> Callable[..., Solution]:
     # One function object for all calls, so that solutions share their pytree structure.
-    evaluate_plan = partial(evaluate, plan) if dense else None
-    return jax.jit(partial(_solve, plan, evaluate_plan))
+    evaluate_spec = partial(evaluate, spec) if dense else None
+    return jax.jit(partial(_solve, spec, evaluate_spec))
 
 
 def _solve(
-    plan: SolveSpec, evaluate_plan: Any, inputs: Inputs, settings: Settings, order: Array | None
+    spec: SolveSpec, evaluate_spec: Any, inputs: Inputs, settings: Settings, order: Array | None
 ) -> Solution:
-    layout, t_eval = plan.model.layout, inputs.t_eval
+    layout = spec.model.layout
+    t_eval = inputs.t_eval
     if t_eval is not None:
         order = jnp.argsort(t_eval) if order is None else order
         inputs = inputs._replace(t_eval=t_eval[order])
-    (end, tables), report = differentiable(plan, inputs, settings)
-    outcome, saved, dense = report.outcome, None, None
+    (end, tables), report = differentiable(spec, inputs, settings)
+    outcome = report.outcome
+    saved = dense = None
     if t_eval is not None:
         ys = _padded(tables.saved, report.saves, report)
         saved = t_eval, layout.unflatten(jnp.zeros_like(ys).at[order].set(ys, unique_indices=True))
-    if evaluate_plan is not None:
-        dense = jax.tree_util.Partial(evaluate_plan, inputs._replace(t_eval=None), settings)
+    if evaluate_spec is not None:
+        dense = jax.tree_util.Partial(evaluate_spec, inputs._replace(t_eval=None), settings)
     return Solution(
         t_final=end.t,
         y_final=layout.unflatten(end.y),
@@ -62,16 +66,17 @@ def _solve(
         _stats=stats_of(outcome.steps, outcome.rejected, outcome.counts.sum(), report.fallback)
         | ({} if end.score is None else {"score": end.score}),
         _saved=saved,
-        _events=None if tables.log is None else _events(plan, tables.log, report),
+        _events=None if tables.log is None else _events(spec, tables.log, report),
         _dense=dense,
         _stopped_at=outcome.t,
         _culprit=outcome.culprit,
-        _names=plan.model.names,
+        _names=spec.model.names,
     )
 
 
-def _events(plan: SolveSpec, log: Array, report: Report) -> Events:
-    layout, count = plan.model.layout, report.outcome.counts.sum()
+def _events(spec: SolveSpec, log: Array, report: Report) -> Events:
+    layout = spec.model.layout
+    count = report.outcome.counts.sum()
     log = _padded(log, count, report)
     assert report.log_labels is not None
     columns = {
@@ -82,9 +87,9 @@ def _events(plan: SolveSpec, log: Array, report: Report) -> Events:
         "before": layout.unflatten(log[:, 2 : 2 + layout.size]),
         "after": layout.unflatten(log[:, 2 + layout.size : 2 + 2 * layout.size]),
     }
-    if plan.model.draw_size:
+    if spec.model.draw_size:
         columns["draws"] = log[:, 2 + 2 * layout.size :]
-    return Events(columns, count > len(log), plan.model.names, True, plan.model.drawn)
+    return Events(columns, count > len(log), spec.model.names, True, spec.model.drawn)
 
 
 def _padded(table: Array, used: Array, report: Report) -> Array:

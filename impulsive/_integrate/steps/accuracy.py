@@ -1,4 +1,4 @@
-"""Whether a step's error is small enough.
+"""Whether a step's error is small enough, by the estimate of an embedded Runge-Kutta pair.
 
 With no `atol`, each component is held to `rtol` alone, so that a population at 1e-30 is as right as
 one at 1. That is impossible in three places, which get a floor: where a component leaves exactly 0,
@@ -6,99 +6,118 @@ where its rate is rounding noise, and where it underflows.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from impulsive._core.arrays import Array, PyTree
-from impulsive._integrate.derivatives.dual import applied, part, primal
+from impulsive._integrate.derivatives.dual import Lifted, applied, part, primal
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Inputs, Problem
+from impulsive._integrate.steps.control import StepControl
 
-# A sensitivity this much smaller than its component is held no tighter than that.
-_SLIGHT_SENSITIVITY = 1e-2
+if TYPE_CHECKING:
+    from impulsive._integrate.steps.stepper import Step
+
+# A tangent this much smaller than its component is held no tighter than that.
+_SLIGHT_TANGENT = 1e-2
 # Growth from 0 may be like any power of the time, and no step resolves that. One this short against
 # the problem's time scale may do it roughly: what it gets wrong is soon outgrown.
 _BRIEF = 1e-9
 # In a state this long a front moves into zeros for ever, so they go by the largest component.
 _MANY, _SHARE_OF_LARGEST = 32, 1e-4
 _SEVERAL = 8  # from this length on, so does a disturbance of components that are absent
-_NOISE_MARGIN = 8
+_NOISE_MARGIN = 8  # times the estimate of a rate's rounding error, which is only a sample
 
 
 class Floors(NamedTuple):
     """Absolute tolerances that are found along the way."""
 
-    young: PyTree  # for each value and sensitivity that has only just left 0
-    noisy: Array  # whether the last step passed only as rounding noise
-
-
-def first_floors(problem: Problem, y: PyTree) -> Floors | None:
-    if problem.settings.atol is not None:
-        return None
-    return Floors(jax.tree.map(jnp.zeros_like, y), jnp.array(False))
-
-
-def is_finite(step: PyTree) -> Array:
-    """For each component, whether the step ended on numbers."""
-    return jnp.abs(primal(step).y) + jnp.abs(primal(step).slope) < jnp.inf
+    young: Lifted[Array]  # for each value and tangent that has only just left 0
+    is_noisy: Array  # whether the last step passed only as rounding noise
 
 
 class Attempt(NamedTuple):
     t: Array
     h: Array
-    y: PyTree
-    slope: PyTree
-    step: PyTree
-    scale: Array  # of time
-    retrying: Array
+    y: Lifted[Array]
+    rate: Lifted[Array]
+    step: "Lifted[Step]"
+    control: StepControl
+
+
+def first_floors(problem: Problem, y: Lifted[Array]) -> Floors | None:
+    if problem.settings.atol is not None:
+        return None
+    return Floors(jax.tree.map(jnp.zeros_like, y), jnp.array(False))
+
+
+def after_firing(
+    floors: Floors | None, before: Lifted[Array], after: Lifted[Array]
+) -> Floors | None:
+    """A component that has jumped is young no longer."""
+    if floors is None:
+        return None
+    kept = lambda floor, old, new: jnp.where(old == new, floor, 0)
+    return floors._replace(young=jax.tree.map(kept, floors.young, before, after))
+
+
+def is_finite(step: "Lifted[Step]") -> Array:
+    """For each component, whether the step ended on numbers."""
+    return jnp.abs(primal(step).y) + jnp.abs(primal(step).rate) < jnp.inf
 
 
 def judge(problem: Problem, attempt: Attempt, floors: Floors | None) -> tuple[Array, Floors | None]:
     """The largest error as a share of its tolerance, and the floors for the next step."""
-    first = _first_look(problem, attempt, floors)
-    if floors is None:
-        return first.ratio, None
+    budget = _budget(problem, attempt, floors)
+    if floors is None or budget.young is None:
+        return budget.worst, None
 
-    def above_noise() -> Array:
-        rounding = partial(rounding_of_rate, problem, attempt.t)
-        return _above_noise(problem, attempt, first, applied(rounding, problem.inputs, attempt.y))
+    def allowing_for_noise() -> Array:
+        rounding = applied(partial(rounding_of_rate, problem, attempt.t), problem.inputs, attempt.y)
+        return _with_noise(problem, attempt, budget, rounding)
 
-    lenient = lax.cond(first.is_doubtful, above_noise, lambda: first.ratio)
-    noisy = jnp.where(first.is_doubtful, lenient < first.ratio / 2, floors.noisy)
-    return lenient, Floors(first.young, noisy)
+    lenient = lax.cond(budget.may_be_noise, allowing_for_noise, lambda: budget.worst)
+    is_noisy = jnp.where(budget.may_be_noise, lenient < budget.worst / 2, floors.is_noisy)
+    return lenient, Floors(budget.young, is_noisy)
 
 
-class _Look(NamedTuple):
-    ratio: Array
+class _Budget(NamedTuple):
+    """The lists have an entry for the values, and then one for each set of tangents."""
+
+    worst: Array
     errors: list[Array]
     allowed: list[Array]
     finite: Array
-    young: PyTree = None
-    is_doubtful: Array = None  # whether rounding noise may be what fails the step
+    young: Lifted[Array] | None = None
+    may_be_noise: Array | bool = False  # whether rounding noise may be what fails the step
 
 
 @by_outline
-def _first_look(problem: Problem, attempt: Attempt, floors: Floors | None) -> _Look:
+def _budget(problem: Problem, attempt: Attempt, floors: Floors | None) -> _Budget:
     befores, structure = jax.tree.flatten(attempt.y)
     afters = jax.tree.leaves(part(lambda step: step.y, attempt.step))
-    errors = list(map(jnp.abs, jax.tree.leaves(part(lambda step: step.error, attempt.step))))
+    errors = [jnp.abs(x) for x in jax.tree.leaves(part(lambda step: step.error, attempt.step))]
     sizes = [jnp.maximum(jnp.abs(a), jnp.abs(b)) for a, b in zip(befores, afters, strict=True)]
-    rtol, finite = problem.settings.rtol, is_finite(attempt.step)
-    # A sensitivity that is zero but for the rounding of the state cannot be held tighter.
-    share = 1e3 * problem.eps + (0 if floors is None else _SLIGHT_SENSITIVITY * rtol)
+    rtol = problem.settings.rtol
+    finite = is_finite(attempt.step)
+    # A tangent that is zero but for the rounding of the state cannot be held tighter.
+    share = 1e3 * problem.eps + (0 if floors is None else _SLIGHT_TANGENT * rtol)
     allowed = [problem.tolerance(size) for size in sizes]
-    allowed[1:] = [own + jnp.broadcast_to(share * sizes[0], own.shape) for own in allowed[1:]]
+    allowed[1:] = [x + jnp.broadcast_to(share * sizes[0], x.shape) for x in allowed[1:]]
     if floors is None:
-        return _Look(_worst(errors, allowed, finite), errors, allowed, finite)
+        return _Budget(_worst(errors, allowed, finite), errors, allowed, finite)
 
-    brief = attempt.h <= jnp.maximum(_BRIEF * attempt.scale, 64 * problem.instant(attempt.t))
+    longest_brief = jnp.maximum(
+        _BRIEF * attempt.control.time_scale, 64 * problem.instant(attempt.t)
+    )
+    is_brief = attempt.h <= longest_brief
     young = []
     for i, floor in enumerate(jax.tree.leaves(floors.young)):
-        was_zero, size = befores[i] == 0, sizes[i]
-        floor = jnp.where(was_zero & brief, 2 * errors[i], floor)
+        was_zero = befores[i] == 0
+        size = sizes[i]
+        floor = jnp.where(was_zero & is_brief, 2 * errors[i], floor)
         if size.shape[-1] >= (_SEVERAL if i else _MANY):
             borrowed = _SHARE_OF_LARGEST * rtol * problem.state(size).max(-1, keepdims=True)
             if size.shape[-1] < _MANY:
@@ -106,21 +125,23 @@ def _first_look(problem: Problem, attempt: Attempt, floors: Floors | None) -> _L
             floor = jnp.where(was_zero | (floor > 0), jnp.maximum(floor, borrowed), 0)
         allowed[i] += floor
         young.append(jnp.where(floor > rtol * size, floor, 0))
-    ratio = _worst(errors, allowed, finite)
+    worst = _worst(errors, allowed, finite)
     # A first rejection is ordinary, and not worth the cost of looking for noise.
-    is_doubtful = (ratio > 1) & (attempt.retrying | floors.noisy | brief)
-    return _Look(ratio, errors, allowed, finite, jax.tree.unflatten(structure, young), is_doubtful)
+    may_be_noise = (worst > 1) & (attempt.control.retrying | floors.is_noisy | is_brief)
+    return _Budget(
+        worst, errors, allowed, finite, jax.tree.unflatten(structure, young), may_be_noise
+    )
 
 
 @by_outline
-def without_underflow(problem: Problem, y: PyTree, step: PyTree) -> PyTree:
+def without_underflow(problem: Problem, y: Lifted[Array], step: "Lifted[Step]") -> "Lifted[Step]":
     """`step`, with zeros for what shrinks past the least size that has any accuracy."""
     if problem.settings.atol is not None:
         return step
 
-    def flushed(y: Array, step: PyTree) -> PyTree:
-        gone = (jnp.abs(y) < 1e3 * problem.tiny) & (jnp.abs(step.y) < jnp.abs(y))
-        return step._replace(y=jnp.where(gone, 0, step.y), slope=jnp.where(gone, 0, step.slope))
+    def flushed(y: Array, step: "Step") -> "Step":
+        is_gone = (jnp.abs(y) < 1e3 * problem.tiny) & (jnp.abs(step.y) < jnp.abs(y))
+        return step._replace(y=jnp.where(is_gone, 0, step.y), rate=jnp.where(is_gone, 0, step.rate))
 
     return part(flushed, y, step)
 
@@ -139,25 +160,27 @@ def newton_floor(problem: Problem, t: Array, h: Array, inputs: Inputs, y: Array)
 
 
 @by_outline
-def _above_noise(problem: Problem, attempt: Attempt, first: _Look, rounding: PyTree) -> Array:
-    """The ratio, if the error that rounding alone could cause is allowed too."""
+def _with_noise(
+    problem: Problem, attempt: Attempt, budget: _Budget, rounding: Lifted[Array]
+) -> Array:
+    """The worst share, if the error that rounding alone could cause is allowed too."""
 
-    def of(y: Array, slope: Array, rounding: Array) -> Array:
+    def noise_of(y: Array, rate: Array, rounding: Array) -> Array:
         # What runs out at a finite time, as a tank does, is known no better than that time.
-        ending = jnp.where((y > 0) != (slope > 0), 4 * problem.instant(attempt.t) * slope, 0)
+        ending = jnp.where((y > 0) != (rate > 0), 4 * problem.instant(attempt.t) * rate, 0)
         noise = attempt.h * jnp.abs(rounding) + jnp.abs(ending)
         return jnp.where(noise < jnp.inf, noise, 0)
 
-    noises = jax.tree.leaves(jax.tree.map(of, attempt.y, attempt.slope, rounding))
-    allowed = [a + b for a, b in zip(first.allowed, noises, strict=True)]
-    return _worst(first.errors, allowed, first.finite)
+    noises = jax.tree.leaves(jax.tree.map(noise_of, attempt.y, attempt.rate, rounding))
+    allowed = [a + b for a, b in zip(budget.allowed, noises, strict=True)]
+    return _worst(budget.errors, allowed, budget.finite)
 
 
 def _worst(errors: list[Array], allowed: list[Array], finite: Array) -> Array:
-    ratio, *others = (error / own for error, own in zip(errors, allowed, strict=True))
+    share, *of_tangents = (error / most for error, most in zip(errors, allowed, strict=True))
     # A `max` may drop NaN, so it is made infinite first.
-    worst = jnp.where(finite & (ratio == ratio), ratio, jnp.inf).max()
-    for ratio, error in zip(others, errors[1:], strict=True):
+    worst = jnp.where(finite & (share == share), share, jnp.inf).max()
+    for share, error in zip(of_tangents, errors[1:], strict=True):
         # Where a derivative does not exist it stays NaN, and the values go on.
-        worst = jnp.maximum(worst, jnp.where((error < jnp.inf) & (ratio == ratio), ratio, 0).max())
+        worst = jnp.maximum(worst, jnp.where((error < jnp.inf) & (share == share), share, 0).max())
     return worst

@@ -1,14 +1,18 @@
-"""The stages of an explicit Runge-Kutta step."""
+"""The stages of an explicit Runge-Kutta step (Hairer, Nørsett and Wanner, Solving Ordinary
+Differential Equations I, section II.1).
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from impulsive._compile.program import packed
-from impulsive._core.arrays import Array, PyTree
+from impulsive._integrate.derivatives.dual import Lifted
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.methods import Method
@@ -16,7 +20,10 @@ from impulsive._integrate.steps.methods import Method
 # With more numbers than this, the processor has other work while it waits for the newest stage.
 _MOST_THAT_WAIT = 12
 
-Stage = tuple[Array, PyTree]  # as it enters the sums, and as the slope that it came from
+
+class Stage(NamedTuple):
+    flat: Array  # as it enters the sums
+    rate: Lifted[Array]  # that it came from
 
 
 def explicit_stages(
@@ -26,19 +33,21 @@ def explicit_stages(
     h: Array,
     y: Array,
     first: Stage,
-) -> tuple[list[Array], list[Array], PyTree]:
-    """The stages, the points at which they were taken, and the last one's slope."""
-    newest, slope = first
-    stages, points = [packed(newest)], [y]
-    for row, time in zip(method.a[1:], times[1:], strict=True):
-        count = len(stages) - 1
-        if y.size > _MOST_THAT_WAIT or (method.last_stage_is_end and count == len(times) - 2):
+) -> tuple[list[Array], list[Array], Lifted[Array]]:
+    """The stages, the points at which they were taken, and the last one's rate."""
+    newest = first
+    stages = [packed(first.flat)]
+    points = [y]
+    for i in range(1, len(times)):
+        row = method.a[i]
+        is_the_end = method.last_stage_is_end and i == len(times) - 1
+        if y.size > _MOST_THAT_WAIT or is_the_end:
             points.append(y + h * weighted(row, stages))
         else:
-            points.append(_newest_last(tuple(row[: count + 1].tolist()), y, h, stages[:-1], newest))
-        newest, slope = evaluate(time, points[-1])
-        stages.append(packed(newest))
-    return stages, points, slope
+            points.append(_newest_last(tuple(row[:i].tolist()), y, h, stages[:-1], newest.flat))
+        newest = evaluate(times[i], points[-1])
+        stages.append(packed(newest.flat))
+    return stages, points, newest.rate
 
 
 @partial(jax.jit, static_argnums=0)
@@ -61,16 +70,20 @@ def _weighted(weights: tuple[float, ...], stages: Sequence[Array]) -> Array:
 
 
 @by_outline
-def is_stiff(problem: Problem, h: Array, points: Sequence[Array], stages: Sequence[Array]) -> Array:
+def looks_stiff(
+    problem: Problem, h: Array, points: Sequence[Array], stages: Sequence[Array]
+) -> Array:
     """Whether the last two stages show a disturbance that dies away within the step.
 
-    Only the first numbers count, for the rest are sensitivities.
+    That is the test of Hairer and Wanner's second volume, section IV.2.
     """
-    size = problem.model.layout.size + problem.model.integrals
+    size = problem.model.layout.size + problem.model.integrals  # the rest are tangents
     start, before, end = (x[:size] for x in (points[0], *points[-2:]))
-    apart, pull = end - before, h * (stages[-1][:size] - stages[-2][:size])
+    apart = end - before
+    pull = h * (stages[-1][:size] - stages[-2][:size])
     if size == 1:  # weights would cancel
         return jnp.where(apart > 0, pull < -apart, (apart < 0) & (pull > -apart))[0]
     weight = 1 / problem.tolerance(jnp.maximum(jnp.abs(start), jnp.abs(end)))
-    apart, pull = apart * weight, pull * weight
+    apart *= weight
+    pull *= weight
     return (jnp.abs(pull).max() > jnp.abs(apart).max()) & ((apart * pull).sum() < 0)

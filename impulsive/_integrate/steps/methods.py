@@ -1,4 +1,8 @@
-"""A solver as the coefficients of a Runge-Kutta method."""
+"""A solver as the Butcher tableau of a Runge-Kutta method.
+
+The defaults are Tsit5 (Tsitouras, Comput. Math. Appl. 62, 2011) and, for stiff steps, Rodas5P
+(Steinebach, BIT 63, 2023). The fields of a `Method` are part of the stored form.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,6 +16,7 @@ from impulsive._compile.digest import digest_of
 from impulsive._integrate.steps import rodas5p, tsit5
 from impulsive._linear.jacobian import Structure
 from impulsive._tracing.model import Model
+from impulsive._tracing.rates import Values
 from impulsive._tracing.sparsity import structure_for
 
 # Where guards are sampled, as fractions of a step: the Chebyshev-Lobatto points.
@@ -49,8 +54,8 @@ class Method:
         return self.weights_at_nodes()
 
     @cached_property
-    def bends(self) -> np.ndarray:
-        """Their weights in each term of the quartic through a step, from the first degree up."""
+    def quartic(self) -> np.ndarray:
+        """The stages' weights in each term of the quartic through a step, but the constant."""
         powers = np.append(NODES[2:5], 1)[:, None] ** np.arange(1, 5)
         return np.linalg.solve(powers, np.vstack([self.interpolant[1:4], self.b]))
 
@@ -68,11 +73,12 @@ def method_of(solver: Any) -> Method:
     return method
 
 
-def fitted(method: Method, model: Model, values: Any, turns: bool = False) -> Method:
+def fitted(method: Method, model: Model, values: Values, turns: bool = False) -> Method:
     """`method`, for this model. With `turns`, it is paired with a stiff one, if that can be had."""
-    if model.room and (method.diagonal or method.order > TSIT5.order):
+    if model.has_lags and (method.diagonal or method.order > TSIT5.order):
         # The past is read from interpolants, and no quartic is as accurate as these methods.
-        method, turns = TSIT5, turns or bool(method.diagonal)
+        turns = turns or bool(method.diagonal)
+        method = TSIT5
     is_large = (turns or method.diagonal) and model.layout.size > LARGEST_DENSE
     structure = structure_for(model, values) if is_large else None
     turns = turns and not (is_large and structure is None)
@@ -94,9 +100,10 @@ def _unsupported(name: str) -> ValueError:
 
 def _check_options(solver: Any) -> None:
     for name in "root_finder", "root_find_max_steps":
-        given, usual = getattr(solver, name), getattr(_usual(solver.__class__), name)
+        chosen = getattr(solver, name)
+        usual = getattr(_usual(solver.__class__), name)
         # A default that has been pickled is no longer equal to itself, but reads the same.
-        if given is not usual and _text_of(given) != _text_of(usual):
+        if chosen is not usual and _text_of(chosen) != _text_of(usual):
             kind = type(solver).__name__
             raise ValueError(
                 f"The solver's option {name} cannot be used: only its coefficients are, and the "

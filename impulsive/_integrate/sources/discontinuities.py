@@ -1,0 +1,177 @@
+"""The discontinuities that lags propagate (Bellen and Zennaro, Numerical Methods for Delay
+Differential Equations, 2003).
+
+When the time that a lag reads comes to a break in the past, the lag passes to the next segment of
+the past. That is a firing, and it leaves a break of one order higher.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from impulsive._core.status import Status
+from impulsive._integrate.derivatives.dual import primal, shift_of
+from impulsive._integrate.failures import Failure
+from impulsive._integrate.jumps.events import Firing
+from impulsive._integrate.past import memory
+from impulsive._integrate.past.memory import Memory, field_of_breaks
+from impulsive._integrate.problem import Point, Problem
+from impulsive._integrate.sources.aims import Approach, overshoot
+from impulsive._integrate.sources.base import (
+    Arrival,
+    Due,
+    EventSource,
+    Fired,
+    Precedence,
+    Start,
+    Update,
+)
+from impulsive._tracing.model import Model
+from impulsive._tracing.recall import ORDER, TIME, view_in
+
+_SLACK = 128  # instants, within which a lag that moves has reached its break
+
+
+class Lagging(NamedTuple):
+    memory: Memory
+    aims: Array  # when each lag comes to its next break
+
+
+class Passage(NamedTuple):
+    """What a firing does to the lags."""
+
+    segments: Array  # that they read after it
+    order: Array  # of the break that it leaves, if it is a lag's own
+
+
+class Discontinuities(EventSource[Lagging]):
+    """Its state holds the stored past, which `past/hooks.py` writes and shows to the model."""
+
+    name = "discontinuities"
+    precedence = Precedence.FIRST
+
+    def owners(self, model: Model) -> tuple[int, ...]:
+        return (len(model.names),) * model.lag_count
+
+    def init(self, problem: Problem, start: Start) -> Update[Lagging]:
+        past = memory.shown_in(problem)
+        return Update(aimed(problem, past, start.point), _bad_lags(problem, past, start.point))
+
+    def next_times(self, state: Lagging) -> Array:
+        return state.aims
+
+    def review_step(
+        self, problem: Problem, state: Lagging, start: Point, end: Point
+    ) -> tuple[Array, Lagging] | None:
+        if not problem.model.lags_move:
+            return None
+        earlier, later = _breaks_around(state.memory)
+        lags, rates = _lags_and_rates(problem, end)
+        first_read = start.t - memory.lengths(problem, problem.values, start.t, start.y)
+        last_read = end.t - lags
+        is_onward = last_read > first_read
+        gap = lambda read: jnp.where(is_onward, later - read, read - earlier)
+        closing = jnp.where(is_onward, rates, -rates)
+        approach = Approach(end.t, gap(last_read), closing, _slack(problem, end.t, lags))
+        is_over, nearer = overshoot(problem, state.aims, start.t, gap(first_read), approach)
+        return is_over, state._replace(aims=nearer)
+
+    def after_step(
+        self, problem: Problem, state: Lagging, point: Point, accepted: Array
+    ) -> Update[Lagging]:
+        if problem.model.lags_move:
+            aims = aimed(problem, state.memory, point).aims
+            state = state._replace(aims=jnp.where(accepted, aims, state.aims))
+        return Update(state, _bad_lags(problem, state.memory, point))
+
+    def prepare(self, problem: Problem, state: Lagging, due: Due) -> Firing:
+        view = view_in(problem.values)
+        direction = jnp.where(_lags_and_rates(problem, due.point)[1] > 0, 1, -1)
+        segments = view.segments + jnp.where(due.slots, direction, 0)
+        orders = field_of_breaks(view.breaks, jnp.minimum(view.segments, segments), ORDER)
+        order = jnp.where(due.slots, orders, 0).sum().astype(int) + 1
+        return due.firing.with_details(self.name, Passage(segments, order))
+
+    def blank_details(self, state: Lagging) -> Passage:
+        return Passage(state.memory.segments, jnp.zeros((), int))
+
+    def after_event(self, problem: Problem, state: Lagging, fired: Fired) -> Update[Lagging]:
+        """The aims wait for `past/hooks.py`, which writes this firing's own break."""
+        segments = fired.firing.details[self.name].segments
+        return Update(state._replace(memory=state.memory._replace(segments=segments)))
+
+    def time_tangent(self, problem: Problem, firing: Firing, arrival: Arrival) -> Array:
+        """The shift that keeps the lag on its break. Each Newton step gains an order."""
+        inputs = arrival.inputs
+        lags_move = problem.model.lags_move
+        view = view_in(inputs.values)
+        segments = firing.details[self.name].segments
+        is_passing = view.segments != segments
+        breaks = field_of_breaks(view.breaks, jnp.minimum(view.segments, segments), TIME)
+
+        def gap(shift: Array) -> Array:
+            t = firing.t + shift
+            y = arrival.drifted(shift) if lags_move else inputs.y0
+            gaps = t - memory.lengths(problem, inputs.values, t, y) - breaks
+            return jnp.where(is_passing, gaps, 0).sum()
+
+        shift = jnp.zeros(())
+        rate = jnp.ones(())
+        if lags_move:
+            rate = jax.jvp(gap, (shift,), (rate,))[1]
+            rate = lax.stop_gradient(jnp.where(is_passing.any(), rate, 1))
+        for _ in range(problem.order if lags_move else 1):
+            shift -= shift_of(gap(shift)) / rate
+        return jnp.full(problem.model.lag_count, shift)
+
+
+DISCONTINUITIES = Discontinuities()
+
+
+def aimed(problem: Problem, past: Memory, point: Point) -> Lagging:
+    earlier, later = _breaks_around(past)
+    lags, rates = _lags_and_rates(problem, point)
+    if not problem.model.lags_move:
+        return Lagging(past, later + lags)
+    read = point.t - lags
+    gap = jnp.where(rates > 0, later - read, read - earlier)
+    slack = _slack(problem, point.t, lags)
+    return Lagging(past, Approach(point.t, gap, jnp.abs(rates), slack).aims)
+
+
+def _bad_lags(problem: Problem, past: Memory, point: Point) -> list[Failure]:
+    model, inputs = problem.model, problem.primals
+    lags = memory.lengths(problem, problem.values, point.t, point.y)
+    # One that falls to 0 with the state is known no better than the state is.
+    least = -problem.instant(point.t) - model.lags_move * problem.settings.rtol * problem.horizon
+    is_bad = ~((lags >= least) & (lags < jnp.inf)).all()
+    is_short = (past.segments == 0).any() & (inputs.past is not None)
+    if model.history is not None:
+        oldest = jnp.minimum(point.t - lags.max(), inputs.t0 - lags.max() / 2)
+        is_missing = ~jnp.isfinite(model.history(inputs.values, oldest, inputs.y0)).all()
+        is_short = (past.segments == 0).any() & is_missing
+    return [Failure(is_bad, Status.BAD_LAG), Failure(is_short, Status.SHORT_HISTORY)]
+
+
+def _breaks_around(past: Memory) -> tuple[Array, Array]:
+    """The times of the breaks on both sides of each lag's segment."""
+    time_of = partial(field_of_breaks, primal(past.store).breaks, field=TIME)
+    earlier = jnp.where(past.segments > 0, time_of(past.segments - 1), -jnp.inf)
+    later = jnp.where(past.segments < past.counts[1], time_of(past.segments), jnp.inf)
+    return earlier, later
+
+
+def _lags_and_rates(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """Their lengths, and how fast the times that they read advance."""
+    lengths = partial(memory.lengths, problem, problem.values)
+    if not problem.model.lags_move:
+        return lengths(point.t, point.y), jnp.ones(problem.model.lag_count)
+    lags, growth = jax.jvp(lengths, (point.t, point.y), (jnp.ones_like(point.t), point.rate))
+    return lags, 1 - jnp.nan_to_num(growth, posinf=0, neginf=0)
+
+
+def _slack(problem: Problem, t: Array, lags: Array) -> Array:
+    return _SLACK * problem.instant(jnp.abs(t) + lags)
