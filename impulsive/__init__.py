@@ -33,6 +33,8 @@ with _uncollected():
     from impulsive._policy.ensembles.ensemble import ensemble
     from impulsive._policy.ensembles.result import Ensemble
     from impulsive._policy.fitting.fit import Fit, fit
+    from impulsive._policy.plans.best import best_plan
+    from impulsive._policy.plans.plan import Plan
     from impulsive._policy.rules.best import best_rule
     from impulsive._policy.rules.rule import Rule
     from impulsive._policy.search.optimise import Optimum, maximize, minimize
@@ -52,6 +54,7 @@ __all__ = [
     "Jump",
     "Optimum",
     "Orbit",
+    "Plan",
     "Rule",
     "Solution",
     "SolveError",
@@ -61,6 +64,7 @@ __all__ = [
     "When",
     "WhenEach",
     "attractor",
+    "best_plan",
     "best_rule",
     "continuation",
     "elasticities",

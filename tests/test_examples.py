@@ -345,3 +345,27 @@ def test_bad_years(run):
 def test_maturing_pest(run):
     found = run("maturing_pest")
     assert found["longest"] == pytest.approx(found["check"], abs=2e-4)
+
+
+def test_most_rapid_approach(run):
+    rows = run("most_rapid_approach")["rows"]
+    assert_allclose(*np.transpose(list(rows.values())), rtol=1e-6)
+    assert rows["value"][0] == pytest.approx(0.65070139)
+
+
+@pytest.mark.slow
+def test_rebuilding(run):
+    found = run("rebuilding")
+    plan, fishery = found["plan"], found["fishery"]
+    p, times = fishery.params | plan.params, plan.solution.events.ts
+    stocks, start, value = np.full(2, 0.02), 0, 0
+    for t, fraction in zip(times, plan(times)["E"], strict=True):
+        flow = lambda t, y: [*fishery.flow(t, y[:2], p), fishery.payoff_rate(t, y[:2], p)]
+        end = solve_ivp(flow, (start, t), [*stocks, value], "DOP853", rtol=1e-9).y[:, -1]
+        stocks, value, start = end[:2], end[2], t
+        value += np.exp(-0.03 * t) * (fraction * stocks[1] - found["TRIP"])
+        stocks[1] *= 1 - fraction
+        assert t < 8 or stocks.sum() > 0.5 - 1e-5
+    assert plan.success
+    assert start == pytest.approx(25)
+    assert plan.value == pytest.approx(value, rel=1e-5)

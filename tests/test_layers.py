@@ -75,7 +75,7 @@ import sys, jax
 before = dict(jax.config.values)
 import impulsive, impulsive.models, continuous
 print(*[name for name, value in before.items() if jax.config.values[name] != value])
-heavy = "matplotlib", "pandas", "distributed", "diffrax", "llvmlite", "scipy.optimize"
+heavy = "matplotlib", "pandas", "distributed", "diffrax", "llvmlite", "scipy.optimize", "casadi"
 print(*[name for name in heavy if name in sys.modules])
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)

@@ -23,10 +23,10 @@ class Free(NamedTuple):
     layouts: tuple[Layout, ...]
 
     def named(self, vector: Array) -> dict[str, Any]:
-        """`vector` split by parameter, and shaped as each is."""
+        """The last axis of `vector`, split by parameter and shaped as each is."""
         edges = np.cumsum([0, *(layout.size for layout in self.layouts)])
         parts = zip(self.names, self.layouts, edges, edges[1:], strict=False)
-        return {name: layout.unflatten(vector[start:stop]) for name, layout, start, stop in parts}
+        return {name: layout.unflatten(vector[..., low:high]) for name, layout, low, high in parts}
 
 
 class Box:
@@ -84,9 +84,9 @@ class Box:
     def system_with(self, values: Array) -> System:
         return self.system.replace(**self.free.named(values))
 
-    def snapped(self, z: np.ndarray) -> np.ndarray:
-        z = np.where(z <= self.z_low + _ON_BOUND, self.z_low, z)
-        return np.where(z >= self.z_high - _ON_BOUND, self.z_high, z)
+    def snapped(self, z: np.ndarray, within: float = _ON_BOUND) -> np.ndarray:
+        z = np.where(z <= self.z_low + within, self.z_low, z)
+        return np.where(z >= self.z_high - within, self.z_high, z)
 
     def active(self, z: np.ndarray) -> dict[str, Any]:
         """For each parameter at a bound, "lower" or "upper"; for an array, one for each entry."""

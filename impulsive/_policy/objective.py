@@ -98,3 +98,14 @@ def why_it_fails(function: Function, system: System) -> str:
     except (SolveError, ValueError) as error:
         return str(error)
     return "Its value or its derivative is NaN or infinite."
+
+
+def constraint_values(value: Any, what: str, relation: str) -> jax.Array:
+    """What a constraint returned, as a vector."""
+    value = jnp.asarray(value).ravel()
+    if value.dtype == bool:
+        raise TypeError(
+            f"{what} returned True or False. Return a number that is {relation} 0 where it holds: "
+            f"stock - floor, not stock {relation} floor."
+        )
+    return jnp.where(value.imag == 0, value.real, jnp.nan).astype(float)

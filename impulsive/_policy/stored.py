@@ -2,12 +2,16 @@
 
 PRIVATE = {
     "Box": "_policy.box.Box",
+    "Following": "_policy.plans.following.Following",
     "Free": "_policy.box.Free",
     "Observations": "_policy.fitting.observations.Observations",
     "Sigmas": "_policy.fitting.sigmas.Sigmas",
+    "Tables": "_policy.plans.following.Tables",
     "load_ensemble": "_policy.ensembles.result._loaded",
+    "load_plan": "_policy.plans.plan._loaded",
     "load_profile": "_policy.fitting.profile._loaded",
     "load_rule": "_policy.rules.rule._loaded",
+    "planned": "_policy.plans.best.planned",
     "unchanged": "_policy.rules.rule._unchanged",
 }
 

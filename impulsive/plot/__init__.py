@@ -8,6 +8,7 @@ from impulsive.plot._diagrams import bifurcation, boundary, branch
 from impulsive.plot._fan import fan
 from impulsive.plot._heatmap import heatmap
 from impulsive.plot._paths import field, orbit, phase, trajectory
+from impulsive.plot._plans import plan
 from impulsive.plot._rules import rule
 from impulsive.plot._sweeps import sweep
 
@@ -20,6 +21,7 @@ __all__ = [
     "heatmap",
     "orbit",
     "phase",
+    "plan",
     "rule",
     "sweep",
     "trajectory",

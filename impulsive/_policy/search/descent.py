@@ -1,6 +1,7 @@
 """From one start to the nearest minimum, by gradient, on SciPy's optimisers."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,17 @@ from impulsive._policy.search.landscape import FEW, Landscape, Sample, best_of
 Limits = tuple[np.ndarray, np.ndarray]
 
 STATIONARY = 1e-5  # a scaled gradient under this is zero
+BINDING = 1e-6  # a scaled constraint under this holds with equality
 _RESTARTS = 6
 _ITERATIONS = 100  # of one run with many parameters, before their scales are measured again
 _LARGEST_POLISH = 600
 _NUDGE = 1e-6  # for differences of the gradient
+_ROUNDING = 1e-13  # of the box
 _SAME_CURVATURE = 1e-5  # a distance
+
+
+class _Arrived(Exception):
+    """Ends a run of SciPy's. Its older SLSQP does not heed StopIteration."""
 
 
 def descend(
@@ -31,9 +38,9 @@ def descend(
     is_large, stretch = _is_large(start), np.ones(len(start.z))
     for round_ in range(_RESTARTS * (1 + is_large)):
         before, best = best, _run(land, best, limits, stretch, is_known)
-        if is_large and is_known(best):
+        if len(best.z) > FEW and is_known(best):
             return best
-        if defect(best, limits) < (1e-9 if is_large else 1e-7):
+        if defect(best, limits) < (1e-9 if is_large else STATIONARY if land.is_dear else 1e-7):
             break
         if round_ and not best.is_clearly_better(before):
             break
@@ -77,7 +84,9 @@ def _run(
     def at(x: np.ndarray) -> Sample:
         nonlocal best, latest, asked
         if not np.array_equal(x, asked):
-            latest, asked = land.sample(np.clip(x / stretch, *limits)), x.copy()
+            # A rounding error away from its bound, as at an area of 1e-17, a model may be extreme.
+            z = np.clip(land.box.snapped(x / stretch, _ROUNDING), *limits)
+            latest, asked = land.sample(z), x.copy()
             best = best_of(best, latest)
         if not latest.failed:
             return latest
@@ -86,14 +95,16 @@ def _run(
         return Sample(x, values, np.vstack([0 * x, best.gradients[1:]]))
 
     def stop_if_known(_: np.ndarray) -> None:
-        if _is_large(start) and is_known(best):
-            raise StopIteration
+        if len(best.z) > FEW and is_known(best):
+            raise _Arrived
+        if land.is_dear and defect(best, limits) < STATIONARY / 10:
+            raise _Arrived
 
     method: dict[str, Any]
     if len(start.values) == 1:
         options = {"ftol": 1e-14, "gtol": 1e-10, "maxcor": 30, "maxls": 12}
         options |= {"maxls": 20, "maxiter": _ITERATIONS} if _is_large(start) else {}
-        method = {"method": "L-BFGS-B", "options": options, "callback": stop_if_known}
+        method = {"method": "L-BFGS-B", "options": options}
     else:
         rows = [
             {
@@ -106,9 +117,11 @@ def _run(
         ]
         options = {"ftol": 1e-13, "maxiter": 200 + 5 * len(stretch)}
         method = {"method": "SLSQP", "constraints": rows, "options": options}
+    method["callback"] = stop_if_known
     objective = lambda x: (at(x).values[0], at(x).gradients[0] / stretch)
     bounds = Bounds(limits[0] * stretch, limits[1] * stretch)
-    minimize(objective, asked.copy(), jac=True, bounds=bounds, **method)
+    with suppress(_Arrived):
+        minimize(objective, asked.copy(), jac=True, bounds=bounds, **method)
     return best
 
 
@@ -129,7 +142,7 @@ class Stationarity(NamedTuple):
 
 
 def stationarity(point: Sample, limits: Limits) -> Stationarity:
-    near = 1 + np.flatnonzero(point.values[1:] <= 1e-6)
+    near = 1 + np.flatnonzero(point.values[1:] <= BINDING)
     on_low, on_high = point.z <= limits[0], point.z >= limits[1]
     weights = np.eye(1, len(point.values))[0]
     if len(near):
@@ -167,6 +180,8 @@ def _hessian(
 def polish(land: Landscape, point: Sample, limits: Limits | None = None) -> Sample:
     """Newton steps on the exact gradient. A search on values stops at the root of their error."""
     limits = limits or (land.box.z_low, land.box.z_high)
+    if land.is_dear and defect(point, limits) <= STATIONARY:
+        return point  # the Hessian would take longer than the whole search
     measured: Any = None  # where the Hessian was found, and in which coordinates
     for _ in range(4):
         free, binding, weights, slope = stationarity(point, limits)

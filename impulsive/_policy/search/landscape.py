@@ -1,23 +1,18 @@
 """The objective and constraints over the unit box: scaled, and turned so that lower is better."""
 
-import operator
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from impulsive._core.arrays import Array, one_real
-from impulsive._core.system import System
-from impulsive._policy.box import Box, Free
-from impulsive._policy.objective import Evaluator, Function, call_traced
+from impulsive._policy.box import Box
+from impulsive._policy.objective import Evaluator, Function
+from impulsive._policy.search.rows import FEW, Rows
 
 FEASIBLE = 1e-8  # how far below zero a scaled constraint may be
-# With more parameters than this, gradients are reversed, and no search can do without them.
-FEW = 12
 _PENALTY = 1e4  # on a violation, for searches that know nothing of constraints
 
 
@@ -64,19 +59,25 @@ class Landscape:
         objective: Function,
         constraints: Sequence[Function],
         equalities: Sequence[Function],
+        searched: Collection[str] | None = None,
     ) -> None:
+        """`searched` names the parameters that the search chose, if the box has more."""
         self.sign, self.box = sign, box
-        counts: list[list[int]] = []
-        self._rows = partial(rows_of, box.free, objective, constraints, equalities, counts)
+        self.every = lambda system: [f(system) for f in (objective, *constraints, *equalities)]
+        size = len(box) if searched is None else int((box.owners < len(searched)).sum())
+        self._rows = Rows(box.free, objective, constraints, equalities, is_spread=size > FEW)
         self._example = box.system, box.values(box.z_start)
-        self._with_slopes = Evaluator(partial(_with_slopes, self._rows), *self._example)
-        *sizes, self.equality_count = counts[-1]
+        self._with_slopes = Evaluator(self._rows.with_slopes, *self._example)
+        self.sizes, self.shapes = self._rows.sizes[1:], self._rows.shapes[1:]
+        self.equality_count = sum(self.sizes[len(constraints) :])
         # Of each row of the constraints: its function, that one's position, and its own entry.
         self.constraint_rows = [
-            (function, i, entry if size > 1 else None)
-            for i, (function, size) in enumerate(zip(constraints, sizes, strict=True))
-            for entry in range(size)
+            (function, i, entry if math.prod(self.shapes[i]) > 1 else None)
+            for i, function in enumerate(constraints)
+            for entry in range(self.sizes[i])
         ]
+        # Whether a point's gradients take so many solves that they are found only where needed.
+        self.is_dear = min(len(box), sum(self.sizes)) > FEW
         self.scale: Any = np.ones(1)
 
     def sample(self, z: np.ndarray) -> Sample:
@@ -87,6 +88,13 @@ class Landscape:
         zs = self.box.clipped(zs)
         found = self._with_slopes.each(self.box.values(zs), in_lanes=False)
         return list(map(Sample, zs, *self._scaled(zs, *found)))
+
+    def glances(self, zs: np.ndarray) -> list[Sample]:
+        """Samples that are good only for ranking: their gradients are zeros."""
+        zs = self.box.clipped(zs)
+        values = self._alone.each(self.box.values(zs), in_lanes=True)
+        gradients = np.zeros((*values.shape, len(self.box)))
+        return list(map(Sample, zs, *self._scaled(zs, gradients, values)))
 
     def costs(self, zs: np.ndarray) -> np.ndarray:
         """The objective plus a penalty for violations, without gradients. Failure is infinite."""
@@ -125,47 +133,3 @@ class Landscape:
             roomy = (values == np.inf) & (np.arange(values.shape[-1]) > 0)
             gradients[roomy], values[roomy] = 0, 1e30
         return values / self.scale, gradients / self.scale[:, None]
-
-
-def rows_of(
-    free: Free,
-    objective: Function,
-    constraints: Any,
-    equalities: Any,
-    counts: list[list[int]],
-    system: System,
-    values: Array,
-) -> tuple[Array, tuple[Array, Array]]:
-    trial, troubles = system.replace(**free.named(values)), []
-
-    def call(function: Function, what: str) -> Any:
-        value, trouble = call_traced(function, trial, what)
-        troubles.append(trouble)
-        return value
-
-    rows = [one_real(call(objective, "the objective"), "the objective")[None]]
-    for i, constraint in enumerate(constraints):
-        rows.append(_numbers(call(constraint, f"constraint {i}"), f"Constraint {i}", ">="))
-    zeros = [
-        _numbers(call(f, f"equality {i}"), f"Equality {i}", "==") for i, f in enumerate(equalities)
-    ]
-    counts.append([*map(len, rows[1:]), sum(map(len, zeros))])
-    found = jnp.concatenate([*rows, *zeros, *(-row for row in zeros)])
-    failed, needs = (reduce(operator.or_, column) for column in zip(*troubles, strict=True))
-    return found, (jnp.where(failed, jnp.nan, found), needs)
-
-
-def _with_slopes(rows: Any, system: System, values: Array) -> Any:
-    jacobian = jax.jacfwd if len(values) <= FEW else jax.jacrev
-    gradients, (found, needs) = jacobian(partial(rows, system), has_aux=True)(values)
-    return (gradients, found), needs
-
-
-def _numbers(value: Any, what: str, relation: str) -> Array:
-    value = jnp.asarray(value).ravel()
-    if value.dtype == bool:
-        raise TypeError(
-            f"{what} returned True or False. Return a number that is {relation} 0 where it holds: "
-            f"stock - floor, not stock {relation} floor."
-        )
-    return jnp.where(value.imag == 0, value.real, jnp.nan).astype(float)

@@ -1,22 +1,25 @@
 """The best parameters for an objective, by exact gradients from several starts."""
 
+import pickle
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from impulsive._core.arrays import summary
 from impulsive._core.failures import SolveError
 from impulsive._core.progress import progress_bar
 from impulsive._core.system import System, check_system
+from impulsive._core.tables import state_columns, table
 from impulsive._integrate import BiasedDerivativeError
 from impulsive._policy.box import Box, describe_active
 from impulsive._policy.ensembles.job import MeetsChance, salted
 from impulsive._policy.objective import Function, check_function, why_it_fails
-from impulsive._policy.search import descent, pins, rough, uncertain
+from impulsive._policy.search import descent, pins, rough, shadow, uncertain
 from impulsive._policy.search.landscape import FEW, Landscape, Sample, best_of
-from impulsive._policy.search.tops import Tops
+from impulsive._policy.search.tops import Tops, are_reordered
 from impulsive._policy.starts import SAMPLES, STARTS, check_starts, spread_out
 
 _CHECKS = 5  # how often a better neighbour may send the search on
@@ -55,6 +58,10 @@ class Optimum:
         "lower" or "upper" for each parameter at a bound. For an array, an array of those and "".
     others : tuple
         The other local optima that were met, best first, each with `params` and `value`.
+    multipliers : tuple
+        For each of `constraints`, then of `equalities`, shaped as it is: how fast the value
+        improves as that function is raised by a constant. It is NaN where gradients cannot tell:
+        at a kink, under chance, or if the search failed.
     """
 
     params: dict[str, Any]
@@ -65,6 +72,43 @@ class Optimum:
     active: dict[str, Any]
     others: tuple[LocalOptimum, ...] = ()
     stderr: float | None = None
+    multipliers: tuple[Any, ...] = ()
+    _question: shadow.Question | bytes | None = None  # pickled apart, as it may hold lambdas
+
+    def sensitivity(self, name: str) -> dict[str, Any]:
+        """The slope of each free parameter's best value, and of "value", in another parameter.
+
+        A slope is NaN if the optimum does not fix that parameter, as on a ridge.
+        """
+        question = self._question
+        if not self.success:
+            raise ValueError(f"This is no optimum, so it has no sensitivity. {self.message}")
+        if question is None:
+            raise ValueError(
+                "This optimum is of an ensemble, or was stored without its objective. Search again "
+                f"at two values of {name!r}, and compare."
+            )
+        if isinstance(question, bytes):
+            question = shadow.Question(*pickle.loads(question))
+        return shadow.slopes_in(name, question, self.system, self.value)
+
+    def to_dataframe(self) -> Any:
+        """A pandas table of the parameters and the value: the best point, and then `others`."""
+        optima: list[Any] = [self, *self.others]
+        stacked = jax.tree.map(lambda *own: np.stack(own), *(own.params for own in optima))
+        columns = [state_columns({name: stacked[name]}) for name in self.params]
+        return table(*columns, [("value", np.array([own.value for own in optima]))])
+
+    def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle
+
+        question = self._question
+        if isinstance(question, shadow.Question):
+            try:
+                question = cloudpickle.dumps(tuple(question))
+            except Exception:  # an objective may hold anything, and the result must still be stored
+                question = None
+        return vars(self) | {"_question": question}
 
     def __repr__(self) -> str:
         error = {} if self.stderr is None else {"stderr": self.stderr}
@@ -156,8 +200,9 @@ def _optimise(
         land = None
     if land is None:
         with progress_bar(progress, 1, label) as show:
-            found = uncertain.search(uncertain.Sampler(*problem), starts, show)
-        return _under_chance(sign, box, found, cause)
+            found = uncertain.search(sampler := uncertain.Sampler(*problem), starts, show)
+        unknown = tuple(np.full(shape, np.nan)[()] for shape in sampler.shapes)
+        return replace(_under_chance(sign, box, found, cause), multipliers=unknown)
 
     with progress_bar(progress, 1, label) as show:
         own, *others = _survey(land, starts, show)
@@ -175,6 +220,8 @@ def _optimise(
         tops = Tops(land, show_best)
         ranked = sorted(usable, key=lambda sample: sample.rank)
         tops.climb(spread_out([*first, *ranked], lambda sample: sample.z, starts))
+        if land.is_dear and not others and tops.found[0].best.rank[0] > 0:
+            tops.climb(land.samples(_most_promising(land, 1)))
         is_flat = all(sample.leads_nowhere for sample in [tops.found[0].best, *usable])
         steps = None if is_flat else pins.steps_at_bounds(land, tops.found[0].best)
         if starts > 1 and not tops.agree and not is_flat and (steps is None or len(box) <= FEW):
@@ -183,7 +230,8 @@ def _optimise(
             _with_pins(tops, steps, show_best) if steps else _checked(tops, is_flat)
         )
         show(1)
-    result = _result(land, best, success, message, tops)
+    question = shadow.Question(sign, dict(bounds), objective, constraints, equalities, land.scale)
+    result = replace(_result(land, best, success, message, tops), _question=question)
     if best.rank[0] > 0 and _worst_row(land, best)[0] == "equality":
         raise UnmetEqualityError(message, result)
     return result
@@ -223,6 +271,9 @@ def _functions(given: Any, what: str, call: str) -> list[Function]:
 def _survey(land: Landscape, starts: int, show: Callable[..., None]) -> list[Sample]:
     """Sample the box, and more densely while no feasible point with a slope has turned up."""
     samples = [land.sample(land.box.z_start)]
+    if land.is_dear and not samples[0].leads_nowhere:
+        show(0, "sampling")
+        return samples + (land.samples(_most_promising(land, starts - 1)) if starts > 1 else [])
     last = len(samples[0].values) - 2 * land.equality_count
     is_lead = lambda sample: not sample.leads_nowhere and (sample.values[1:last] >= 0).all()
     for seed, count in enumerate(SAMPLES):
@@ -232,6 +283,12 @@ def _survey(land: Landscape, starts: int, show: Callable[..., None]) -> list[Sam
             show(0, "sampling")
             samples += land.samples(zs)
     return samples
+
+
+def _most_promising(land: Landscape, count: int) -> np.ndarray:
+    """The best of the box's samples, judged without their gradients."""
+    ranked = sorted(land.glances(land.box.samples(SAMPLES[0], 0)), key=lambda sample: sample.rank)
+    return np.array(spread_out([sample.z for sample in ranked], lambda z: z, count))
 
 
 def _checked(tops: Tops, is_flat: bool) -> tuple[Sample, bool, str]:
@@ -259,12 +316,26 @@ def _checked(tops: Tops, is_flat: bool) -> tuple[Sample, bool, str]:
         )
         around = rough.probe(land, best, top.is_smooth)
         if not best_of(*around).is_clearly_better(best, 1e-6):
+            has_failures = any(sample.failed for sample in around)
+            if has_failures and (i := rough.isolated_in(land, best)) is not None:
+                return best, False, _isolated(land, best, i)
             return best, True, _what_was_checked(tops, best, around)
-        tops.climb([best_of(*around)])
+        tops.climb([land.sample(best_of(*around).z)])
     return (
         tops.found[0].best,
         False,
         "The search stopped short of an optimum: try again from `system`.",
+    )
+
+
+def _isolated(land: Landscape, best: Sample, i: int) -> str:
+    box = land.box
+    beside = best.z.copy()
+    beside[i] += rough.ISLAND_SIZES[1] * (1 if beside[i] < box.z_high[i] else -1)
+    cause = why_it_fails(land.every, box.system_with(box.values(box.clipped(beside))))
+    return (
+        f"The best point found stands alone: at each value of {box.free.names[box.owners[i]]} "
+        f"tried beside it the objective fails, so better ones may lie there. {cause}"
     )
 
 
@@ -300,7 +371,7 @@ def _what_was_checked(tops: Tops, best: Sample, around: list[Sample]) -> str:
     else:
         text += f" {tops.hits} of {tops.climbs} climbs reached this value."
     last = len(best.values) - 2 * tops.land.equality_count
-    return text + _binding(tops.land, np.flatnonzero(best.values[1:last] <= 1e-6))
+    return text + _binding(tops.land, np.flatnonzero(best.values[1:last] <= descent.BINDING))
 
 
 def _binding(land: Landscape, rows: np.ndarray) -> str:
@@ -336,13 +407,18 @@ def _result(
 ) -> Optimum:
     box = land.box
     values, active = box.values(best.z), box.active(best.z)
+    kept = [best]
+    for top in tops.found[1:] if tops and success else []:
+        is_top = top.best.rank[0] == 0 and (top.is_refined or top.is_smooth)
+        is_new = not any(are_reordered(box, top.best, other) for other in kept)
+        if is_top and is_new and not _is_on_plateau(land, top.best):
+            kept.append(top.best)
     others = tuple(
-        LocalOptimum(box.free.named(box.values(top.best.z)), land.value_of(top.best))
-        for top in (tops.found[1:] if tops and success else [])
-        if top.best.rank[0] == 0
-        and (top.is_refined or top.is_smooth)
-        and not _is_on_plateau(land, top.best)
+        LocalOptimum(box.free.named(box.values(x.z)), land.value_of(x)) for x in kept[1:]
     )
+    multipliers = shadow.multipliers_at(land, best, bool(tops and success and tops.is_smooth(best)))
     message += describe_active(active)
     params, system = box.free.named(values), box.system_with(values)
-    return Optimum(params, system, land.value_of(best), success, message, active, others)
+    return Optimum(
+        params, system, land.value_of(best), success, message, active, others, None, multipliers
+    )

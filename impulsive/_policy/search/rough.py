@@ -8,6 +8,7 @@ from impulsive._policy.search.landscape import FEW, Landscape, Sample, best_of
 _RUNGS = 2.0 ** np.arange(-36, 1)  # distances at which to look for a step
 _STEP = 1e-6  # a rise of this much, against the gradient, is a step and not the solver's error
 _SIMPLEX_SIZES = 1e-2, 1e-3, 1e-4, 1e-2, 1e-5, 1e-3
+ISLAND_SIZES = 1.37e-3, 1.37e-4, 1.37e-5  # not round, so that none is a resonance of its own
 _PROBE_SIZES, _PROBES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6), 64
 
 
@@ -139,7 +140,18 @@ def probe(land: Landscape, point: Sample, is_smooth: bool) -> list[Sample]:
     reaches, count = ((1e-3,), min(4 * size, 16)) if is_smooth else (_PROBE_SIZES, _PROBES)
     ways = random.normal(size=(len(reaches), count, size))
     ways /= np.abs(ways).max(-1, keepdims=True)
-    return land.samples(point.z + (np.array(reaches)[:, None, None] * ways).reshape(-1, size))
+    zs = point.z + (np.array(reaches)[:, None, None] * ways).reshape(-1, size)
+    return land.glances(zs) if land.is_dear else land.samples(zs)
+
+
+def isolated_in(land: Landscape, point: Sample) -> int | None:
+    """A coordinate in which every point nearby fails, so that nothing can be said of them."""
+    for i, own in enumerate(np.eye(len(point.z))):
+        zs = land.box.clipped(point.z + np.outer(np.outer(ISLAND_SIZES, [-1, 1]), own))
+        zs = zs[zs[:, i] != point.z[i]]
+        if len(zs) and np.isinf(land.costs(zs)).all():
+            return i
+    return None
 
 
 def safely_inside(land: Landscape, point: Sample) -> Sample:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from impulsive._policy.box import Box
 from impulsive._policy.search import descent, rough
 from impulsive._policy.search.landscape import FEW, Landscape, Sample, best_of
 from impulsive._policy.starts import spread_out
@@ -184,3 +185,10 @@ def _are_level(first: Sample, second: Sample) -> bool:
     return (
         abs(first.rank[0] - second.rank[0]) <= 1e-6 and abs(first.rank[1] - second.rank[1]) <= gap
     )
+
+
+def are_reordered(box: Box, first: Sample, second: Sample) -> bool:
+    """Whether they are one plan, with the entries of its arrays in another order."""
+    ordered = lambda z: z[np.lexsort((z, box.owners))]
+    is_same = np.abs(ordered(first.z) - ordered(second.z)).max() <= _SAME_PLACE
+    return is_same and _are_level(first, second)

@@ -18,7 +18,7 @@ from impulsive._integrate import BiasedDerivativeError
 from impulsive._policy.box import Box
 from impulsive._policy.ensembles.job import salted
 from impulsive._policy.objective import Evaluator, Function
-from impulsive._policy.search.landscape import FEW, rows_of
+from impulsive._policy.search.rows import FEW, Rows
 
 _FITTED = 4  # parameters; with more, a gradient is used if there is one
 _PER_TERM = 2.5  # points in a window
@@ -42,8 +42,7 @@ class Sampler:
     def __init__(
         self, sign: int, box: Box, objective: Function, constraints: Any, equalities: Any
     ) -> None:
-        counts: list[list[int]] = []
-        rows = partial(rows_of, box.free, objective, constraints, equalities, counts)
+        rows = Rows(box.free, objective, constraints, equalities)
 
         def with_salt(system: Any, values: Any, salt: Any) -> Any:
             with salted(salt):
@@ -52,7 +51,9 @@ class Sampler:
         self.sign, self.box, self._rows = sign, box, with_salt
         self._example = box.system, box.values(box.z_start), np.uint32(0)
         self._values = Evaluator(lambda *given: with_salt(*given)[1], *self._example)
-        self.inequalities, self.equalities = sum(counts[-1][:-1]), counts[-1][-1]
+        self.inequalities = sum(rows.sizes[1 : 1 + len(constraints)])
+        self.equalities = sum(rows.sizes[1 + len(constraints) :])
+        self.shapes = rows.shapes[1:]
         self.scale: Any = 1.0
 
     def __call__(self, zs: Any, salt: int = 0) -> np.ndarray:

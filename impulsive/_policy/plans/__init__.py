@@ -1,0 +1,1 @@
+"""Optimal control: the best path in time of some parameters, by direct multiple shooting."""
