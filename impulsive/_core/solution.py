@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,13 @@ def check_side(side: str) -> None:
 
 def stats_of(steps: Array, rejected: Array, jumps: Array, fallback: Array) -> dict[str, Array]:
     return {"steps": steps, "rejected": rejected, "jumps": jumps, "fallback": fallback}
+
+
+class Greatest(NamedTuple):
+    """What a dense output may be asked in place of a time: the greatest of `sign * fn(y)`."""
+
+    fn: Callable[[PyTree], PyTree] | None
+    sign: int
 
 
 class NotKeptError(AttributeError, ValueError):
@@ -282,12 +289,32 @@ class Solution:
         At a jump it is the state after it, or with `side="left"` the one before; never a blend.
         """
         check_side(side)
+        return self._ask("evaluate", t, side)
+
+    def min(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
+        """The least value of each component over the whole span, or of each entry of `fn(y)`.
+
+        It counts both sides of every jump, and what lies between the steps. It has derivatives,
+        and is NaN if the solve failed. Needs `dense=True`.
+        """
+        return self._ask("min", Greatest(fn, -1), "right")
+
+    def max(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
+        """The greatest, as for `min`."""
+        return self._ask("max", Greatest(fn, +1), "right")
+
+    def _ask(self, method: str, question: Any, side: str) -> PyTree:
         if self._dense is None:
-            raise NotKeptError("evaluate needs dense output: pass dense=True to solve.")
-        evaluate = lambda dense: dense(t, side)
+            raise NotKeptError(f"{method} needs dense output: pass dense=True to solve.")
+        if isinstance(question, Greatest) and not (question.fn is None or callable(question.fn)):
+            raise TypeError(
+                f"{method} takes a function of the state, such as lambda y: y.sum(), or nothing; "
+                f"not {question.fn!r}."
+            )
+        ask = lambda dense: dense(question, side)
         for _ in range(np.ndim(self.status)):
-            evaluate = jax.vmap(evaluate)
-        return evaluate(self._dense)
+            ask = jax.vmap(ask)
+        return ask(self._dense)
 
     def to_dataframe(self) -> Any:
         """A pandas table with a row for each of `ts`. Without `t_eval`, a jump has two rows."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from enum import IntEnum
 
 import numpy as np
+from jax import lax
 
 from impulsive._core.arrays import Array, is_traced
 from impulsive._core.state import Layout
@@ -47,6 +48,7 @@ class Status(IntEnum):
     BAD_LAG = -30
     SHORT_HISTORY = -31
     PAST_TOO_LONG = -32
+    NO_HEADWAY = -33
 
 
 # In place of a jump to blame.
@@ -186,6 +188,12 @@ _MESSAGES = {
         "At t = {t} more steps lie within a lag than there is room for. Loosen rtol; or leave your "
         "own jit or vmap, for a plain call, sweep and maximize make what room they can."
     ),
+    Status.NO_HEADWAY: (
+        "The solve has stopped advancing at t = {t}: {jump} holds its steps so short that "
+        "max_steps of them would not do. Look there for something that chatters, or that stays on "
+        "its threshold but for noise; smooth it, or leave a gap between on and off. If this is "
+        "only a passing burst, raise max_steps."
+    ),
     Status.READ_PAST_END: (
         "From t = {t}, {read}. Positions start at 0. Lengthen the table or shorten the span; to "
         "repeat a table write i % len(table), and to keep its last entry, "
@@ -193,12 +201,13 @@ _MESSAGES = {
     ),
 }
 
-# Under `jit` a read travels as a number.
-_reads: dict[int, Callable[[], str]] = {}
+# Under `jit` a read, a switch or a lag that is to blame travels as a number, from this one up.
+NAMED_CULPRITS = 2**29
+_culprits: dict[int, Callable[[], str]] = {}
 
 
-def name_read(number: int, words: Callable[[], str]) -> None:
-    _reads[number] = words
+def name_culprit(number: int, words: Callable[[], str]) -> None:
+    _culprits[number] = words
 
 
 def describe(
@@ -209,6 +218,8 @@ def describe(
     layout: Layout | None = None,
 ) -> str:
     """The message for `status`. `detail` is the jump or component to blame, or a cycle count."""
+    if is_traced(time) and not is_traced(status):  # under `grad` alone its value is known
+        time = lax.stop_gradient(time)
     if is_traced((status, time, detail)):
         return "The outcome is not known until the traced computation has run; see `status`."
     if np.ndim(status):
@@ -221,7 +232,9 @@ def describe(
             + describe(status[first], time[first], detail[first], names, layout)
         )
     index = int(detail)
-    unnamed = "a switch in the flow" if index == A_SWITCH else "a jump"
+    unnamed = {A_SWITCH: "a switch in the flow", A_FLOW: "the flow"}.get(index, "a jump")
+    if index >= NAMED_CULPRITS:  # a stored result may outlive the name
+        unnamed = _culprits.get(index, lambda: "a switch or a lag")()
     advice = " If the flow is stiff, pass solver=diffrax.Kvaerno5()."
     jump = jump_label(names, index) if 0 <= index < len(names) else unnamed
     reader = "the flow depends on t" if index == A_FLOW else f"{jump} depends on t or k"
@@ -230,7 +243,7 @@ def describe(
         jump=jump,
         rhythm="its schedules share no period" if index == -1 else f"{reader} in another rhythm",
         count=index,
-        read=_reads.get(index, lambda: "a function reads past the end of an array")(),
+        read=_culprits.get(index, lambda: "a function reads past the end of an array")(),
         component=layout.labels[index] if layout and 0 <= index < len(layout.labels) else "y",
         unsettled=(
             "it keeps moving or oscillating. Look at it with solve"

@@ -153,8 +153,9 @@ class System:
     solver : Diffrax solver, optional
         Used wherever a call names none.
     switches : bool
-        Find the places where the flow or the payoff rate switches, as by `jnp.where`, and step to
-        them. With False they are stepped over, and derivatives miss them.
+        Find the places where the flow or the payoff rate switches, as by `jnp.where` or
+        `jnp.maximum`, and step to them. With False they are stepped over, and derivatives miss
+        those at which the flow jumps.
 
     Attributes
     ----------

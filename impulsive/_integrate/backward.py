@@ -9,33 +9,36 @@ import numpy as np
 from jax import Array
 
 from impulsive._core.arrays import PyTree, as_real, is_traced
-from impulsive._core.solution import Solution
+from impulsive._core.solution import Greatest, Solution
 from impulsive._core.system import System, jump_label
 from impulsive._integrate.checks import check_within
 from impulsive._integrate.problem import Inputs, Listed, Periodic, Settings, SolveSpec
+from impulsive._tracing.model import Model
 
 
-def direction_of(system: System, t0: Array, t1: Array) -> Array | None:
+def direction_of(system: System, model: Model, t0: Array, t1: Array) -> Array | None:
     """-1 or +1; or None if the solve can only go forwards."""
-    known = not (is_traced(t0) or is_traced(t1))
-    if known and float(t0) <= float(t1):
+    is_known = not (is_traced(t0) or is_traced(t1))
+    if is_known and float(t0) <= float(t1):
         return None
-    if system._is_random:
-        if known:
-            raise ValueError(
-                f"t_span runs backwards, from {t0} to {t1}, but a random system cannot."
-            )
-        return None
+    obstacle = _why_only_forwards(system, model)
+    if obstacle is None:
+        return as_real(-1.0) if is_known else jnp.where(t1 < t0, -1.0, 1.0).astype(float)
+    if is_known:
+        raise ValueError(f"t_span runs backwards: t1 = {t1} is before t0 = {t0}, but {obstacle}")
+    return None  # and if it does run backwards, it fails as it runs
+
+
+def _why_only_forwards(system: System, model: Model) -> str | None:
+    if model.is_random:
+        return "a random system cannot."
     for i, jump in enumerate(system.jumps):
         if jump.effect is not None or jump._is_delayed:
-            if not known:
-                return None
-            label = jump_label(tuple(jump.name for jump in system.jumps), i)
-            raise ValueError(
-                f"t_span runs backwards: t1 = {t1} is before t0 = {t0}, but {label} has an effect "
-                "or a delay, which cannot be undone. Give t1 >= t0, or leave that jump out."
+            return (
+                f"{jump_label(model.names, i)} has an effect or a delay, which cannot be undone. "
+                "Give t1 >= t0, or leave that jump out."
             )
-    return as_real(-1.0) if known else jnp.where(t1 < t0, -1.0, 1.0).astype(float)
+    return "a model that reads its past cannot." if model.has_lags else None
 
 
 def turned(
@@ -83,5 +86,7 @@ def turned_back(solution: Solution, sign: Array, span: tuple[Array, Array]) -> S
 
 
 def _evaluate(dense: Any, sign: Array, span: Any, t: Any, side: str) -> PyTree:
+    if isinstance(t, Greatest):
+        return dense(t, side)
     check_within(t := as_real(t), span[0], span[1], "t")
     return dense(sign * t, side)

@@ -25,6 +25,13 @@ from impulsive._integrate.steps.stepper import first_rate
 from impulsive._tracing.switches import Modes
 
 
+class Milestone(NamedTuple):
+    """Where the solve stood when its headway was last looked at."""
+
+    t: Array
+    tries: Array
+
+
 class Carry(NamedTuple):
     t: Array
     state: Lifted[State]
@@ -41,6 +48,7 @@ class Carry(NamedTuple):
     may_overrun: Array | None
     steps: Array
     rejected: Array
+    milestone: Milestone
     health: Health
 
     @property
@@ -107,6 +115,7 @@ def first_carry(problem: Problem) -> Carry:
         may_overrun=overruns.is_suspect(problem),
         steps=zero,
         rejected=zero,
+        milestone=Milestone(t, zero),
         health=Health(zero, zero - 1),
     )
     bad_input = Failure(~_is_valid(problem), Status.BAD_INPUT)

@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PLAIN_FACTS = """scheduled delayed hazarded owners components directions at_start terminal
 integrals lag_count is_forced is_reversible""".split()
-_WITHHELD_INPUTS = "y0", "t_eval", "values", "delays", "past"
+_WITHHELD_INPUTS = "y0", "t_eval", "values", "delays", "past", "observed"
 
 
 @jax.tree_util.register_static
@@ -42,12 +42,6 @@ class _Outline:
 _WITHHELD: Any = _Outline()
 
 
-class _Outlined(Problem):
-    @property
-    def switches(self) -> Any:
-        return self.model.switches
-
-
 def by_outline(function: Function) -> Function:
     """`function(problem, *arrays)`, which sees only the problem's times, settings and plain facts.
 
@@ -56,7 +50,7 @@ def by_outline(function: Function) -> Function:
 
     @partial(jax.jit, static_argnums=0)
     def traced(spec: SolveSpec, inputs: Any, settings: Settings, origin: Array, *args: Any) -> Any:
-        return function(_Outlined(spec, inputs, settings, _WITHHELD, origin, _WITHHELD), *args)
+        return function(Problem(spec, inputs, settings, _WITHHELD, origin, _WITHHELD), *args)
 
     @wraps(function)
     def call(problem: Problem, *args: Any) -> Any:

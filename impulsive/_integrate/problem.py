@@ -15,6 +15,7 @@ from impulsive._core.arrays import at_least
 from impulsive._integrate.derivatives.dual import Dual, Lifted, depth_of, primal, shift_of
 from impulsive._integrate.steps.methods import Method, fitted
 from impulsive._tracing.model import Model
+from impulsive._tracing.observables import Observable
 from impulsive._tracing.rates import Values
 from impulsive._tracing.switches import Modes, Switches
 
@@ -40,6 +41,7 @@ class SolveSpec(NamedTuple):
     method: Method
     max_events: int | None = None
     gradient: str = "auto"
+    observable: Observable | None = None  # whose greatest values are wanted
 
     def for_stiff_flows(self, values: Values) -> "SolveSpec":
         return self._replace(method=fitted(self.method, self.model, values, turns=True))
@@ -84,6 +86,7 @@ class Inputs(NamedTuple):
     schedules: tuple[Schedule, ...]
     delays: tuple[Argument, ...]
     past: Earlier | None = None
+    observed: Values = ()  # the observable's sign, and what it closes over
 
 
 class Seed(NamedTuple):
@@ -143,7 +146,7 @@ class Problem:
             _moves_with_a_period(inputs)
             and not spec.method.suits_stiff_flows
             and not (model.is_forced or model.guards or model.is_random)
-            and not model.switches_and_kinks
+            and not model.switches
         )
         return cls(spec, inputs, settings, depth_of(inputs), origin, stretches)
 
@@ -170,7 +173,7 @@ class Problem:
 
     @property
     def switches(self) -> Switches | None:
-        return self.model.switches_and_kinks if self.order > 1 else self.model.switches
+        return self.model.switches
 
     @property
     def guard_count(self) -> int:

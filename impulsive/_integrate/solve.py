@@ -69,7 +69,7 @@ def solve(
     side : {"right", "left"}
         Whether a value saved at a jump's time is the one after the jump or the one before.
     dense : bool
-        Make `Solution.evaluate` available.
+        Make `Solution.evaluate`, `min` and `max` available.
     rtol, atol : float
         Each step keeps its error under `atol + rtol * abs(y)`, in the state, the payoff and their
         derivatives. With no `atol`, each component keeps its relative accuracy however small it
@@ -79,7 +79,7 @@ def solve(
         flow makes that cheaper. Under your own `jit` or `vmap`, a stiff flow of fewer than 500
         states needs `diffrax.Kvaerno5()` named.
     max_step : float, optional
-        The longest step. Set it if the flow or a guard has a spike narrower than the steps.
+        The longest step. Set it if the flow or a guard has a narrow spike in the state.
     max_steps : int or None
         The solve fails once it has tried more steps than this.
     max_events : int, optional
@@ -135,11 +135,7 @@ def solve(
     )
     span = inputs.t0, inputs.t1
     may_turn = solver is None and system.solver is None
-    sign = backward.direction_of(system, *span)
-    if sign is not None and spec.model.has_lags:
-        if not is_traced(sign):  # else it fails as it runs
-            raise ValueError("t_span runs backwards, but a model that reads its past cannot.")
-        sign = None
+    sign = backward.direction_of(system, spec.model, *span)
     if sign is not None:
         spec, inputs, settings = backward.turned(spec, inputs, settings, sign)
     if is_plain((inputs, settings, system._leaves)):

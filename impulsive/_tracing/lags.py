@@ -12,11 +12,13 @@ from impulsive._compile.program import program_of
 from impulsive._core.arrays import Array
 from impulsive._core.past import PAST
 from impulsive._tracing.replay import Traced
-from impulsive._tracing.rewrite import Operation, Value, names_in, rewritten
+from impulsive._tracing.rewrite import Operation, Value, names_in, operations_in, rewritten
 
 Values = tuple[Array, ...]
 # Takes the values, the number of the first lag, t and the lags, and gives the states then.
 Source = Callable[[Values, int, Array, Array], Array]
+# Takes the same and then y, and gives the values with which to read those lags.
+Rebase = Callable[[Values, int, Array, Array, Array], Values]
 
 
 class _Reader(NamedTuple):
@@ -33,6 +35,8 @@ class Lags:
         self._firsts: dict[Hashable, int] = {}
         self._places: list[tuple[Any, int, Any]] = []  # for each: its jaxpr, its place in that, k
         self.count, self.move = 0, False
+        self.tracebacks: list[Any] = []  # of each lag
+        self.operations: frozenset[str] = frozenset()  # of the functions that read the past
 
     def __contains__(self, function: Traced) -> bool:
         return function in self._readers
@@ -41,7 +45,9 @@ class Lags:
         args = *self._types, k
         jaxpr = jax.make_jaxpr(function)(*args)
         shapes = jax.eval_shape(lambda *args: _opened(jaxpr, args)[1], *args)
-        if len(shapes) != sum(name == PAST for name in names_in(jaxpr)):
+        tracebacks = [x.source_info.traceback for name, x in operations_in(jaxpr) if name == PAST]
+        self.operations |= frozenset(names_in(jaxpr))
+        if len(shapes) != len(tracebacks):
             raise TypeError(
                 f"In {what}: past cannot stand inside lax.cond, a compiled loop or a function with "
                 "a derivative of its own. Call it first, and pass its result in."
@@ -63,6 +69,7 @@ class Lags:
             if (key := program_of(jax.make_jaxpr(alone)(*self._types)).key) not in self._firsts:
                 self._firsts[key], self.count = self.count, self.count + math.prod(lag.shape)
                 self._places.append((jaxpr, i, k))
+                self.tracebacks += [tracebacks[i]] * math.prod(lag.shape)
             self.move |= any(_reads(of_lag)[-3:-1])
             firsts.append(self._firsts[key])
         self._readers[function] = _Reader(jaxpr, firsts)
@@ -74,7 +81,9 @@ class Lags:
         )[1]
         return jnp.concatenate([own(jaxpr, k)[i][1].ravel() for jaxpr, i, k in self._places])
 
-    def reading(self, function: Traced, source: Source | None) -> Traced:
+    def reading(
+        self, function: Traced, source: Source | None, rebase: Rebase | None = None
+    ) -> Traced:
         """`function`, with its past from `source`. With none, the past is the present."""
         jaxpr, firsts = self._readers[function]
 
@@ -88,7 +97,8 @@ class Lags:
 
             def then(i: int, lag: Array) -> Array:
                 value_at = lambda t, y: _opened(jaxpr, (own, t, y, k))[1][i][0]
-                states = source(values, firsts[i], t, lag)
+                reading = values if rebase is None else rebase(values, firsts[i], t, lag, y)
+                states = source(reading, firsts[i], t, lag)
                 if not lag.shape:
                     return value_at(t - lag, states)
                 each = jax.vmap(value_at)(t - lag.ravel(), states)

@@ -22,6 +22,12 @@ def call_user(function: Callable[..., Any], what: str, t: Any, y: Any, p: Any, *
     _check_signature(function, what, list(more))
     try:
         return function(t, y, p, *more.values())
+    except RecursionError:
+        raise TypeError(
+            f"In {what}: a function calls itself without end. If it asks for its own past, as in "
+            "past(flow(t, y, p), lag), that is a lagged rate of change (a neutral equation), which "
+            "is not supported. Keep that rate in the state, and read it with past."
+        ) from None
     except (TypeError, KeyError, IndexError, ValueError, AttributeError) as error:
         advice = advice_for(error, p)
         if advice is None:

@@ -11,13 +11,16 @@ import jax.numpy as jnp
 from impulsive._compile.digest import digest_of
 from impulsive._core.arrays import Array, real
 from impulsive._core.state import Layout
-from impulsive._tracing.lags import Lags, Source
+from impulsive._tracing.culprits import Culprits, culprits_of
+from impulsive._tracing.lags import Lags, Rebase, Source
 from impulsive._tracing.pickling import Origin
-from impulsive._tracing.rates import Rates
+from impulsive._tracing.rates import Rates, Values, has_roots
 from impulsive._tracing.reads import Reads
-from impulsive._tracing.recall import recalled, view_in, view_types
+from impulsive._tracing.recall import rebased, recalled, view_in, view_types
 from impulsive._tracing.replay import Traced
 from impulsive._tracing.rewrite import names_in
+from impulsive._tracing.seasons import LongestStep, seasons_of, until_a_switch
+from impulsive._tracing.sites import Scope
 from impulsive._tracing.switches import Switches, switches_of
 
 
@@ -45,7 +48,8 @@ class Model:
     is_forced: bool  # whether the flow, the payoff rate or a guard reads t
     arguments: dict[Traced, frozenset[str]]  # which of t, y and k each function depends on
     reads: dict[Traced | None, Reads]  # of the functions that may read past the end of an array
-    operations: frozenset[str]  # in the flow and the payoff rate
+    operations: frozenset[str]  # in the flow, the hazards and the payoff rate
+    guard_operations: frozenset[str]
     finds_switches: bool
     types: tuple[Any, ...]  # of the values
     origin: Origin
@@ -63,6 +67,7 @@ class Model:
     room: int = 0  # rows of the past; if there are any, the last values are a `View` of it
     written: Any = None  # the model that it was made from, whose functions cannot be run
     is_reversible: bool = False  # whether the last value is -1 or +1, the direction of time
+    version: int = Scope().version  # of the stored form, whose modes its switches have
 
     def __reduce__(self) -> Any:
         return self.origin.reduced(self.layout, self.is_reversible, self.room)
@@ -100,10 +105,13 @@ class Model:
     @cached_property
     def digest(self) -> str | None:
         """Of all that compiled code depends on: what was traced, and the other plain fields."""
-        _ = self.switches  # whose warnings must not wait for a trace that the cache may save
-        unseen = "layout names origin operations arguments reads jaxprs hazards draws drawn noise"
-        unseen += " history lags written"
-        unseen += " flow payoff_rate guards effects payoffs conditions"
+        _ = self.culprits  # warnings and names must not wait for a trace that the cache may save
+        return self._digest_of_fields
+
+    @cached_property
+    def _digest_of_fields(self) -> str | None:
+        unseen = """layout names origin operations guard_operations arguments reads jaxprs hazards
+        draws drawn noise history lags written flow payoff_rate guards effects payoffs conditions"""
         own = [field.name for field in dataclasses.fields(self) if field.name not in unseen.split()]
         return digest_of(self.layout.size, [getattr(self, name) for name in own])
 
@@ -156,23 +164,49 @@ class Model:
         assert self.lags is not None
         return jax.jit(self.lags.lengths)
 
+    @cached_property
+    def lag_switches(self) -> Switches | None:
+        """Those in the formulas of the lags themselves. Its rates are the lags."""
+        if self.written is not None:
+            return self.written.lag_switches
+        if self.lags is None or not self.lags.move:
+            return None
+        lengths = Rates(self.lag_lengths, self.lags.operations, self.rates.types)
+        return switches_of(lengths, Scope())
+
+    def lags_on_piece(self, values: Values, t: Array, y: Array, lag_modes: Array) -> Array:
+        """The lags, as smooth functions: their own switches are held to these modes."""
+        values = values[: len((self.written or self).types)]
+        if self.lag_switches is None:
+            return self.lag_lengths(values, t, y)
+        return self.lag_switches.piece(values, t, y, lag_modes)[0]
+
+    @property
+    def takes_roots(self) -> bool:
+        """Whether a state that is a little below zero may give NaN."""
+        return self.rates.has_roots or (self.lags is not None and has_roots(self.lags.operations))
+
     def remembering(self, room: int) -> "Model":
         """The model that reads a stored past, of this many steps."""
 
-        def source(values: tuple[Array, ...], *place: Any) -> Array:
-            own, unused = self.history, jnp.zeros(self.layout.size)
-            return recalled(view_in(values), own and (lambda t: own(values, t, unused)), *place)
+        def source(values: Values, first: int, t: Array, lags: Array) -> Array:
+            unused = jnp.zeros(self.layout.size)
+            history = self.history and (lambda t: self.history(values, t, unused))  # type: ignore[misc]
+            return recalled(view_in(values), history, first, t, lags, self.takes_roots)
 
         if room not in (known := vars(self).setdefault("_remembering", {})):
-            types = *self.types, *view_types(self.layout.size, self.lag_count, room)
-            more = names_in(self.jaxprs[self.history][0]) if self.history else ()
+            lag_modes = self.lag_switches.mode_count if self.lag_switches else 0
+            view = view_types(self.layout.size, self.lag_count, room, lag_modes)
+            more = set(names_in(self.jaxprs[self.history][0]) if self.history else ())
+            rebase = partial(rebased, self.lags_on_piece) if self.lag_switches else None
             known[room] = dataclasses.replace(
-                self._reading(source),
-                types=types,
+                self._reading(source, rebase),
+                types=(*self.types, *view),
                 room=room,
                 written=self,
                 is_forced=True,
-                operations=self.operations.union(more),
+                operations=self.operations | more,
+                guard_operations=self.guard_operations | more,
             )
         return known[room]
 
@@ -180,9 +214,11 @@ class Model:
         """The model whose past is its present."""
         return dataclasses.replace(self._reading(None), lags=None, traces=(*self.traces, None))
 
-    def _reading(self, source: Source | None) -> "Model":
+    def _reading(self, source: Source | None, rebase: Rebase | None = None) -> "Model":
         lags: Any = self.lags
-        new = {old: lags.reading(old, source) if old in lags else old for old in self.jaxprs}
+        new = {
+            old: lags.reading(old, source, rebase) if old in lags else old for old in self.jaxprs
+        }
         fields: Any = {name: new.get(getattr(self, name)) for name in ("flow", "payoff_rate")}
         for name in "guards", "effects", "payoffs", "conditions", "hazards", "draws":
             fields[name] = tuple(map(new.get, getattr(self, name)))
@@ -192,15 +228,45 @@ class Model:
 
     @cached_property
     def switches(self) -> Switches | None:
-        if self.only_waits:
+        """Those of the flow, the hazards and the payoff rate, with their kinks."""
+        if self.only_waits or not self.finds_switches:
             return None
-        return switches_of(self.rates, kinks_alone=False) if self.finds_switches else None
+        return switches_of(self.rates, Scope(self.version), warns=True)
 
     @cached_property
-    def switches_and_kinks(self) -> Switches | None:
-        if self.switches or self.only_waits or not self.finds_switches:
-            return self.switches
-        return switches_of(self.rates, kinks_alone=True)
+    def guard_rates(self) -> Rates:
+        """The guards, as a function whose operations can be looked into."""
+        return Rates(self.guard_levels, self.guard_operations, self.rates.types)
+
+    @cached_property
+    def seasons(self) -> list[LongestStep]:
+        """Each bounds the step, so that it passes over nothing that the time brings."""
+        if self.only_waits:
+            return []
+        limits = [seasons_of(self.rates)]
+        if self.guards:
+            limits += [seasons_of(self.guard_rates), until_a_switch(self.guard_rates)]
+        return [limit for limit in limits if limit is not None]
+
+    @cached_property
+    def noise_seasons(self) -> LongestStep | None:
+        return seasons_of(self.noise_rates) if self._noise_reads_time else None
+
+    @cached_property
+    def noise_switches(self) -> Switches | None:
+        """Those that come with the time alone. A Brownian path has no crossings to step to."""
+        if not (self._noise_reads_time and self.finds_switches):
+            return None
+        return switches_of(self.noise_rates, Scope(of_time_alone=True))
+
+    @property
+    def _noise_reads_time(self) -> bool:
+        return self.noise is not None and "t" in self.arguments[self.noise]
+
+    @cached_property
+    def culprits(self) -> Culprits:
+        """The numbers by which failures name its switches and lags."""
+        return culprits_of(self._digest_of_fields or str(id(self)), self.switches, self.lags)
 
     @cached_property
     def reversible(self) -> "Model":
@@ -230,12 +296,11 @@ class Model:
             is_reversible=True,
         )
 
-    @cached_property
-    def as_in_version_1(self) -> "Model":
+    def as_in_version(self, version: int) -> "Model":
         """With the modes that a solution holds if it was stored in that form."""
-        old = dataclasses.replace(self)
-        vars(old)["switches"] = switches_of(self.rates, kinks_alone=False, as_in_version_1=True)
-        return old
+        if version not in (known := vars(self).setdefault("_versions", {self.version: self})):
+            known[version] = dataclasses.replace(self, version=version)
+        return known[version]
 
     def until_first_jump(self, count: int = 1) -> "Model":
         """The model that ends when its first jump has fired so often."""

@@ -11,7 +11,17 @@ import numpy as np
 from jax import lax
 
 from impulsive._core.arrays import Array
-from impulsive._tracing.rewrite import FIXED, STATE, TIME, Operation, Rule, Value, rewritten
+from impulsive._tracing.rewrite import (
+    FIXED,
+    OPAQUE,
+    STATE,
+    TIME,
+    Operation,
+    Rule,
+    Value,
+    is_real,
+    rewritten,
+)
 
 Values = tuple[Array, ...]
 
@@ -23,7 +33,7 @@ class Rates:
 
     def __init__(self, function: Callable[..., Array], names: frozenset[str], types: Any) -> None:
         self._function, self.names, self.types = function, names, types
-        self.has_roots = bool(names & _ROOTS)
+        self.has_roots = has_roots(names)
         self.live = jax.jit(partial(self.under, finite_roots)) if self.has_roots else function
         self.rounding, self.steepness = jax.jit(self._rounding), jax.jit(self._steepness)
 
@@ -32,13 +42,17 @@ class Rates:
         return jax.make_jaxpr(self._function)(*self.types)
 
     def under(self, rule: Rule, values: Values, t: Array, y: Array) -> Array:
-        args = [*map(Value, values), Value(t, TIME), Value(y, STATE)]
-        return rewritten(self.jaxpr, args, rule)[0].array
+        """The result, with `rule` applied to its operations."""
+        return self.marked(rule, values, Value(t, TIME), Value(y, STATE)).array
 
-    def _rounding(self, values: Values, t: Array, y: Array) -> Array:
+    def marked(self, rule: Rule, values: Values, t: Value, y: Value) -> Value:
+        return rewritten(self.jaxpr, [*map(Value, values), t, y], rule)[0]
+
+    def _rounding(self, values: Values, t: Array, y: Array, of_past: Array | None = None) -> Array:
         """About how far rounding moves each rate, in units of the machine's precision, signed.
 
-        Every term of a sum is scaled a little differently, which shows what cancels.
+        Every term of a sum is scaled a little differently, which shows what cancels. What is read
+        from the stored past is off by `of_past` such units.
         """
         counter = itertools.count(1)
 
@@ -48,6 +62,10 @@ class Rates:
             return x + amount * (x * weights.astype(amount.dtype))
 
         def rule(amount: Array, operation: Operation) -> list[Value] | None:
+            if operation.name == OPAQUE and of_past is not None:
+                state, *others = operation.evaluate()
+                state = shaken(state, amount * of_past) if is_real(state) else state
+                return [Value(x, operation.moves * is_real(x)) for x in (state, *others)]
             if operation.name not in ("add", "sub") or operation.moves == FIXED:
                 return finite_roots(operation)
             a, b = operation.arrays
@@ -77,6 +95,10 @@ class Rates:
         return _slope_at_zero(lambda tilt: self.under(partial(rule, tilt), values, t, y))
 
 
+def has_roots(names: frozenset[str]) -> bool:
+    return bool(names & _ROOTS)
+
+
 def finite_roots(operation: Operation) -> list[Value] | None:
     """Roots with a slope of 0 at 0, where JAX has infinity, which times no change is NaN."""
     if operation.name not in _ROOTS or operation.args[0].moves == FIXED:
@@ -89,7 +111,7 @@ def finite_roots(operation: Operation) -> list[Value] | None:
     safe = jnp.where(singular, 1, base)
     is_power = operation.name == "pow"
     root = jnp.power(safe, exponent) if is_power else getattr(lax, operation.name)(safe)
-    return [Value(jnp.where(singular, 0, root), operation.moves)]
+    return [Value(jnp.where(singular, 0, root), operation.moves, operation.marks)]
 
 
 def _exponent(operation: Operation) -> Array:

@@ -1,7 +1,5 @@
 """Reads past the end of a table or of the state. JAX gives the last entry, and says nothing."""
 
-import linecache
-import os
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -14,9 +12,9 @@ from jax.extend.core import Literal
 
 from impulsive._core.arrays import Array
 from impulsive._core.past import PAST
-from impulsive._core.status import name_read
+from impulsive._core.status import NAMED_CULPRITS, name_culprit
+from impulsive._tracing.places import at_its_line
 from impulsive._tracing.rewrite import (
-    LIBRARY_FOLDERS,
     OPAQUE,
     Operation,
     Value,
@@ -43,9 +41,9 @@ def reads_in(jaxpr: Any, what: str, position: int) -> Reads | None:
     for i, (equation, _) in enumerate(found):
         shape = equation.invars[0].aval.shape
         numbers.append(
-            zlib.crc32(repr((position, len(jaxpr.eqns), i, shape)).encode()) >> 2 | 2**29
+            zlib.crc32(repr((position, len(jaxpr.eqns), i, shape)).encode()) >> 2 | NAMED_CULPRITS
         )
-        name_read(numbers[-1], partial(_words, what, shape, equation.source_info.traceback))
+        name_culprit(numbers[-1], partial(_words, what, shape, equation.source_info.traceback))
     known = {id(equation.params) for equation, _ in found}
     are_outside = lambda *args: jnp.stack(_evaluated(jaxpr, known, args)[1]).any()
     return Reads(are_outside, partial(_fault, jaxpr, known, numbers), any(x for _, x in found))
@@ -124,10 +122,4 @@ def _fault(jaxpr: Any, known: set[int], numbers: list[int], *args: Any) -> Array
 
 def _words(what: str, shape: tuple[int, ...], traceback: Any) -> str:
     size = f"{shape[0]} entries" if len(shape) == 1 else f"shape {shape}"
-    words = f"{what} reads past the end of an array of {size}"
-    for frame in traceback.frames if traceback else ():
-        if not frame.file_name.startswith(LIBRARY_FOLDERS):
-            line = linecache.getline(frame.file_name, frame.line_num).strip()
-            place = f"line {frame.line_num} of {os.path.basename(frame.file_name)}"
-            return f"{words}, on {place}" + f" (`{line}`)" * bool(line)
-    return words
+    return at_its_line(f"{what} reads past the end of an array of {size}", traceback)

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import jax
@@ -25,25 +26,39 @@ class Operation(NamedTuple):
     params: dict[str, Any]
     args: list["Value"]
     evaluate: Callable[[], list[Array]]  # as it was written
+    traceback: Any  # of where that was
 
     @property
     def moves(self) -> int:
         return max((arg.moves for arg in self.args), default=FIXED)
 
     @property
+    def marks(self) -> int:
+        return reduce(or_, (arg.marks for arg in self.args), 0)
+
+    @property
+    def is_a_call(self) -> bool:
+        """Whether it is a function under `jit`, whose name may also be a primitive's."""
+        return self.params.get("name") == self.name and "jaxpr" in self.params
+
+    @property
     def is_jaxs(self) -> bool:
         """Whether it is one of JAX's own functions, which has a jaxpr."""
-        is_call = self.params.get("name") == self.name and "jaxpr" in self.params
-        return is_call and is_from_jax(self.params["jaxpr"])
+        return self.is_a_call and is_from_jax(self.params["jaxpr"])
 
     @property
     def arrays(self) -> list[Array]:
         return [arg.array for arg in self.args]
 
+    def inside(self, jaxpr: Any, rule: "Rule") -> list["Value"]:
+        """Its results, with `rule` applied within the jaxpr that it calls."""
+        return rewritten(jaxpr, self.args, rule)
+
 
 class Value(NamedTuple):
     array: Array
     moves: int = FIXED
+    marks: int = 0  # bits that a rule has set on it, or on anything that it was made from
 
 
 # Returns the results that replace an operation's, or None to leave it alone.
@@ -60,13 +75,14 @@ def rewritten(jaxpr: Any, args: Sequence[Value], rule: Rule) -> list[Value]:
         name, params, own = equation.primitive.name, equation.params, map(read, equation.invars)
         operands = list(own)
         evaluate = partial(_as_written, jaxpr, equation, operands)
-        operation = Operation(params["name"] if name == "jit" else name, params, operands, evaluate)
+        shown = params["name"] if name == "jit" else name
+        operation = Operation(shown, params, operands, evaluate, equation.source_info.traceback)
         results = rule(operation)
         if results is None and name in ("jit", "remat2") and operation.name != OPAQUE:
             results = rewritten(params["jaxpr"], operands, rule)
         elif results is None:
-            moves = lambda x, most=operation.moves: most if is_real(x) else FIXED
-            results = [Value(x, moves(x)) for x in evaluate()]
+            moves, marks = operation.moves, operation.marks
+            results = [Value(x, moves if is_real(x) else FIXED, marks) for x in evaluate()]
         known.update(zip(equation.outvars, results, strict=True))
     return [read(var) for var in jaxpr.outvars]
 

@@ -1,14 +1,14 @@
 """The places in a flow where a boolean or a whole number is computed from the time or the state.
 
-Each such number is a *mode*. With the modes frozen the flow is smooth. A mode holds for as long as
-its *margins* are not negative, and when one runs out the mode takes that margin's *successor*.
+Each such number is a *mode*, and so is the side of a kink such as that of `maximum`. With the modes
+frozen the flow is smooth. A mode holds for as long as its *margins* are not negative, and when one
+runs out the mode takes that margin's *successor*.
 """
 
 import math
 import warnings
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,8 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 
 from impulsive._core.arrays import Array
+from impulsive._tracing import control_flow
+from impulsive._tracing.control_flow import LONGEST_UNROLLED
 from impulsive._tracing.rates import finite_roots
 from impulsive._tracing.rewrite import (
     FIXED,
@@ -23,8 +25,8 @@ from impulsive._tracing.rewrite import (
     Operation,
     Value,
     is_real,
+    names_in,
     operations_in,
-    rewritten,
 )
 
 Edges = list[tuple[Array, Array]]  # margins and successors, each shaped like the modes
@@ -44,65 +46,112 @@ DOMAINS = {
     "asin": (-1, 1),
     "acos": (-1, 1),
 }
-# A loop with a switch in it is unrolled, and a choice among entries has a margin for each.
-_LONGEST_UNROLLED = 64
+_RECTIFIERS = frozenset(["relu", "relu6"])  # kinks that have a rule for their derivative
+_MOST_CHOICES = 64  # a choice among entries has a margin for each
+
+
+class Scope(NamedTuple):
+    """Which places count. Stored solutions hold modes, and so keep to their version's."""
+
+    version: int = 3  # 1 had no equalities; 1 and 2 had idle places, and no `max` of a matrix
+    of_time_alone: bool = False  # whether to leave alone those that move with the state
+    idle: frozenset[int] = frozenset()  # the numbers of those on which the result does not depend
+
+
+class Site(NamedTuple):
+    margins: int  # how many it has
+    traceback: Any
 
 
 class Sites:
     """A rule for `rewritten` that freezes each mode, and gathers the margins.
 
-    Without `given` the modes are those that the flow would compute. With `slack`, a given mode is
+    Without `modes` they are those that the flow would compute. With `slack`, a given mode is
     kept only if one of its margins is within that of zero, where rounding would decide it. With
     `is_past`, functions are held within their domains.
+
+    Each place marks its result with a bit of its own, which shows whether anything reads it.
     """
 
     def __init__(
-        self,
-        given: Array = None,
-        slack: Array = None,
-        is_past: Array = None,
-        equalities: bool = True,
+        self, scope: Scope, modes: Array = None, slack: Array = None, is_past: Array = None
     ) -> None:
-        self.alike = partial(Sites, equalities=equalities)
-        self._equalities = equalities
-        self._within = ""  # the outermost of JAX's own functions that is being gone through
-        self.state_steps = 0  # the modes that move with the state, apart from those of tables
-        self._given, self._slack, self._is_past, self._count = given, slack, is_past, 0
+        self.scope = scope
+        self._given = modes
+        self._slack = slack
+        self._is_past = is_past
+        self._within: Operation | None = None  # the outermost of JAX's own functions around here
+        self._is_idle = False  # of the place at hand
+        self._mode_count = 0
+        self._kink_bits = 0
+        self._greatest_bits = 0  # of the places that take the greatest of many
+        self.places = 0  # so far, idle ones too
+        self.sites: list[Site] = []  # of those that have margins
         self.modes: list[Array] = []
         self.margins: list[Array] = []
         self.successors: list[Array] = []
         self.owners: list[int] = []  # of each margin, among the modes
+        self.state_steps = 0  # the modes that move with the state, apart from those of tables
         self.has_steps = self.can_slide = self.has_hidden = False
 
     def __call__(self, operation: Operation) -> list[Value] | None:
-        name, args = operation.name, operation.arrays
+        name = operation.name
         if operation.moves == FIXED:
             return None
         if name in ("cond", "scan", "custom_jvp_call"):
             return self._inside(operation)
         if not self._within and name not in STEPS | KINKS | DOMAINS.keys() and operation.is_jaxs:
-            self._within = name
-            results, self._within = rewritten(operation.params["jaxpr"], operation.args, self), ""
+            self._within = operation
+            results = operation.inside(operation.params["jaxpr"], self)
+            self._within = None
             return results
         if name == "while":
-            self.has_hidden |= any(map(_may_switch, jaxprs_in_params(operation.params)))
-        if name in KINKS and is_real(args[0]):
-            kink = self._kink(name, operation.params, *args)
-            return None if kink is None else [Value(kink, operation.moves)]
+            self.has_hidden |= any(map(_has_steps, jaxprs_in_params(operation.params)))
+        if name == "stop_gradient" and operation.marks & self._greatest_bits:
+            # `softmax` and `logsumexp` take out the greatest entry, which cancels in the result.
+            return [
+                Value(operation.evaluate()[0], operation.moves, operation.marks & ~self._kink_bits)
+            ]
         if name in DOMAINS and self._is_past is not None and operation.args[0].moves != FIXED:
             return self._within_domain(operation)
-        before, step = self._count, None
-        if name in STEPS or name == CASTS:
-            step = self._step(operation)
-        elif name in EQUALITIES and self._equalities and not self._within:
-            step = self._equality(name, *args)
-        if step is None:
-            return finite_roots(operation)
-        self.has_steps = True
-        self.can_slide |= operation.moves == STATE
-        if operation.moves == STATE and self._within != "_interp":
-            self.state_steps += self._count - before
-        return [Value(step, operation.moves if name == "rem" else FIXED)]
+        if name in KINKS | STEPS | EQUALITIES | {CASTS}:
+            return self._frozen(operation)
+        return finite_roots(operation)
+
+    def _frozen(self, operation: Operation) -> list[Value] | None:
+        name = operation.name
+        args = operation.arrays
+        number = self.places
+        if self.scope.of_time_alone and operation.moves == STATE:
+            return None
+        self._is_idle = number in self.scope.idle
+        modes, margins = self._mode_count, len(self.owners)
+        if name in KINKS:
+            result = self._kink(name, operation.params, *args) if is_real(args[0]) else None
+        elif name in EQUALITIES:
+            counts = self.scope.version > 1 and not self._within
+            result = self._equality(name, *args) if counts else None
+        else:
+            result = self._step(operation)
+        if result is None:
+            return None
+
+        self.places += 1
+        if len(self.owners) > margins:
+            self.sites.append(
+                Site(len(self.owners) - margins, (self._within or operation).traceback)
+            )
+        if name in KINKS:
+            self._kink_bits |= 1 << number
+            self._greatest_bits |= name.startswith("reduce_") << number
+        elif not self._is_idle:
+            self.has_steps = True
+            self.can_slide |= operation.moves == STATE
+            is_a_table = self._within is not None and self._within.name == "_interp"
+            if operation.moves == STATE and not is_a_table:
+                self.state_steps += self._mode_count - modes
+        moves = operation.moves if name in KINKS or name == "rem" else FIXED
+        return [Value(result, moves, operation.marks | 1 << number)]
 
     def _step(self, operation: Operation) -> Array | None:
         name, params, args = operation.name, operation.params, operation.arrays
@@ -125,8 +174,8 @@ class Sites:
             kind = params["new_dtype"]
             return self._truncated(x, live).astype(kind) if np.dtype(kind).kind in "iu" else None
         rows = jnp.moveaxis(x if name == "argmax" else -x, params["axes"][0], 0)
-        self.has_hidden |= len(rows) > _LONGEST_UNROLLED
-        if len(rows) > _LONGEST_UNROLLED:
+        self.has_hidden |= len(rows) > _MOST_CHOICES
+        if len(rows) > _MOST_CHOICES:
             return None
         return self._greatest(rows).astype(params["index_dtype"])
 
@@ -162,7 +211,9 @@ class Sites:
         if others:
             return jnp.where(self._above(sign * (x - others[0])) | (x != x), x, others[0])
         axes = params["axes"]
-        if len(axes) != 1 or not 1 < x.shape[axes[0]] <= _LONGEST_UNROLLED:
+        if len(axes) == x.ndim > 1 and self.scope.version > 2:
+            x, axes = x.ravel(), (0,)
+        if len(axes) != 1 or not 1 < x.shape[axes[0]] <= _MOST_CHOICES:
             return None
         rows = jnp.moveaxis(x, axes[0], 0)
         return jnp.take_along_axis(rows, self._greatest(sign * rows).astype(int)[None], 0)[0]
@@ -205,7 +256,10 @@ class Sites:
         edges: Callable[[Array], Edges],
         is_plain: Array = None,
     ) -> Array:
-        size, first = math.prod(shape), self._count
+        if self._is_idle:
+            return live().astype(float)
+        size = math.prod(shape)
+        first = self._mode_count
         part = lambda whole, start: whole[start : start + size].reshape(shape)
         mode = live().astype(float) if self._given is None else part(self._given, first)
         if self._slack is not None:
@@ -225,49 +279,26 @@ class Sites:
             self.successors.append(successor.ravel())
             self.owners += range(first, first + size)
         self.modes.append(mode.ravel())
-        self._count += size
+        self._mode_count += size
         return mode
 
     def _inside(self, operation: Operation) -> list[Value] | None:
-        params, args = operation.params, operation.args
         if operation.name == "custom_jvp_call":
             # Other functions with a rule for their derivative are smooth, or mean to seem so.
-            is_kink = params["call_jaxpr"].jaxpr.debug_info.func_name in ("relu", "relu6")
-            return rewritten(params["call_jaxpr"], args, self) if is_kink else None
-        bodies = params["branches"] if operation.name == "cond" else [params["jaxpr"]]
-        if params.get("branches_platforms") or not any(map(_may_switch, bodies)):
+            body = operation.params["call_jaxpr"]
+            is_kink = body.jaxpr.debug_info.func_name in _RECTIFIERS
+            return operation.inside(body, self) if is_kink else None
+        bodies = control_flow.bodies_of(operation)
+        has_steps = any(map(_has_steps, bodies))
+        has_kinks = self.scope.version > 2 and any(KINKS.intersection(names_in(x)) for x in bodies)
+        if not (has_steps or has_kinks):
             return None
-        if operation.name == "scan":
-            return self._unrolled(operation)
-        which = jnp.clip(args[0].array, 0, len(bodies) - 1)
-        return [
-            Value(lax.select_n(which, *(x.array for x in cases)), max(x.moves for x in cases))
-            for cases in zip(*(rewritten(body, args[1:], self) for body in bodies), strict=True)
-        ]
-
-    def _unrolled(self, operation: Operation) -> list[Value] | None:
-        body, length = operation.params["jaxpr"], operation.params["length"]
-        if not 0 < length <= _LONGEST_UNROLLED:
-            self.has_hidden |= length > 0
-            return None
-        # What is scanned has one axis more outside the body than inside.
-        same = lambda xs, avals: sum(jnp.ndim(x) == a.ndim for x, a in zip(xs, avals, strict=True))
-        carried = same(operation.evaluate(), body.out_avals)
-        whole = same(operation.arrays, body.in_avals)
-        fixed, carry = operation.args[: whole - carried], operation.args[whole - carried : whole]
-        order, rows = slice(None, None, -1 if operation.params["reverse"] else 1), []
-        for i in range(length)[order]:
-            own = [Value(x.array[i], x.moves) for x in operation.args[whole:]]
-            results = rewritten(body, [*fixed, *carry, *own], self)
-            carry = results[:carried]
-            rows.append(results[carried:])
-        return carry + [
-            Value(jnp.stack([x.array for x in column]), max(x.moves for x in column))
-            for column in zip(*rows[order], strict=True)
-        ]
+        results = control_flow.written_out(operation, self)
+        self.has_hidden |= has_steps and results is None and operation.params["length"] > 0
+        return results
 
 
-def _may_switch(body: Any) -> bool:
+def _has_steps(body: Any) -> bool:
     """Whether it computes a boolean or a whole number from a real one."""
     has = lambda kind, variables: any(jnp.issubdtype(x.aval.dtype, kind) for x in variables)
     return any(
@@ -279,7 +310,7 @@ def _may_switch(body: Any) -> bool:
 
 def warn_of_hidden() -> None:
     warnings.warn(
-        f"The flow may switch inside a while_loop, a loop of more than {_LONGEST_UNROLLED} turns, "
+        f"The flow may switch inside a while_loop, a loop of more than {LONGEST_UNROLLED} turns, "
         "or a choice among more entries than that. Such switches are not found, and derivatives "
         "would miss them. Write it with whole arrays and jnp.where, or pass switches=False to "
         "System.",

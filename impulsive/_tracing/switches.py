@@ -1,6 +1,6 @@
 """A flow that switches, as smooth pieces: one for each set of modes, and mixes that slide."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +11,17 @@ from jax import lax
 from impulsive._core.arrays import Array
 from impulsive._tracing import slides
 from impulsive._tracing.rates import Rates, Values
-from impulsive._tracing.sites import CASTS, DOMAINS, EQUALITIES, KINKS, STEPS, Sites, warn_of_hidden
+from impulsive._tracing.rewrite import STATE, TIME, Value
+from impulsive._tracing.sites import (
+    CASTS,
+    DOMAINS,
+    EQUALITIES,
+    KINKS,
+    STEPS,
+    Scope,
+    Sites,
+    warn_of_hidden,
+)
 
 _MOST_SLIDES = 1024
 
@@ -35,13 +45,20 @@ class Modes(NamedTuple):
 
 
 class Switches:
-    def __init__(self, rates: Rates, sites: Sites, room: int) -> None:
-        self._rates, self._sites, self.owners = rates, sites.alike, np.array(sites.owners)
-        self.has_steps, self.can_slide, self.slide_capacity = sites.has_steps, sites.can_slide, room
+    def __init__(self, rates: Rates, sites: Sites, slide_capacity: int) -> None:
+        self._rates = rates
+        self._sites = partial(Sites, sites.scope)
+        self.sites = sites.sites
+        self.owners = np.array(sites.owners)
+        self.count = len(self.owners)  # of the margins
+        self.mode_count = sum(mode.size for mode in sites.modes)
+        self.can_slide = sites.can_slide
+        self.slide_capacity = slide_capacity
         self.may_hold = sites.state_steps > 0  # the state at rest; a table is all but never a step
-        self.count, self._size = len(self.owners), sum(mode.size for mode in sites.modes)
-        self.piece, self.resolved = jax.jit(self._piece), jax.jit(self._resolved)
-        self.rate, self.margins = jax.jit(self._rate), jax.jit(self._margins)
+        self.piece = jax.jit(self._piece)
+        self.resolved = jax.jit(self._resolved)
+        self.rate = jax.jit(self._rate)
+        self.margins = jax.jit(self._margins)
         self.along = jax.jit(self._along)
         self.mix = jax.jit(partial(slides.mix, self))
 
@@ -52,13 +69,15 @@ class Switches:
 
     @property
     def packed_size(self) -> int:
-        sliding = self._size * (1 + (self.slide_capacity > 1)) + self.count + self.slide_capacity
-        return self._size + sliding * self.can_slide
+        sliding = (
+            self.mode_count * (1 + (self.slide_capacity > 1)) + self.count + self.slide_capacity
+        )
+        return self.mode_count + sliding * self.can_slide
 
     def unpacked(self, packed: Array) -> Modes:
         if not self.can_slide:
             return Modes(packed, None, None, None, None)
-        ends = np.cumsum([self._size, self._size, self.count, self.slide_capacity])
+        ends = np.cumsum([self.mode_count, self.mode_count, self.count, self.slide_capacity])
         now, other, spent, edges, which = jnp.split(packed, ends)
         numbers = which.astype(int) if self.slide_capacity > 1 else None
         return Modes(now, other, spent > 0, edges.astype(int), numbers)
@@ -66,10 +85,23 @@ class Switches:
     def on_one_side(self, now: Array) -> Modes:
         if not self.can_slide:
             return Modes(now, None, None, None, None)
-        which = jnp.zeros(self._size, int) if self.slide_capacity > 1 else None
+        which = jnp.zeros(self.mode_count, int) if self.slide_capacity > 1 else None
         return Modes(
             now, now, jnp.zeros(self.count, bool), jnp.full(self.slide_capacity, -1, int), which
         )
+
+    @cached_property
+    def _margins_of_a_piece(self) -> Rates:
+        """The modes come as one more value."""
+        values, t, y = self._rates.types
+        modes = jax.ShapeDtypeStruct((self.mode_count,), t.dtype)
+        margins = lambda values, t, y: self.piece(values[:-1], t, y, values[-1])[1]
+        return Rates(margins, self._rates.names, ((*values, modes), t, y))
+
+    def rounding(self, values: Values, t: Array, y: Array, modes: Modes, of_past: Array) -> Array:
+        """Of the margins, as `Rates.rounding` has it."""
+        of_margins = self._margins_of_a_piece.rounding((*values, modes.now), t, y, of_past)
+        return jnp.pad(of_margins, (0, 2 * self.slide_capacity))
 
     def piece_of(self, rates: Rates, modes: Array, values: Values, t: Array, y: Array) -> Array:
         """Other `rates` that have the same switches, with these modes."""
@@ -119,20 +151,30 @@ class Switches:
         return lax.cond(modes.edges.max() >= 0, sliding, free)
 
 
-def switches_of(rates: Rates, kinks_alone: bool, as_in_version_1: bool = False) -> Switches | None:
-    """The switches in `rates`. Kinks, as of `abs`, matter alone only to second derivatives.
-
-    Version 1 of the stored form has no modes for equalities, and room for one slide.
-    """
-    if not rates.names & (STEPS | EQUALITIES | {CASTS} | (KINKS if kinks_alone else set())):
+def switches_of(rates: Rates, scope: Scope, warns: bool = False) -> Switches | None:
+    """The switches and kinks in `rates`. With `warns`, those that cannot be found are a warning."""
+    if not rates.names & (STEPS | EQUALITIES | KINKS | {CASTS}):
         return None
-    sites = Sites(equalities=not as_in_version_1)
-    jax.eval_shape(lambda *args: rates.under(sites, *args), *rates.types)
-    if sites.has_hidden and not kinks_alone:
+    sites, read = _surveyed(rates, scope)
+    idle = frozenset(place for place in range(sites.places) if not read >> place & 1)
+    if idle and scope.version > 2:
+        sites, _ = _surveyed(rates, scope._replace(idle=idle))
+    if sites.has_hidden and warns:
         warn_of_hidden()
-    if not (sites.owners and (sites.has_steps or kinks_alone)):
+    if not sites.owners or (scope.version < 3 and not sites.has_steps):
         return None
-    room = max(
-        min(sites.state_steps, rates.types[-1].size, 1 if as_in_version_1 else _MOST_SLIDES), 1
-    )
-    return Switches(rates, sites, room * sites.can_slide)
+    most = 1 if scope.version == 1 else _MOST_SLIDES
+    capacity = max(min(sites.state_steps, rates.types[-1].size, most), 1)
+    return Switches(rates, sites, capacity * sites.can_slide)
+
+
+def _surveyed(rates: Rates, scope: Scope) -> tuple[Sites, int]:
+    """Its places, and the bits of those that its result reads."""
+    sites = Sites(scope)
+    marks = []
+
+    def survey(values: Values, t: Array, y: Array) -> None:
+        marks.append(rates.marked(sites, values, Value(t, TIME), Value(y, STATE)).marks)
+
+    jax.eval_shape(survey, *rates.types)
+    return sites, marks[0]

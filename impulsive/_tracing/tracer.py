@@ -142,6 +142,9 @@ class Tracer:
             arguments={function: found.arguments for function, found in self.found.items()},
             reads=self.reads,
             operations=frozenset(name for jaxpr in rates for name in names_in(jaxpr)),
+            guard_operations=frozenset(
+                name for guard in guards.values() for name in names_in(self.found[guard].jaxpr)
+            ),
             finds_switches=system.switches,
             types=types,
             origin=Origin(traced_anew),

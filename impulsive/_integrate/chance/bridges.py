@@ -15,10 +15,13 @@ from impulsive._core.arrays import at_least
 from impulsive._integrate.chance import streams
 from impulsive._integrate.chance.increments import Increment, perturbed
 from impulsive._integrate.jumps import guards
+from impulsive._integrate.jumps.events import Event
 from impulsive._integrate.jumps.guards import Watch
-from impulsive._integrate.problem import Problem
+from impulsive._integrate.problem import Inputs, Problem
 
 _NEWTON_STEPS = 10  # the guard is nearly linear over one increment, so a few suffice
+_FOR_CRESTS = 2**20  # a purpose of random bits that no part of a step has
+_ALIGNED = 0.99  # the correlation from which two things move as one
 
 
 class _Search(NamedTuple):
@@ -93,3 +96,47 @@ def up_to_a_guard(
         return part(lax.while_loop(goes_on, nearer, _Search(jnp.zeros(()), False, 0)).offset)
 
     return lax.cond(is_met.any(), cut_short, lambda: whole)
+
+
+def crest(
+    problem: Problem,
+    inputs: Inputs,
+    watch: Watch | None,
+    event: Event,
+    increment: Increment,
+    words_for: Callable[[int, int], streams.Words],
+    observe: Callable[[Array], Array],
+) -> Array:
+    """A draw of the greatest value that each entry of `observe` has on its way through a firing."""
+
+    def noises_at(y: Array) -> Array:
+        noise = problem.model.noise_at(inputs.values, event.ts, y)
+        columns = jnp.diag(noise) if noise.ndim == 1 else noise
+        return jax.vmap(lambda dy: jax.jvp(observe, (y,), (dy,))[1], 1, 1)(columns)
+
+    before, after = observe(event.before), observe(event.after)
+    noises = noises_at(event.before)
+    variances = jnp.abs((noises * noises_at(event.after)).sum(1)) * increment.duration
+    # One draw serves all entries, so that multiples of a component have that multiple of its crest.
+    chance = streams.uniform(words_for(1, _FOR_CRESTS)[0])
+    if watch is not None and problem.model.guards:
+        least = _chance_of_meeting(problem, watch, event, increment, noises)
+        chance = least + (1 - least) * chance
+    square = (after - before) ** 2 - 2 * variances * jnp.log(chance)
+    rise = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+    return jnp.where(increment.h > 0, (before + after + rise) / 2, -jnp.inf)
+
+
+def _chance_of_meeting(
+    problem: Problem, watch: Watch, event: Event, increment: Increment, noises: Array
+) -> Array:
+    """For each entry, that of the guards in its way. They did not fire, so it stayed short."""
+    t, y, moved, noises = lax.stop_gradient((event.ts, event.before, event.after, noises))
+    sides = watch.side[: len(problem.model.owners)]
+    toward = -sides[:, None] * guard_noises(problem, t, y)
+    left = at_least(sides * problem.model.guard_levels(problem.values, t, moved), 0)
+    variances = (toward**2).sum(1)
+    chances = jnp.exp(-2 * distances(problem, watch) * left / (variances * increment.duration))
+    sizes = jnp.sqrt((noises**2).sum(1)[:, None] * variances[None])
+    is_in_its_way = noises @ toward.T > _ALIGNED * sizes
+    return jnp.where(is_in_its_way, jnp.nan_to_num(chances)[None], 0).max(1)

@@ -1,8 +1,9 @@
 """The Brownian path, cut into splitting steps as the solve comes to them.
 
-A block of time, from one scheduled jump to the next, is halved until a step is short enough. The
-path at a midpoint depends on its place alone, so a finer cut refines the same path. That is Lévy's
-construction, kept as a Brownian tree (Gaines and Lyons, SIAM J. Appl. Math. 57, 1997).
+A block of time, from one scheduled jump or switch of the noise to the next, is halved until a step
+is short enough. The path at a midpoint depends on its place alone, so a finer cut refines the same
+path. That is Lévy's construction, kept as a Brownian tree (Gaines and Lyons, SIAM J. Appl. Math.
+57, 1997).
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from impulsive._core.arrays import at_least, at_most
-from impulsive._integrate.chance import streams
+from impulsive._integrate.chance import streams, windows
 from impulsive._integrate.problem import Problem
 
 _DEPTH = 44  # halvings, after which a step is lost in the rounding of its block
@@ -87,7 +88,8 @@ def with_step(problem: Problem, path: Path, stop: Array, longest: Array) -> Path
         key = streams.words_for(problem, streams.NOISE, 0, path.blocks + 1)
         most = _LONGEST_BLOCK * at_least(edge - problem.t0, problem.horizon)
         end = jnp.append(1.0, _normals(problem, key, jnp.ones(())))
-        return _Block(edge, at_most(stop - edge, most), path.blocks + 1, key, 0 * end, end)
+        length = at_most(windows.next_switch(problem, edge, stop) - edge, most)
+        return _Block(edge, length, path.blocks + 1, key, 0 * end, end)
 
     is_due = (path.first[0] >= 1) & (stop - edge > 2 * problem.instant(stop))
     same_block = _Block._make(getattr(path, name) for name in _Block._fields)

@@ -45,7 +45,18 @@ def first_control(problem: Problem) -> Control:
 
 
 def first_step(problem: Problem, time_scale: Array) -> Array:
-    return _unless_given(problem, _FIRST * at_most(time_scale, problem.span))
+    h = _unless_given(problem, _FIRST * at_most(time_scale, problem.span))
+    return meeting_seasons(problem, h, problem.t0, problem.primals.y0)
+
+
+def meeting_seasons(problem: Problem, h: Array, t: Array, y: Array) -> Array:
+    """`h`, or less if a step from `t` might pass over a season of the noise."""
+    longest_step = problem.model.noise_seasons
+    if longest_step is None:
+        return h
+    values = problem.values[: len(problem.model.noise_rates.types[0])]
+    # The noise is read once in a step, where the flow is read seven times.
+    return at_most(h, _IN_SEASONS * longest_step(values, t, y, jnp.zeros_like(y)))
 
 
 def next_step(
@@ -62,6 +73,7 @@ def next_step(
     frequency = jnp.where(response.is_whole, remembered, control.frequency)
     h = at_most(longest, 1 / frequency) * _caution(problem)
     h = _unless_given(problem, jnp.where(path.blocks > 0, h, _FIRST * longest))
+    h = meeting_seasons(problem, h, path.edge + path.h, y)
     if watch is not None and problem.model.guards:
         variances = (bridges.guard_noises(problem, t, y) ** 2).sum(1)
         closing = jnp.maximum(-watch.side * watch.reading.rate, 0)[: len(variances)]

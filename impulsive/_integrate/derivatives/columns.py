@@ -1,6 +1,7 @@
 """A gradient from sensitivities, a few at a time, for a solve that cannot be replayed backwards.
 
-That is one with a past, whose every step may be read again by many later ones.
+That is one with a past, whose every step may be read again by many later ones; or one that
+looks for extremes, which no tape holds.
 """
 
 from collections.abc import Sequence

@@ -100,7 +100,8 @@ def _pull(
     spec: SolveSpec, positions: Positions, at: _At, cotangents: Sequence[Array]
 ) -> list[Array]:
     """The transpose of `_push`. Call it through `linear`, which moves the cotangents itself."""
-    gradient = columns.gradient if spec.model.has_lags else reverse.gradient
+    can_be_replayed = not spec.model.has_lags and spec.observable is None
+    gradient = reverse.gradient if can_be_replayed else columns.gradient
     return gradient(spec, positions, at.inputs, at.settings, cotangents)
 
 

@@ -19,6 +19,7 @@ from impulsive._integrate.jumps import guards
 from impulsive._integrate.jumps.guards import Reading, Watch
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
+from impulsive._integrate.steps.control import StepControl, shortest_resolved
 from impulsive._integrate.steps.methods import NODES
 from impulsive._integrate.steps.stepper import Step
 
@@ -45,41 +46,62 @@ class Trial(NamedTuple):
     reading: Reading
 
 
-def doubt(
-    problem: Problem, watch: Watch, t: Array, samples: Array, end: Trial, time_scale: Array
-) -> Array:
-    """For each guard, a ratio like a step's error: above 1, a crossing could be hidden.
+class Fit(NamedTuple):
+    """Of each guard over a step."""
 
-    `samples` are the states at the inner `NODES`. It is NaN for a guard that is not finite.
-    """
+    trend: Array  # the size of the series' first term
+    bends: Array  # a bound on the slope of the others
+    tail: Array  # the size of the last two
+    variation: Array
+    gap: Array  # the least distance of a sample from zero
+    rounding: Array  # by which the terms may be off
+    is_instant: Array  # whether the step is too short to resolve anything
+
+
+def fitted(
+    problem: Problem, watch: Watch, t: Array, samples: Array, end: Trial, control: StepControl
+) -> Fit:
+    """`samples` are the states at the inner `NODES`."""
     h = end.t - t
     level_at = lambda node, y: guards.levels(problem, problem.values, t + node * h, y)
     inner = jax.vmap(level_at)(NODES[1:-1].astype(h.dtype), samples)
-    return _doubt(problem, watch, h, inner, end.t, end.reading, time_scale)
+    return _fitted(problem, watch, h, inner, end.t, end.reading, control)
 
 
 @by_outline
-def _doubt(
+def _fitted(
     problem: Problem,
     watch: Watch,
     h: Array,
     inner: Array,
     end: Array,
     reading: Reading,
-    time_scale: Array,
-) -> Array:
+    control: StepControl,
+) -> Fit:
     values = [watch.reading.value, *inner, reading.value]
     terms = [jnp.abs(_combination(weights, values)) for weights in TO_CHEBYSHEV[1:]]
-    trend = terms[0]
-    tail = terms[-1] + terms[-2]
-    bends = sum(k**2 * term for k, term in enumerate(terms[1:], start=2))
-    variation = sum(terms)
     gap = watch.side * (values[0] - watch.level)
     for value in values[1:]:
         gap = jnp.minimum(gap, watch.side * (value - watch.level))
-    gap = jnp.maximum(gap, 0)
-    noise = _NOISE * (watch.reading.band + reading.band + problem.eps * watch.scale)
+    return Fit(
+        trend=terms[0],
+        bends=_combination(np.arange(2, _DEGREE + 1) ** 2, terms[1:]),
+        tail=terms[-1] + terms[-2],
+        variation=sum(terms[1:], terms[0]),
+        gap=jnp.maximum(gap, 0),
+        rounding=watch.reading.band + reading.band + problem.eps * watch.scale,
+        is_instant=h <= shortest_resolved(problem, control, end),
+    )
 
+
+@by_outline
+def doubts(problem: Problem, fit: Fit, noise: Array | None = None) -> Array:
+    """For each guard, a ratio like a step's error: above 1, a crossing could be hidden.
+
+    It is NaN for a guard that is not finite. What is within `noise` need not be resolved.
+    """
+    trend, bends, tail, variation, gap, rounding, is_instant = fit
+    noise = _NOISE * (rounding if noise is None else rounding + noise)
     resolution = jnp.minimum(_OF_VARIATION * variation + _OF_GAP * gap, _AT_MOST_OF_GAP * gap)
     allowed = jnp.maximum(_ON_ZERO * variation, resolution) + noise
     runs_one_way = trend + 100 * noise >= _ONE_WAY * bends
@@ -88,15 +110,14 @@ def _doubt(
     halving = 2.0 ** (problem.method.order / power)  # the ratio that halves the step
     unresolved = jnp.where(runs_one_way | stays_clear, tail, jnp.maximum(tail, halving * allowed))
     # A kink or a break in a guard is never resolved, so in the end a short enough step passes.
-    shortest = 8 * problem.instant(end) + problem.eps**1.5 * time_scale
-    unresolved = jnp.where(h <= shortest, jnp.minimum(unresolved, 0.01 * allowed), unresolved)
+    unresolved = jnp.where(is_instant, jnp.minimum(unresolved, 0.01 * allowed), unresolved)
     # XLA repeats cheap arithmetic for each use of its result, but not what ends in a division.
     return (jnp.where(variation < jnp.inf, unresolved, jnp.nan) / allowed) ** power
 
 
 def _combination(weights: np.ndarray, values: list[Array]) -> Array:
     terms = [float(w) * value for w, value in zip(weights, values, strict=True) if abs(w) > 1e-9]
-    return sum(terms[1:], 0 + terms[0])
+    return sum(terms[1:], terms[0])
 
 
 class _Bracket(NamedTuple):

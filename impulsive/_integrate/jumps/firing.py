@@ -79,6 +79,7 @@ def apply_next(problem: Problem, carry: Carry) -> tuple[Carry, Applied]:
 
     # Decide all that has no derivative.
     firing, failures = _described(problem, carry, chosen)
+    failures = past.in_jump(problem, firing, before.y) + failures
     failures += overruns.in_jump(problem, firing, before.y)
     firing, settled, mode_failures = _foreseen(problem, carry, firing, chosen)
     modes = None if firing.modes is None else firing.modes.after

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from impulsive._core.status import A_SWITCH, Status
+from impulsive._core.status import Status
 from impulsive._integrate.failures import Failure, blaming
 from impulsive._integrate.jumps.events import Nudge
 from impulsive._integrate.outlines import by_outline
@@ -32,6 +32,7 @@ _TINY_SWING, _HASTY_SWING = 1e2, 1e5  # between firings that pile up, steadily o
 
 _STRIKES = 3  # such firings in a row are a pile-up
 _HASTY = 1e-3  # of the mean time between firings
+_CHATTER = 1e-6  # of the time elapsed; slower chatter of a switch shows as a lack of headway
 # How many rounding errors the state may be moved, so that an effect sees its guard's zero reached.
 _LONGEST_NUDGE = 64
 
@@ -54,6 +55,7 @@ class Watch(NamedTuple):
     fired_at: Array
     firings: Array
     strikes: Array  # how many of its latest firings came within rounding of the one before
+    is_noisy: Array  # whether noise, and not the path, has lately been what moved any
 
 
 def levels(problem: Problem, values: Values, t: Array, y: Array) -> Array:
@@ -83,7 +85,7 @@ def read(problem: Problem, point: Point) -> Reading:
 def _reading(problem: Problem, t: Array, value: Array, rate: Array, jitter: Array) -> Reading:
     rate, jitter = (jnp.where(jnp.abs(x) < jnp.inf, x, 0) for x in (rate, jitter))
     band = problem.instant(t) * jnp.abs(rate) + 4 * problem.eps * jnp.abs(jitter) + problem.tiny
-    return Reading(_for_margins(problem, value + _PAST * band, value), rate, band)
+    return Reading(for_margins(problem, value + _PAST * band, value), rate, band)
 
 
 def first_watch(problem: Problem, start: Point) -> Watch | None:
@@ -95,7 +97,7 @@ def _first_watch(problem: Problem, reading: Reading) -> Watch:
     directions = _directions(problem)
     zeros = jnp.zeros_like(reading.value)
     size = jnp.abs(reading.value)
-    side = _for_margins(problem, 1, jnp.where(size <= reading.band, 0, jnp.sign(reading.value)))
+    side = for_margins(problem, 1, jnp.where(size <= reading.band, 0, jnp.sign(reading.value)))
     may_fire = _padded(problem, problem.model.at_start, False) & problem.settings.jump_at_t0
     pending = may_fire & (side != -directions)
     return Watch(
@@ -110,6 +112,7 @@ def _first_watch(problem: Problem, reading: Reading) -> Watch:
         fired_at=zeros - jnp.inf,
         firings=zeros,
         strikes=zeros,
+        is_noisy=jnp.array(False),
     )
 
 
@@ -128,13 +131,16 @@ def would_fire(problem: Problem, watch: Watch) -> Array:
 
 
 @by_outline
-def after_step(problem: Problem, watch: Watch, t: Array, reading: Reading) -> Watch:
+def after_step(problem: Problem, watch: Watch, t: Array, reading: Reading, blur: Array) -> Watch:
+    """A guard that sits on zero stays there until it has left by more than `blur`."""
     size = jnp.abs(reading.value)
     band = reading.band
     reached = has_reached(watch, reading)
     fires = reached & would_fire(problem, watch)
     arrived = reached & (size <= _ON_ZERO * band + 2 * jnp.abs(watch.level))
-    takes_a_side = (reached | (watch.side == 0)) & (size > band)
+    takes_a_side = (reached | (watch.side == 0)) & (
+        size > band + jnp.where(watch.side == 0, blur, 0)
+    )
     side = jnp.where(arrived, 0, jnp.where(takes_a_side, jnp.sign(reading.value), watch.side))
 
     # A guard that only fades towards zero, as exp(-t) does, must pass it clearly to fire.
@@ -145,12 +151,12 @@ def after_step(problem: Problem, watch: Watch, t: Array, reading: Reading) -> Wa
 
     if problem.switches:
         is_closing = (distance(watch, reading) <= _TOGETHER * band) & (reading.rate < 0)
-        together = _for_margins(problem, fires, False).any() & is_closing
-        fires = _for_margins(problem, fires | together, fires)
-        side = _for_margins(problem, 1, side)
-        arrived = _for_margins(problem, False, arrived)
+        together = for_margins(problem, fires, False).any() & is_closing
+        fires = for_margins(problem, fires | together, fires)
+        side = for_margins(problem, 1, side)
+        arrived = for_margins(problem, False, arrived)
         is_clear = reading.value > (_PAST + 1) * band
-        level = _for_margins(problem, jnp.where(is_clear, 0, watch.level), level)
+        level = for_margins(problem, jnp.where(is_clear, 0, watch.level), level)
     return watch._replace(
         reading=reading,
         side=side,
@@ -192,7 +198,7 @@ def _after_firing(
     # as where an angle wraps round both ways. That is no crossing.
     may_wrap = fired.any() & _moves_the_state(problem) & on_zero & (watch.side * reading.rate > 0)
     wraps = carried & may_wrap
-    carried = _for_margins(problem, False, carried & ~may_wrap)
+    carried = for_margins(problem, False, carried & ~may_wrap)
     arrived = jnp.where(on_zero, jnp.where(moved_over, watch.side, watch.arrived), 0)
 
     # Turned back on zero: a guard that fired has bounced, and is on its old side again. One that
@@ -209,11 +215,11 @@ def _after_firing(
     still_due = watch.pending & (change <= _TOGETHER * band)
     watch = watch._replace(
         reading=reading,
-        side=_for_margins(problem, 1, side),
-        level=_for_margins(problem, jnp.minimum(value - _PAST * band, 0), level),
-        arrived=_for_margins(problem, 0, arrived),
+        side=for_margins(problem, 1, side),
+        level=for_margins(problem, jnp.minimum(value - _PAST * band, 0), level),
+        arrived=for_margins(problem, 0, arrived),
         crossed=jnp.zeros_like(watch.crossed),
-        pending=_for_margins(problem, still_due, watch.pending | carried),
+        pending=for_margins(problem, still_due, watch.pending | carried),
         reach=jnp.maximum(jnp.where(on_zero, 0, jnp.abs(value)), watch.reach),
     )
     return watch, carried
@@ -222,9 +228,12 @@ def _after_firing(
 def _with_firing_counted(problem: Problem, watch: Watch, fired: Array, t: Array) -> Watch:
     """Take the guards that fired off the pending list, and see whether their firings pile up."""
     # A steady, tiny hysteresis is no pile-up: there the latest gap is as long as the average.
-    is_hastening = (t - watch.fired_at) * (watch.firings + 1) < _HASTY * (t - problem.t0)
+    gap = t - watch.fired_at
+    is_hastening = gap * (watch.firings + 1) < _HASTY * (t - problem.t0)
     swing = jnp.where(is_hastening, _HASTY_SWING, _TINY_SWING) * watch.reading.band
-    strikes = jnp.where(watch.reach <= swing, watch.strikes + 1, 0)
+    # A state that rests on a kink strays across it now and then, which holds nothing up.
+    is_in_the_way = for_margins(problem, gap < _CHATTER * (t - problem.t0), True)
+    strikes = jnp.where((watch.reach <= swing) & is_in_the_way, watch.strikes + 1, 0)
     has_flowed = fired & (t > watch.fired_at)
     return watch._replace(
         pending=watch.pending & ~fired,
@@ -250,8 +259,12 @@ def nudge(problem: Problem, watch: Watch | None, fired: Array, point: Point) -> 
 
 def blame(problem: Problem, guilty: Array, status: Status) -> list[Failure]:
     """A failure in the name of the first guard or margin that is `guilty`."""
-    owners = problem.model.owners
-    return blaming(guilty, owners + (A_SWITCH,) * (problem.guard_count - len(owners)), status)
+    return blaming(guilty, culprits(problem), status)
+
+
+def culprits(problem: Problem) -> tuple[int, ...]:
+    """The number by which a failure names each guard and margin."""
+    return problem.model.owners + problem.model.culprits.margins
 
 
 def not_finite(problem: Problem, watch: Watch | None) -> list[Failure]:
@@ -282,11 +295,11 @@ def _moves_the_state(problem: Problem) -> np.ndarray:
     return _padded(problem, tuple(flags), False)
 
 
-def _padded(problem: Problem, for_guards: tuple[int, ...], for_margins: int) -> np.ndarray:
-    return np.array(for_guards + (for_margins,) * (problem.guard_count - len(for_guards)))
+def _padded(problem: Problem, for_guards: tuple[int, ...], of_margins: int) -> np.ndarray:
+    return np.array(for_guards + (of_margins,) * (problem.guard_count - len(for_guards)))
 
 
-def _for_margins(problem: Problem, margins: ArrayLike, guards: ArrayLike) -> Array:
+def for_margins(problem: Problem, margins: ArrayLike, guards: ArrayLike) -> Array:
     if problem.switches is None:
         return jnp.asarray(guards)
     return jnp.where(np.arange(problem.guard_count) >= len(problem.model.owners), margins, guards)

@@ -13,7 +13,7 @@ from impulsive._core.status import Status
 from impulsive._integrate.derivatives.dual import Lifted, applied, primal
 from impulsive._integrate.failures import Failure
 from impulsive._integrate.jumps.events import Firing
-from impulsive._integrate.past import memory, overlap
+from impulsive._integrate.past import gaps, memory, overlap
 from impulsive._integrate.past.memory import Memory
 from impulsive._integrate.problem import Point, Problem
 from impulsive._integrate.sources import discontinuities, noise
@@ -94,18 +94,24 @@ def after_step(problem: Problem, states: States, point: Point, accepted: Array) 
         return states
     row = memory.shown_in(problem).newest
     past = memory.with_row(past._replace(newest=row), row, accepted)
-    lags = memory.lengths(problem, problem.values, point.t, point.y)
+    lags = problem.model.lags_on_piece(
+        problem.values, point.t, problem.state(point.y), past.lag_modes
+    )
     return _holding(states, memory.with_hints(past, point.t - lags))
 
 
 def beyond(inputs: Any, firing: Firing) -> Any:
     """`Inputs`, or a `Dual` of them, with the past as it is read just after `firing`."""
     passage = firing.details.get(DISCONTINUITIES.name)
-    return inputs if passage is None else memory.in_segments(inputs, passage.segments)
+    return inputs if passage is None else memory.viewing(inputs, **passage.position._asdict())
 
 
 def problem_beyond(problem: Problem, firing: Firing) -> Problem:
     return replace(problem, inputs=beyond(problem.inputs, firing))
+
+
+def in_jump(problem: Problem, firing: Firing, y: Array) -> list[Failure]:
+    return gaps.in_jump(problem, firing, y) if problem.model.has_lags else []
 
 
 def without_rings(states: States) -> States:
@@ -136,7 +142,7 @@ def after_firing(
     is_break = fired & (moves_the_state | (firing.jump == problem.no_jump))
     past = past._replace(store=old.store)
     past = memory.with_break(problem, past, time, order, front.straight_on(problem), is_break)
-    new_aims = discontinuities.aimed(problem, past, front.point).aims
+    new_aims = discontinuities.aimed(memory.showing(problem, past), past, front.point).aims
     aims = jnp.where(fired, new_aims, states[DISCONTINUITIES.name].aims)
     states = states | {DISCONTINUITIES.name: Lagging(past, aims)}
     return Update(states, [Failure(memory.is_full(past), Status.PAST_TOO_LONG)])

@@ -17,11 +17,12 @@ from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps.stepper import Step
 from impulsive._tracing import recall
 from impulsive._tracing.rates import Values
-from impulsive._tracing.recall import ORDER, REALS, ROW, TIME, View
+from impulsive._tracing.recall import ORDER, ROW, TIME, View
 
 # By the number of lags. A break of a higher order is left to step control. Each lag multiplies the
 # breaks, so with many lags only those that derivatives need are followed.
 _HIGHEST_ORDERS = {1: 4, 2: 4, 3: 3, 4: 2, 5: 2, 6: 2}
+_SLACK = 128  # instants
 _SPARE_ROWS = 4  # that one turn of the loop may write before the ring is looked at again
 
 
@@ -39,6 +40,7 @@ class Memory(NamedTuple):
     counts: Array
     segments: Array
     hints: Array
+    lag_modes: Array
 
 
 def first_memory(problem: Problem) -> Memory:
@@ -55,16 +57,22 @@ def first_memory(problem: Problem) -> Memory:
         )
         return Store(rows, breaks, start)
 
-    start = applied(lambda inputs: jnp.append(inputs.t0, inputs.y0), problem.inputs)
+    def start_of(inputs: Inputs) -> Array:
+        """Nothing is known of the time before a past that is given."""
+        is_given = False if problem.primals.past is None else problem.primals.past.counts[1] > 0
+        return jnp.append(inputs.t0, jnp.where(is_given, jnp.nan, inputs.y0))
+
+    start = applied(start_of, problem.inputs)
     at_rest = lambda inputs: straight_row(problem, problem.t0, inputs.y0, 0 * inputs.y0)
     row = applied(at_rest, problem.inputs)
     none = jnp.zeros(model.lag_count, int)
+    lag_modes = lag_modes_at(problem, inputs.t0 + problem.instant(inputs.t0), inputs.y0)
     counts = jnp.zeros(2, int) if inputs.past is None else inputs.past.counts.astype(int)
-    memory = Memory(part(store_of, problem.inputs, start), row, counts, none, none)
+    memory = Memory(part(store_of, problem.inputs, start), row, counts, none, none, lag_modes)
     t0 = applied(lambda inputs: inputs.t0, problem.inputs)
     memory = _with_new_break(memory, t0, jnp.zeros((), int), row, jnp.array(True))
 
-    lags = lengths(problem, inputs.values, inputs.t0, inputs.y0)
+    lags = model.lags_on_piece(inputs.values, inputs.t0, inputs.y0, lag_modes)
     reads = inputs.t0 + problem.instant(inputs.t0) - lags
     if inputs.past is None:
         return memory._replace(segments=(reads >= inputs.t0).astype(int))
@@ -85,9 +93,39 @@ def restarted(memory: Memory, row: Lifted[Array]) -> Memory:
 
 
 def lengths(problem: Problem, values: Values, t: Array, y: Array) -> Array:
-    """Of all the lags."""
-    written = values[: len(problem.model.written.types)]
-    return problem.model.lag_lengths(written, t, problem.state(y))
+    """Of all the lags, as smooth functions. `values` hold a past."""
+    return problem.model.lags_on_piece(
+        values, t, problem.state(y), recall.view_in(values).lag_modes
+    )
+
+
+def lag_modes_at(problem: Problem, t: Array, y: Array) -> Array:
+    """The modes of the switches in the lags' own formulas."""
+    switches = problem.model.lag_switches
+    if switches is None:
+        return jnp.zeros(0)
+    values = problem.values[: len(problem.model.written.types)]
+    return switches.resolved(*lax.stop_gradient((values, t, problem.state(y))))
+
+
+class Position(NamedTuple):
+    """Where in the past the lags stand."""
+
+    segments: Array
+    lag_modes: Array
+
+
+def position_at(problem: Problem, segments: Array, t: Array, y: Array) -> Position:
+    """Where they stand at `t` and `y`, even if they have stepped away from `segments`."""
+    lag_modes = lag_modes_at(problem, t, y)
+    lags = problem.model.lags_on_piece(problem.values, t, problem.state(y), lag_modes)
+    find = jax.vmap(partial(recall.segment_of, recall.view_in(problem.values)))
+    return Position(find(segments, t - lags, slack_of(problem, t, lags)), lag_modes)
+
+
+def slack_of(problem: Problem, t: Array, lags: Array) -> Array:
+    """The distance within which a lag that moves has reached a break."""
+    return _SLACK * problem.instant(jnp.abs(t) + lags)
 
 
 def straight_row(problem: Problem, t: Array, y: Array, rate: Array) -> Array:
@@ -111,15 +149,15 @@ def showing(problem: Problem, memory: Memory) -> Problem:
     """`problem`, with this past as the last of its values."""
     first = len(problem.model.written.types)
 
-    def attached(inputs: Any, store: Any, newest: Any, wholes: tuple[Array | None, ...]) -> Any:
+    def attached(inputs: Any, store: Any, newest: Any, others: tuple[Array | None, ...]) -> Any:
         if isinstance(inputs, Dual):
-            value = attached(inputs.value, store.value, newest.value, wholes)
-            no_tangents = (None,) * len(wholes)
+            value = attached(inputs.value, store.value, newest.value, others)
+            no_tangents = (None,) * len(others)
             return Dual(value, attached(inputs.slope, store.slope, newest.slope, no_tangents))
-        return inputs._replace(values=(*inputs.values[:first], *store, newest, *wholes))
+        return inputs._replace(values=(*inputs.values[:first], *store, newest, *others))
 
-    wholes = memory.counts, memory.segments, memory.hints
-    return replace(problem, inputs=attached(problem.inputs, memory.store, memory.newest, wholes))
+    others = *memory[2:], jnp.full((), jnp.nan, float)
+    return replace(problem, inputs=attached(problem.inputs, memory.store, memory.newest, others))
 
 
 def shown_in(problem: Problem) -> Memory:
@@ -128,24 +166,25 @@ def shown_in(problem: Problem) -> Memory:
     view = primal(views)
     store = part(lambda view: Store(view.rows, view.breaks, view.start), views)
     newest = part(lambda view: view.newest, views)
-    return Memory(store, newest, view.counts, view.segments, view.hints)
+    return Memory(store, newest, view.counts, view.segments, view.hints, view.lag_modes)
 
 
 def with_newest(problem: Problem, newest: Lifted[Array]) -> Problem:
-    return replace(problem, inputs=part(partial(_with_field, REALS - 1), problem.inputs, newest))
+    return replace(problem, inputs=part(partial(_with_field, "newest"), problem.inputs, newest))
 
 
-def in_segments(inputs: Any, segments: Array) -> Any:
-    """`Inputs`, or a `Dual` of them, whose lags read these segments."""
+def viewing(inputs: Any, **fields: Array) -> Any:
+    """`Inputs`, or a `Dual` of them, with these fields of the `View`, which have no tangents."""
     if isinstance(inputs, Dual):
-        return Dual(in_segments(inputs.value, segments), inputs.slope)
-    return _with_field(View._fields.index("segments"), inputs, segments)
+        return Dual(viewing(inputs.value, **fields), inputs.slope)
+    for name, value in fields.items():
+        inputs = _with_field(name, inputs, value)
+    return inputs
 
 
-def _with_field(field: int, inputs: Inputs, value: Array) -> Inputs:
-    values = list(inputs.values)
-    values[field - len(View._fields)] = value
-    return inputs._replace(values=tuple(values))
+def _with_field(name: str, inputs: Inputs, value: Array) -> Inputs:
+    view = recall.view_in(inputs.values)._replace(**{name: value})
+    return inputs._replace(values=(*inputs.values[: -len(view)], *view))
 
 
 def with_row(memory: Memory, row: Lifted[Array], is_wanted: Array) -> Memory:
@@ -191,8 +230,7 @@ def _written(ring: Array, number: Array, row: Array) -> Array:
 
 def with_hints(memory: Memory, reads: Array) -> Memory:
     """With the rows that hold the times which the lags now read."""
-    wholes = memory.counts, memory.segments, memory.hints
-    find = partial(recall.place_of, View._make((*primal(memory.store), None, *wholes)))
+    find = partial(recall.place_of, View._make((*primal(memory.store), None, *memory[2:], None)))
     if len(reads) == 1:
         return memory._replace(hints=find(memory.segments[0], memory.hints[0], reads[0])[None])
     return memory._replace(hints=jax.vmap(find)(memory.segments, memory.hints, reads))

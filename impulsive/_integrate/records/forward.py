@@ -14,8 +14,10 @@ from impulsive._integrate.derivatives.dual import Dual, applied, depth_of, prima
 from impulsive._integrate.jumps.events import End
 from impulsive._integrate.jumps.saltation import HIGHEST_ORDER
 from impulsive._integrate.past import hooks as past
-from impulsive._integrate.problem import KEPT_SPECS, Problem, Settings, SolveSpec
+from impulsive._integrate.problem import KEPT_SPECS, Inputs, Problem, Settings, SolveSpec
 from impulsive._integrate.records import record
+from impulsive._integrate.records.extremes import Candidates, greatest
+from impulsive._integrate.records.record import Results
 
 
 class Report(NamedTuple):
@@ -62,6 +64,13 @@ def _run(spec: SolveSpec, inputs: Any, settings: Settings, hands_on: bool = Fals
     carry, kept = loop.run(problem, first_carry(problem), record.empty_record(problem), keep)
     finish = partial(record.final_results, problem, carry, kept.save_cursor)
     results = applied(finish, with_its_past(problem, carry).inputs, carry.state, kept.tables)
+    if kept.candidates is not None:
+
+        def with_greatest(inputs: Inputs, results: Results, candidates: Candidates) -> Results:
+            values = greatest(problem, inputs, candidates, results.end)
+            return results._replace(tables=results.tables._replace(greatest=values))
+
+        results = applied(with_greatest, problem.inputs, results, kept.candidates)
     outcome = outcome_of(problem, carry)
     results = jax.tree.map(lambda leaf: jnp.where(outcome.status < 0, jnp.nan, leaf), results)
     report = Report(
@@ -99,6 +108,7 @@ def _like(spec: SolveSpec, inputs: Any, settings: Settings) -> tuple[Any, Report
     tables = record.Tables(
         saved=None if inputs.t_eval is None else reals(*inputs.t_eval.shape, *state.shape),
         log=None if events is None else reals(events, record.log_width(model)),
+        greatest=None if spec.observable is None else reals(spec.observable.size),
     )
     end = End(reals(), state, reals(), reals() if model.is_random else None)
     whole = wholes()
@@ -111,4 +121,4 @@ def _like(spec: SolveSpec, inputs: Any, settings: Settings) -> tuple[Any, Report
         modes=reals(model.switches.packed_size) if model.switches else None,
         fallback=wholes(dtype=jnp.int32),
     )
-    return record.Results(end, tables), report
+    return Results(end, tables), report

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from impulsive._compile.kernel import Kernel
 from impulsive._core.arrays import as_real, is_plain
+from impulsive._core.solution import Greatest
 from impulsive._integrate.chance.increments import seen_at
 from impulsive._integrate.checks import check_within, instant
 from impulsive._integrate.jumps.saltation import with_integrals
@@ -32,19 +33,29 @@ class Path:
     settings: Settings
     ts: np.ndarray
     nodes: np.ndarray  # as `rows.Node` lays them out
+    version: int | None = 3  # of the stored form, which says what modes they have
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         if "plan" in fields:  # as in versions 1 and 2 of the stored form
             fields["spec"] = fields.pop("plan")
+            fields["version"] = None  # their models may not be whole yet, to tell which
         vars(self).update(fields)
 
-    def evaluate(self, t: ArrayLike, side: str) -> Any:
-        if not is_plain(t):
+    def evaluate(self, t: ArrayLike | Greatest, side: str) -> Any:
+        if isinstance(t, Greatest) or not is_plain(t):
             return traced.evaluate(self.spec, self.inputs, self.settings, t, side)
         times = as_real(t)
         check_within(times, self.inputs.t0, self.inputs.t1, "t")
         ys = self.at(times.ravel(), side == "left")
         return self.spec.model.layout.unflatten(ys.reshape(times.shape + ys.shape[1:]))
+
+    @property
+    def _spec_of_nodes(self) -> SolveSpec:
+        model = self.spec.model.as_in_version(self.version or 2)
+        if self.version is None and model.switches and not (model.is_random or model.has_lags):
+            is_version_2 = self.nodes.shape[1] == model.layout.size + model.switches.packed_size
+            model = model if is_version_2 else self.spec.model.as_in_version(1)
+        return self.spec._replace(model=model)
 
     def instant(self, t: np.ndarray) -> np.ndarray:
         starts = [x.start for x in self.inputs.schedules if isinstance(x, Periodic)]
@@ -73,7 +84,7 @@ class Path:
             block = np.zeros((rows, width), ys.dtype)
             columns = self.ts[node[some]], times[some], self.nodes[node[some]]
             block[: len(some)] = np.column_stack(columns)
-            stepped = _stepper(self.spec)(self.inputs, self.settings, block, len(some))
+            stepped = _stepper(self._spec_of_nodes)(self.inputs, self.settings, block, len(some))
             ys[some] = stepped[: len(some), 2 : 2 + size]
         return ys
 
@@ -87,14 +98,6 @@ def _step_rows(
     spec: SolveSpec, inputs: Inputs, settings: Settings, block: Array, count: Array
 ) -> Array:
     """Each row is a node's time, the time wanted and the node, whose state is stepped there."""
-    model = spec.model
-    width = block.shape[1] - 2 - model.layout.size
-    if (
-        model.switches
-        and model.switches.packed_size != width
-        and not (model.is_random or model.has_lags)
-    ):
-        spec = spec._replace(model=model.as_in_version_1)
     problem = Problem.of(spec, inputs, settings)
 
     def step_row(i: Array, block: Array) -> Array:

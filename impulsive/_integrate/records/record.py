@@ -13,9 +13,10 @@ from impulsive._integrate.jumps import saltation
 from impulsive._integrate.jumps.events import End, Event, State
 from impulsive._integrate.loop import Turn
 from impulsive._integrate.past import hooks as past
-from impulsive._integrate.past.memory import in_segments
+from impulsive._integrate.past.memory import viewing
 from impulsive._integrate.problem import Inputs, Problem
-from impulsive._integrate.records import saves
+from impulsive._integrate.records import extremes, saves
+from impulsive._integrate.records.extremes import Candidates
 from impulsive._integrate.sources import noise
 from impulsive._tracing.model import Model
 
@@ -23,13 +24,15 @@ from impulsive._tracing.model import Model
 class Tables(NamedTuple):
     saved: Array | None  # a row for each of `t_eval`
     log: Array | None  # a row for each event, and a spare one for what does not fit
+    greatest: Array | None = None  # of the observable, once the solve is over
 
 
 class Record(NamedTuple):
     tables: Lifted[Tables]
     save_cursor: Array
     log_labels: Array | None  # each event's index and k
-    extent: tuple[Array, Array]  # the least and the greatest value of each component
+    extent: tuple[Array, Array]  # the least and the greatest value of each component, at the steps
+    candidates: Lifted[Candidates] | None
 
 
 class Results(NamedTuple):
@@ -54,11 +57,13 @@ def empty_tables(problem: Problem, inputs: Inputs) -> Tables:
 
 def empty_record(problem: Problem) -> Record:
     events = problem.spec.max_events
+    start = partial(extremes.first_candidates, problem)
     return Record(
         tables=applied(partial(empty_tables, problem), problem.inputs),
         save_cursor=first_save(problem),
         log_labels=None if events is None else jnp.full((events + 1, 2), -1),
         extent=(problem.primals.y0, problem.primals.y0),
+        candidates=None if problem.spec.observable is None else applied(start, problem.inputs),
     )
 
 
@@ -98,7 +103,7 @@ def log_row(event: Event) -> Array:
 
 
 def keep(problem: Problem, record: Record, turn: Turn) -> Record:
-    tables, cursor, labels, (low, high) = record
+    tables, cursor, labels, (low, high), candidates = record
 
     def is_due(both: tuple[Lifted[Tables], Array]) -> Array:
         return is_save_due(problem, turn, both[1])
@@ -116,7 +121,9 @@ def keep(problem: Problem, record: Record, turn: Turn) -> Record:
         labels = lax.dynamic_update_index_in_dim(labels, label, position, 0)
     y = problem.state(primal(turn.stepped.y))
     extent = jnp.where(y < low, y, low), jnp.where(y > high, y, high)
-    return Record(tables, cursor, labels, extent)
+    if candidates is not None:
+        candidates = extremes.after_turn(problem, candidates, turn)
+    return Record(tables, cursor, labels, extent, candidates)
 
 
 def _saved(problem: Problem, turn: Turn, i: Array) -> Lifted[Array]:
@@ -141,7 +148,7 @@ def final_results(
 
         position = jnp.arange(len(saved))[:, None]
         memory = past.memory_in(carry.sources)
-        at_start = inputs if memory is None else in_segments(inputs, 0 * memory.segments)
+        at_start = inputs if memory is None else viewing(inputs, segments=0 * memory.segments)
         start = on_first_piece(problem, at_start)
         first = at_each(start, at_start, inputs.t_eval, saltation.begin(start, at_start).y)
         saved = jnp.where(position < first_save(problem), first, saved)

@@ -2,19 +2,21 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from impulsive._core.arrays import PyTree, as_real, is_traced
-from impulsive._core.solution import Events, Solution, stats_of
+from impulsive._core.arrays import PyTree, as_real, is_plain, is_traced
+from impulsive._core.solution import Events, Greatest, Solution, stats_of
 from impulsive._integrate.checks import check_within
 from impulsive._integrate.derivatives.rules import differentiable
 from impulsive._integrate.problem import KEPT_SPECS, Inputs, Settings, SolveSpec
 from impulsive._integrate.records.forward import Report
+from impulsive._integrate.retries import with_what_it_needs
+from impulsive._tracing.observables import observable_of
 
 
 def solve_traced(spec: SolveSpec, inputs: Inputs, settings: Settings, dense: bool) -> Solution:
@@ -26,12 +28,37 @@ def solve_traced(spec: SolveSpec, inputs: Inputs, settings: Settings, dense: boo
 
 def evaluate(spec: SolveSpec, inputs: Inputs, settings: Settings, t: Any, side: str) -> PyTree:
     """Dense output. There is no room for the steps, so it solves again and saves at `t`."""
+    if isinstance(t, Greatest):
+        return _greatest(spec, inputs, settings, t)
     t = as_real(t)
     check_within(t, inputs.t0, inputs.t1, "t")
     inputs = inputs._replace(t_eval=t.ravel())
     settings = settings._replace(left=side == "left")
     ys = solve_traced(spec._replace(max_events=None), inputs, settings, dense=False).ys
     return jax.tree.map(lambda leaf: leaf.reshape(t.shape + leaf.shape[1:]), ys)
+
+
+class _Extremes(NamedTuple):
+    values: Array
+    status: Array
+
+
+def _greatest(spec: SolveSpec, inputs: Inputs, settings: Settings, question: Greatest) -> PyTree:
+    """It solves again, by the same steps, and looks into each."""
+    observable, constants, layout = observable_of(question.fn, spec.model.layout)
+    spec = spec._replace(max_events=None, observable=observable)
+    inputs = inputs._replace(t_eval=None, observed=(as_real(question.sign), *constants))
+
+    def attempt(spec: SolveSpec, inputs: Inputs, settings: Settings) -> _Extremes:
+        run = differentiable if is_plain((inputs, settings)) else _jitted
+        results, report = run(spec, inputs, settings)
+        return _Extremes(results.tables.greatest, report.outcome.status)
+
+    greatest = with_what_it_needs(attempt, False, spec, inputs, settings.without_turning()).values
+    return layout.unflatten(question.sign * greatest + 0.0)  # which makes -0.0 plain 0.0
+
+
+_jitted = jax.jit(differentiable, static_argnums=0)
 
 
 @lru_cache(maxsize=KEPT_SPECS)

@@ -2,9 +2,12 @@
 Differential Equations, 2003).
 
 When the time that a lag reads comes to a break in the past, the lag passes to the next segment of
-the past. That is a firing, and it leaves a break of one order higher.
+the past. That is a firing, and it leaves a break of one order higher. A lag may also step, by a
+jump or a switch. The breaks that it steps over are then felt at that firing, and move with it.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,11 +16,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from impulsive._core.status import Status
-from impulsive._integrate.derivatives.dual import primal, shift_of
+from impulsive._integrate.derivatives.dual import choose, primal, shift_of
 from impulsive._integrate.failures import Failure
 from impulsive._integrate.jumps.events import Firing
-from impulsive._integrate.past import memory
-from impulsive._integrate.past.memory import Memory, field_of_breaks
+from impulsive._integrate.past import gaps, memory
+from impulsive._integrate.past.memory import Memory, Position, field_of_breaks
 from impulsive._integrate.problem import Point, Problem
 from impulsive._integrate.sources.aims import Approach, overshoot
 from impulsive._integrate.sources.base import (
@@ -32,8 +35,6 @@ from impulsive._integrate.sources.base import (
 from impulsive._tracing.model import Model
 from impulsive._tracing.recall import ORDER, TIME, view_in
 
-_SLACK = 128  # instants, within which a lag that moves has reached its break
-
 
 class Lagging(NamedTuple):
     memory: Memory
@@ -43,8 +44,10 @@ class Lagging(NamedTuple):
 class Passage(NamedTuple):
     """What a firing does to the lags."""
 
-    segments: Array  # that they read after it
-    order: Array  # of the break that it leaves, if it is a lag's own
+    is_passing: Array  # for each lag, whether it is its firing
+    passed: Array  # if so, the number of the break that it passes
+    order: Array  # of the break that it leaves
+    position: Position  # after it
 
 
 class Discontinuities(EventSource[Lagging]):
@@ -58,7 +61,7 @@ class Discontinuities(EventSource[Lagging]):
 
     def init(self, problem: Problem, start: Start) -> Update[Lagging]:
         past = memory.shown_in(problem)
-        return Update(aimed(problem, past, start.point), _bad_lags(problem, past, start.point))
+        return Update(aimed(problem, past, start.point), _bad_lags(problem, start.point))
 
     def next_times(self, state: Lagging) -> Array:
         return state.aims
@@ -75,42 +78,61 @@ class Discontinuities(EventSource[Lagging]):
         is_onward = last_read > first_read
         gap = lambda read: jnp.where(is_onward, later - read, read - earlier)
         closing = jnp.where(is_onward, rates, -rates)
-        approach = Approach(end.t, gap(last_read), closing, _slack(problem, end.t, lags))
+        approach = Approach(end.t, gap(last_read), closing, memory.slack_of(problem, end.t, lags))
         is_over, nearer = overshoot(problem, state.aims, start.t, gap(first_read), approach)
         return is_over, state._replace(aims=nearer)
 
     def after_step(
         self, problem: Problem, state: Lagging, point: Point, accepted: Array
     ) -> Update[Lagging]:
+        past = state.memory
+        if problem.model.lag_switches:  # the step may have ended on one, or gone past it
+            position = memory.position_at(problem, past.segments, point.t, point.y)
+            has_stepped = accepted & (position.lag_modes != past.lag_modes).any()
+            position = choose(has_stepped, position, Position(past.segments, past.lag_modes))
+            past = past._replace(**position._asdict())
+            problem = replace(problem, inputs=memory.viewing(problem.inputs, **position._asdict()))
+        aims = state.aims
         if problem.model.lags_move:
-            aims = aimed(problem, state.memory, point).aims
-            state = state._replace(aims=jnp.where(accepted, aims, state.aims))
-        return Update(state, _bad_lags(problem, state.memory, point))
+            aims = jnp.where(accepted, aimed(problem, past, point).aims, aims)
+        return Update(Lagging(past, aims), _bad_lags(problem, point))
 
     def prepare(self, problem: Problem, state: Lagging, due: Due) -> Firing:
         view = view_in(problem.values)
         direction = jnp.where(_lags_and_rates(problem, due.point)[1] > 0, 1, -1)
         segments = view.segments + jnp.where(due.slots, direction, 0)
-        orders = field_of_breaks(view.breaks, jnp.minimum(view.segments, segments), ORDER)
+        passed = jnp.minimum(view.segments, segments)
+        orders = field_of_breaks(view.breaks, passed, ORDER)
         order = jnp.where(due.slots, orders, 0).sum().astype(int) + 1
-        return due.firing.with_details(self.name, Passage(segments, order))
+        passage = Passage(due.slots, passed, order, Position(segments, view.lag_modes))
+        return due.firing.with_details(self.name, passage)
 
     def blank_details(self, state: Lagging) -> Passage:
-        return Passage(state.memory.segments, jnp.zeros((), int))
+        past = state.memory
+        position = Position(past.segments, past.lag_modes)
+        return Passage(past.segments > 0, past.segments, jnp.zeros((), int), position)
+
+    def foresee(self, problem: Problem, firing: Firing, after: Callable[[], Array]) -> Firing:
+        """A lag that reads the state steps when that jumps, and passes all breaks between."""
+        if not problem.model.lags_move:
+            return firing
+        passage: Passage = firing.details[self.name]
+        position = memory.position_at(problem, passage.position.segments, firing.t, after())
+        # A lag's own firing may come a little early, and must not be undone.
+        position = choose(passage.is_passing.any(), passage.position, position)
+        return firing.with_details(self.name, passage._replace(position=position))
 
     def after_event(self, problem: Problem, state: Lagging, fired: Fired) -> Update[Lagging]:
         """The aims wait for `past/hooks.py`, which writes this firing's own break."""
-        segments = fired.firing.details[self.name].segments
-        return Update(state._replace(memory=state.memory._replace(segments=segments)))
+        position = fired.firing.details[self.name].position
+        return Update(state._replace(memory=state.memory._replace(**position._asdict())))
 
     def time_tangent(self, problem: Problem, firing: Firing, arrival: Arrival) -> Array:
         """The shift that keeps the lag on its break. Each Newton step gains an order."""
         inputs = arrival.inputs
         lags_move = problem.model.lags_move
-        view = view_in(inputs.values)
-        segments = firing.details[self.name].segments
-        is_passing = view.segments != segments
-        breaks = field_of_breaks(view.breaks, jnp.minimum(view.segments, segments), TIME)
+        is_passing, passed, _, _ = firing.details[self.name]
+        breaks = field_of_breaks(view_in(inputs.values).breaks, passed, TIME)
 
         def gap(shift: Array) -> Array:
             t = firing.t + shift
@@ -138,22 +160,16 @@ def aimed(problem: Problem, past: Memory, point: Point) -> Lagging:
         return Lagging(past, later + lags)
     read = point.t - lags
     gap = jnp.where(rates > 0, later - read, read - earlier)
-    slack = _slack(problem, point.t, lags)
+    slack = memory.slack_of(problem, point.t, lags)
     return Lagging(past, Approach(point.t, gap, jnp.abs(rates), slack).aims)
 
 
-def _bad_lags(problem: Problem, past: Memory, point: Point) -> list[Failure]:
-    model, inputs = problem.model, problem.primals
+def _bad_lags(problem: Problem, point: Point) -> list[Failure]:
     lags = memory.lengths(problem, problem.values, point.t, point.y)
     # One that falls to 0 with the state is known no better than the state is.
-    least = -problem.instant(point.t) - model.lags_move * problem.settings.rtol * problem.horizon
-    is_bad = ~((lags >= least) & (lags < jnp.inf)).all()
-    is_short = (past.segments == 0).any() & (inputs.past is not None)
-    if model.history is not None:
-        oldest = jnp.minimum(point.t - lags.max(), inputs.t0 - lags.max() / 2)
-        is_missing = ~jnp.isfinite(model.history(inputs.values, oldest, inputs.y0)).all()
-        is_short = (past.segments == 0).any() & is_missing
-    return [Failure(is_bad, Status.BAD_LAG), Failure(is_short, Status.SHORT_HISTORY)]
+    doubt = problem.model.lags_move * problem.settings.rtol * problem.horizon
+    is_bad = ~((lags >= -problem.instant(point.t) - doubt) & (lags < jnp.inf)).all()
+    return [Failure(is_bad, Status.BAD_LAG), *gaps.in_flow(problem, point)]
 
 
 def _breaks_around(past: Memory) -> tuple[Array, Array]:
@@ -171,7 +187,3 @@ def _lags_and_rates(problem: Problem, point: Point) -> tuple[Array, Array]:
         return lengths(point.t, point.y), jnp.ones(problem.model.lag_count)
     lags, growth = jax.jvp(lengths, (point.t, point.y), (jnp.ones_like(point.t), point.rate))
     return lags, 1 - jnp.nan_to_num(growth, posinf=0, neginf=0)
-
-
-def _slack(problem: Problem, t: Array, lags: Array) -> Array:
-    return _SLACK * problem.instant(jnp.abs(t) + lags)

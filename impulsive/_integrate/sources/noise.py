@@ -37,6 +37,11 @@ class Splitting(NamedTuple):
     last_change: Array  # and the Brownian path's change in it
     control: step_size.Control
 
+    def words_for(self, size: int, purpose: int) -> streams.Words:
+        """Random bits for the part of the coming step that is still to come."""
+        place = (self.path.first[0] + self.path.last[0]) / 2
+        return streams.words_at(self.path.key, place, size, 1 + purpose + 2 * self.parts)
+
     @property
     def neighbours(self) -> Neighbours:
         lengths = jnp.stack([self.last_h, self.path.h])
@@ -89,10 +94,8 @@ class Noise(EventSource[Splitting]):
             return due.firing.with_details(self.name, Increment(h, h, path.change))
         duration = jnp.where(is_due, h - state.done.duration, 0)
         rest = Increment(h, duration, path.change - state.done.change)
-        place = (path.first[0] + path.last[0]) / 2
-        words_for = lambda size, i: streams.words_at(path.key, place, size, 1 + i + 2 * state.parts)
         y = problem.state(due.point.y)
-        increment = bridges.up_to_a_guard(problem, due.watch, due.point.t, y, rest, words_for)
+        increment = bridges.up_to_a_guard(problem, due.watch, due.point.t, y, rest, state.words_for)
         return due.firing.with_details(self.name, increment)
 
     def blank_details(self, state: Splitting) -> Increment:

@@ -68,6 +68,10 @@ def is_finite(step: "Lifted[Step]") -> Array:
     return jnp.abs(primal(step).y) + jnp.abs(primal(step).rate) < jnp.inf
 
 
+def is_brief(problem: Problem, t: Array, h: Array, time_scale: Array) -> Array:
+    return h <= jnp.maximum(_BRIEF * time_scale, 64 * problem.instant(t))
+
+
 def judge(problem: Problem, attempt: Attempt, floors: Floors | None) -> tuple[Array, Floors | None]:
     """The largest error as a share of its tolerance, and the floors for the next step."""
     budget = _budget(problem, attempt, floors)
@@ -109,15 +113,12 @@ def _budget(problem: Problem, attempt: Attempt, floors: Floors | None) -> _Budge
     if floors is None:
         return _Budget(_worst(errors, allowed, finite), errors, allowed, finite)
 
-    longest_brief = jnp.maximum(
-        _BRIEF * attempt.control.time_scale, 64 * problem.instant(attempt.t)
-    )
-    is_brief = attempt.h <= longest_brief
+    may_be_rough = is_brief(problem, attempt.t, attempt.h, attempt.control.time_scale)
     young = []
     for i, floor in enumerate(jax.tree.leaves(floors.young)):
         was_zero = befores[i] == 0
         size = sizes[i]
-        floor = jnp.where(was_zero & is_brief, 2 * errors[i], floor)
+        floor = jnp.where(was_zero & may_be_rough, 2 * errors[i], floor)
         if size.shape[-1] >= (_SEVERAL if i else _MANY):
             borrowed = _SHARE_OF_LARGEST * rtol * problem.state(size).max(-1, keepdims=True)
             if size.shape[-1] < _MANY:
@@ -127,7 +128,7 @@ def _budget(problem: Problem, attempt: Attempt, floors: Floors | None) -> _Budge
         young.append(jnp.where(floor > rtol * size, floor, 0))
     worst = _worst(errors, allowed, finite)
     # A first rejection is ordinary, and not worth the cost of looking for noise.
-    may_be_noise = (worst > 1) & (attempt.control.retrying | floors.is_noisy | is_brief)
+    may_be_noise = (worst > 1) & (attempt.control.retrying | floors.is_noisy | may_be_rough)
     return _Budget(
         worst, errors, allowed, finite, jax.tree.unflatten(structure, young), may_be_noise
     )

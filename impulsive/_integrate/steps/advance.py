@@ -10,7 +10,7 @@ from jax import Array
 from impulsive._integrate import overruns
 from impulsive._integrate.carry import Carry, next_times, updated
 from impulsive._integrate.derivatives.dual import choose, part, primal
-from impulsive._integrate.jumps import crossing, guards
+from impulsive._integrate.jumps import crossing, guards, hovering
 from impulsive._integrate.jumps.crossing import Trial
 from impulsive._integrate.past import hooks as past
 from impulsive._integrate.problem import Point, Problem
@@ -29,6 +29,7 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     problem = problem.at(carry.modes)
     start = carry.point
     watch = carry.watch
+    carry = carry._replace(control=control.meeting_seasons(problem, carry.control, start))
 
     # Take it.
     end, cut_short = control.aim(problem, carry.control, start.t, next_times(problem, carry))
@@ -46,8 +47,10 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     doubts = None
     if watch is not None:
         within = past.within_step(problem, carry.front, end, trial.step)
-        time_scale = carry.control.time_scale
-        doubts = crossing.doubt(within, watch, start.t, details.samples, trial, time_scale)
+        fit = crossing.fitted(within, watch, start.t, details.samples, trial, carry.control)
+        is_accurate = wanted & (error <= 1)
+        scrutiny = hovering.scrutinised(within, watch, attempt, fit, trial.reading, is_accurate)
+        doubts = scrutiny.doubts
         error = jnp.maximum(error, jnp.where(doubts == doubts, doubts, jnp.inf).max())
     rejected = wanted & (error > 1)
     review = _reviewed(problem, carry.sources, start, _end_of(trial), wanted & (error <= 1))
@@ -55,8 +58,10 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
 
     # Cut it short.
     if watch is not None:
-        trial = crossing.locate(problem, watch, start.t, trial, accepted, lambda t: step_to(t)[0])
-        watch = choose(accepted, guards.after_step(problem, watch, trial.t, trial.reading), watch)
+        seen = watch._replace(level=scrutiny.level)
+        trial = crossing.locate(problem, seen, start.t, trial, accepted, lambda t: step_to(t)[0])
+        seen = guards.after_step(problem, seen, trial.t, trial.reading, scrutiny.blur)
+        watch = choose(accepted, seen, watch)._replace(is_noisy=scrutiny.is_noisy)
     trial = trial._replace(step=accuracy.without_underflow(problem, carry.y, trial.step))
     problem = past.within_step(problem, carry.front, trial.t, trial.step)
     overrun = overruns.in_step(problem, carry.may_overrun, start, _end_of(trial), accepted)
@@ -91,7 +96,9 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     )
     stepped = stepped._replace(sources=past.after_step(problem, sources.state, point, accepted))
     stepped = stepped.failing([*overrun, *sources.failures])
-    evidence = diagnosis.Evidence(attempt, trial, details, doubts, accepted, rejected)
+    evidence = diagnosis.Evidence(
+        attempt, trial, details, doubts, accepted, rejected, review.went_too_far
+    )
     return diagnosis.diagnosed(problem, stepped, evidence), accepted
 
 

@@ -24,7 +24,8 @@ def gillespie_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry
     moved = lambda state, rate: state._replace(y=state.y + (end - start.t) * rate)
     watch = carry.watch
     if watch is not None:
-        watch = choose(wanted, guards.after_step(problem, watch, end, watch.reading), watch)
+        later = guards.after_step(problem, watch, end, watch.reading, jnp.zeros_like(watch.level))
+        watch = choose(wanted, later, watch)
     carry = carry._replace(
         t=end,
         state=part(moved, carry.state, carry.rate),

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from impulsive._compile.program import SMALL, packed
 from impulsive._integrate.derivatives.dual import Dual, Lifted, applied, lifted, part, primal
 from impulsive._integrate.problem import Inputs, Problem
+from impulsive._integrate.steps import signs
 from impulsive._integrate.steps.explicit import Stage, explicit_stages, looks_stiff, weighted
 from impulsive._integrate.steps.implicit import implicit_stages
 from impulsive._integrate.steps.methods import RODAS5P, Method
@@ -76,13 +77,18 @@ def _step_by(
     start, apart = joined(y)
     times, last_time = _times(method, problem, t, end)
 
+    bounds = None
+    if problem.model.takes_roots:
+        bounds = signs.lower_bounds(problem, t, h, primal(y), primal(rate))
+
     def as_stage(rate: Any) -> Stage:
         stretch = lambda inputs, rate: _stretched(rate, problem.stretch(inputs))
         return Stage(joined(applied(stretch, inputs, rate) if problem.stretches else rate)[0], rate)
 
     def stage_at(time: Array, point: Array) -> Stage:
         rate_of = lambda inputs, y: problem.rate(inputs.values, time, y)
-        return as_stage(applied(rate_of, inputs, apart(point)))
+        at = apart(point) if bounds is None else signs.raised(apart(point), bounds)
+        return as_stage(applied(rate_of, inputs, at))
 
     # Differentiating the flow takes long, so it is done once for all stages.
     evaluate = jax.jit(stage_at) if is_dual else stage_at
@@ -106,6 +112,8 @@ def _step_by(
     quartic = map(increment, method.quartic if problem.model.has_lags else ())
     gathered = lambda y, rate, error, *terms: Step(y, rate, error, terms)
     taken = part(gathered, apart(y_new), rate, error, *quartic)
+    if problem.model.takes_roots:
+        taken = signs.kept(problem, primal(y), taken)
     samples = None
     if problem.guard_count:
         samples = _samples(tuple(map(tuple, method.interpolant)), h, primal(y), stages)

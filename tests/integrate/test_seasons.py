@@ -1,0 +1,130 @@
+"""Kinks, and seasons that are written as smooth functions, against closed forms and quadrature."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import quad
+from scipy.special import comb, i0e
+
+import impulsive as imp
+from impulsive import AtRate, Jump, System, When, solve
+from tests.equivalence.spellings import RAMPS
+
+TURN = 2 * np.pi
+sine = lambda t: jnp.sin(TURN * t)
+
+KINKS = RAMPS | {
+    "minimum": lambda x: -jnp.minimum(-x, 0),
+    "the greatest entry": lambda x: jnp.array([[x, 0.0], [-1, -2]]).max(),
+    "in a loop": lambda x: jax.lax.fori_loop(0, 2, lambda i, x: jnp.maximum(x, 0), x),
+}
+
+
+@pytest.mark.parametrize("name", KINKS)
+def test_a_season_that_a_kink_lets_through(name):
+    stock = System(lambda t, x, p: 0.1 * x * KINKS[name](sine(t)))
+    assert solve(stock, (0, 50), 1.0).y_final == pytest.approx(np.exp(5 / np.pi), rel=1e-7)
+
+
+def test_a_kink_in_a_payoff_rate_and_its_derivative():
+    rate = lambda t, x, p: jnp.clip(sine(t) - p["floor"], 0, None)
+    market = System(lambda t, x, p: -0.001 * x, params={"floor": 0.5}, payoff_rate=rate)
+    earned = lambda floor: solve(market.replace(floor=floor), (0, 60), 1.0).payoff
+    assert_allclose(jax.value_and_grad(earned)(0.5), [6.5398669, -20], rtol=1e-7)
+
+
+def test_a_kink_in_a_hazard():
+    births = Jump(AtRate(lambda t, n, p: 3 * jnp.maximum(sine(t), 0)), lambda t, n, p: n + 1)
+    runs = imp.ensemble(System(None, births), (0, 50), 0.0, n=2000)
+    final = lambda run: run.y_final
+    assert abs(runs.mean(final) - 150 / np.pi) < 4 * runs.stderr(final)
+
+
+@pytest.mark.parametrize(
+    ("noise", "variance"),
+    [
+        (
+            lambda t: jnp.maximum(sine(t) - 0.99, 0),
+            quad(lambda t: (np.cos(TURN * t) - 0.99) ** 2, 0, np.arccos(0.99) / TURN)[0] * 200,
+        ),
+        (lambda t: jnp.where((t > 90.1) & (t < 90.3), 1.0, 0.0), 0.2),
+        (lambda t: jnp.exp(500 * (jnp.cos(TURN * t) - 1)), 100 * i0e(1000)),
+    ],
+)
+def test_a_season_in_the_noise(noise, variance):
+    runs = imp.ensemble(System(None, noise=lambda t, x, p: noise(t)), (0, 100), 0.0, n=1000)
+    square = lambda run: run.y_final**2
+    assert abs(runs.mean(square) - variance) < 4 * runs.stderr(square)
+
+
+def gaussian(x):
+    return jnp.exp(-(x**2) / 2)
+
+
+def window(t):
+    return 1 / (1 + jnp.exp(-2000 * (t % 1 - 0.5))) / (1 + jnp.exp(2000 * (t % 1 - 0.51)))
+
+
+# Each with its span and its integral.
+PEAKS = {
+    "spawning": (lambda t: gaussian((t % 365 - 200) / 8), 18250, 400 * TURN**0.5),
+    "an hour a year": (lambda t: gaussian((t % 365 - 200) * 24), 18250, 50 / 24 * TURN**0.5),
+    "von Mises": (lambda t: jnp.exp(50 * (jnp.cos(TURN * t) - 1)), 50, 50 * i0e(50)),
+    "not normalised": (lambda t: jnp.exp(600 * sine(t)) / np.exp(600), 50, 50 * i0e(600)),
+    "a high power": (lambda t: jnp.sin(np.pi * t) ** 1000, 50, 50 * comb(1000, 500) / 2.0**1000),
+    "a window": (window, 50, 0.5 / -np.expm1(-20)),
+    "sech": (lambda t: jnp.cosh((t % 1 - 0.6) * 500) ** -2, 50, 0.2),
+    "rational": (
+        lambda t: 1 / (1 + (500 * (t % 1 - 0.6)) ** 12),
+        50,
+        np.pi / 60 / np.sin(np.pi / 12),
+    ),
+    "once": (lambda t: jax.scipy.stats.norm.pdf(t, 765.4, 0.01), 1000, 1),
+    "in a loop": (
+        lambda t: jax.lax.map(gaussian, 100 * (t - jnp.array([31.0, 77]))).sum(),
+        100,
+        TURN**0.5 / 50,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PEAKS)
+def test_a_smooth_peak_is_met_in_every_period(name):
+    peak, end, total = PEAKS[name]
+    # Beside a total that is large already, nothing of the peak's foot shows.
+    found = solve(System(lambda t, x, p: peak(t)), (0, end), 10 * total).y_final
+    assert found == pytest.approx(11 * total, rel=1e-6)
+
+
+def test_a_season_with_a_stiff_solver_in_a_batch_and_on_a_clock_in_the_state():
+    bloom = lambda t, sharpness: jnp.exp(sharpness * (jnp.cos(TURN * t) - 1))
+    timed = System(lambda t, x, p: bloom(t, p["k"]), params={"k": 900})
+    stiffly = solve(timed, (0, 20), 1.0, solver=diffrax.Kvaerno5())
+    assert stiffly.y_final == pytest.approx(1 + 20 * i0e(900), rel=1e-6)
+    sharpness = np.geomspace(10, 1e5, 8)
+    swept = imp.sweep(lambda system: solve(system, (0, 20), 1.0).y_final, timed, {"k": sharpness})
+    assert_allclose(swept.values, 1 + 20 * i0e(sharpness), rtol=1e-6)
+    autonomous = System(lambda t, y, p: [bloom(y[1], 900), 1])
+    assert solve(autonomous, (0, 20), [1, 0]).y_final[0] == pytest.approx(stiffly.y_final, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "guard",
+    [
+        lambda t, x, p: gaussian((t % 1 - 0.5) * 1e3) - 0.5,
+        lambda t, x, p: jnp.where((t % 1 > 0.5) & (t % 1 < 0.501), x, -1.0),
+        lambda t, x, p: jnp.maximum(sine(t) - 0.9999, 0) - 1e-5,
+    ],
+)
+def test_a_guard_with_a_short_season(guard):
+    assert solve(System(None, Jump(When(guard, direction=1))), (0, 300), 1.0).counts == 300
+
+
+def test_what_hides_nothing_takes_no_more_steps():
+    steps = lambda flow: solve(System(flow), (0, 1000), np.array([0.3, 0.5])).stats["steps"]
+    plain = steps(lambda t, y, p: 1e-9 * jnp.ones(2))
+    assert steps(lambda t, y, p: 1e-9 * jax.nn.softmax(y)) <= plain
+    assert steps(lambda t, y, p: 1e-9 * jnp.sin(y) * jnp.exp(-y)) <= plain
