@@ -1,6 +1,8 @@
 """Warm times, over those of earlier commits.
 
-python -m tests.benchmarks.releases commit[,commit ...] [work ...]
+python -m tests.benchmarks.releases commit[,commit ...] [first] [work ...]
+
+With `first`, the times are those of a first call in a new process, with no cache.
 
 Each commit is unpacked from git and runs in processes of its own, which take turns.
 """
@@ -11,6 +13,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -84,6 +87,24 @@ def orbits(imp):
     return lambda: imp.sweep(period, system, {"kept": np.linspace(0.3, 0.5, 64)})
 
 
+def discounted(imp):
+    system = fishery(imp)
+    rate = lambda t, x, p: jnp.exp(-0.01 * t) * x
+    return solved(
+        imp, imp.System(system.flow, system.jumps, system.params, payoff_rate=rate), 1000, 0.5
+    )
+
+
+def maturing(imp, t, x, p):
+    return x * (1 - imp.past(x, 0.7))
+
+
+def runs(imp, *jumps, **options):
+    system = fishery(imp)
+    random = imp.System(system.flow, [*system.jumps, *jumps], system.params, **options)
+    return lambda: imp.ensemble(random, (0, 20), 0.5, n=2000).y_final
+
+
 def stock_fit(imp):
     import continuous
 
@@ -96,6 +117,9 @@ knots = np.linspace(0, 1, 11)
 tabled = lambda t, x, p: jnp.interp(x, knots, knots * (1 - knots))
 seasonal = lambda t, x, p: x * (1 + jnp.sin(t) / 2 - x) * jnp.exp(-x / 9)
 ring = lambda t, x, p: x * (1 - x) + 0.1 * (jnp.roll(x, 1) - x)
+rooted = lambda t, x, p: x**0.8 * (1 - x)
+capped = lambda t, x, p: x * (1 - x) - jnp.maximum(x - 0.6, 0)
+capped_by_where = lambda t, x, p: x * (1 - x) - jnp.where(x > 0.6, x - 0.6, 0)
 closed = lambda t, x, p: x * (1 - x) - jnp.where(x > 0.6, 0.2 * x, 0)
 HALVES = np.full(2, 0.5)
 
@@ -108,6 +132,13 @@ WORKS = {
     "seasons": lambda imp: solved(imp, fishery(imp, seasonal), 1000, 0.5),
     "switch": lambda imp: solved(imp, fishery(imp, closed), 1000, 0.5),
     "table": lambda imp: solved(imp, fishery(imp, tabled), 1000, 0.55),
+    "root": lambda imp: solved(imp, fishery(imp, rooted), 1000, 0.5),
+    "kink": lambda imp: solved(imp, fishery(imp, capped), 1000, 0.5),
+    "kink-by-where": lambda imp: solved(imp, fishery(imp, capped_by_where), 1000, 0.5),
+    "discount": discounted,
+    "lag": lambda imp: solved(imp, fishery(imp, partial(maturing, imp)), 1000, 0.5),
+    "noise": lambda imp: runs(imp, noise=lambda t, x, p: 0.2 * x),
+    "storms": lambda imp: runs(imp, imp.Jump(imp.AtRate(1.0), lambda t, x, p: 0.9 * x)),
     "sweep": lambda imp: swept(imp, fishery(imp), 0.5, "E"),
     "threshold-sweep": lambda imp: swept(imp, pest(imp), HALVES, "kept"),
     "maximize": best_effort,
@@ -125,16 +156,19 @@ WORKS = {
 }
 
 
-def serve():
+def serve(is_first):
     """Time each work that is named on the input."""
     sys.path[:0] = [os.environ["TREE"], str(Path(__file__).parent)]
-    from timing import medians, warm_up
+    from timing import medians, seconds, warm_up
 
     import impulsive
 
     made = {}
     for name in map(str.strip, sys.stdin):
         try:
+            if is_first:
+                print(seconds(WORKS[name](impulsive)), flush=True)
+                continue
             if name not in made:
                 warm_up(made.setdefault(name, WORKS[name](impulsive)))
             print(medians([made[name]], rounds=1, is_warm=True)[0], flush=True)
@@ -142,34 +176,44 @@ def serve():
             print("nan", flush=True)
 
 
-def main(commits, names, rounds=11):
+def main(commits, names, is_first):
     from tests.benchmarks.timing import print_head, print_row, versions
 
-    def timed(process, name):
-        print(name, file=process.stdin, flush=True)
-        return float(process.stdout.readline())
+    def started(tree):
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        command = [sys.executable, __file__] + ["first"] * is_first
+        return subprocess.Popen(command, env=os.environ | {"TREE": str(tree)}, **pipes)
+
+    def timed(tree, name):
+        if is_first:
+            return float(started(tree).communicate(name)[0])
+        if tree not in servers:
+            servers[tree] = started(tree)
+        print(name, file=servers[tree].stdin, flush=True)
+        return float(servers[tree].stdout.readline())
 
     print(versions("jax"), end="\n\n")
     print_head("Work", "ms", *(f"Over {commit}" for commit in commits))
+    servers = {}
     with tempfile.TemporaryDirectory() as folder:
         for commit in commits:
             archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
                 files.extractall(Path(folder, commit), filter="data")
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        processes = [
-            subprocess.Popen(
-                [sys.executable, __file__], env=os.environ | {"TREE": str(tree)}, **pipes
-            )
-            for tree in [ROOT, *(Path(folder, commit) for commit in commits)]
-        ]
+        trees = [ROOT, *(Path(folder, commit) for commit in commits)]
         for name in names:
-            times = np.array([[timed(p, name) for p in processes] for _ in range(rounds)])
+            rounds = range(3 if is_first else 11)
+            times = np.array([[timed(tree, name) for tree in trees] for _ in rounds])
             ratios = np.median(times[:, :1] / times[:, 1:], 0)
             print_row(name, f"{1e3 * np.median(times[:, 0]):.3g}", *(f"{x:.2f}" for x in ratios))
-        for process in processes:
-            process.communicate()
+        for server in servers.values():
+            server.communicate()
 
 
 if __name__ == "__main__":
-    serve() if "TREE" in os.environ else main(sys.argv[1].split(","), sys.argv[2:] or list(WORKS))
+    is_first = "first" in sys.argv
+    if "TREE" in os.environ:
+        serve(is_first)
+    else:
+        names = [name for name in sys.argv[2:] if name != "first"]
+        main(sys.argv[1].split(","), names or list(WORKS), is_first)
