@@ -129,12 +129,14 @@ def test_a_step_in_the_price_gets_a_knot():
 
 
 @pytest.mark.slow
-def test_a_switch_in_the_state_makes_the_control_step():
+def test_a_control_that_steps_at_a_switch_in_the_state_owns_its_error():
     flow = lambda t, x, p: p["u"] + jnp.where(x < 1, 0, 1)
     walk = System(flow, params={"u": 0}, payoff_rate=lambda t, x, p: -(p["u"] ** 2) / 2)
     plan = best_plan(walk, (0, 1), 0, {"u": (0, 5)}, end_equalities=lambda t, x, p: x - 3)
     cost = lambda t: 1 / (2 * t) + (1 + t) ** 2 / (2 * (1 - t))
-    assert_worth(plan, -minimize_scalar(cost, bounds=(0.1, 0.9), options={"xatol": 1e-9}).fun)
+    exact = -minimize_scalar(cost, bounds=(0.1, 0.9), options={"xatol": 1e-9}).fun
+    assert abs(plan.value - exact) <= plan.error < 1e-2
+    assert plan.success == (plan.error <= 1e-6 * abs(exact))
 
 
 @pytest.mark.slow

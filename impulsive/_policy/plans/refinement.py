@@ -22,6 +22,7 @@ _MOST_STAGES = 4000  # with flowing controls; a mesh that needs more is not conv
 _KINKED = 1 / 8  # of the error at a kink is left by halving; at a step, half is
 _STEP = 0.05  # of its scale: a control that changes more within a refined stage steps there
 _ERRATIC = 3  # times the latest gain may be left at a step, which moves among the knots
+_AMONG_KINKS, _ROUNDS_AMONG_KINKS = 10, 6  # a factor on the error there, where rounds are dear
 _STALLS = 2  # in a row
 _FAILURES = 3  # of a structure, after which the controls are left free
 
@@ -42,14 +43,22 @@ def tolerance_of(solved: Solved) -> float:
 
 def refined(solver: Solver, solved: Solved, note: Callable[[Solved, float], None]) -> Refined:
     """`note` hears of each better plan, and of its error."""
-    failures, stalls, error = 0, 0, np.inf
+    failures = stalls = 0
     trouble = "the mesh was refined as often as is allowed"
+    highest = -np.inf
     for turn in range(_ROUNDS):
         tolerance, stages = tolerance_of(solved), solved.draft.stages
         leaving = arcs.gains_of_leaving(solved)
         errors = np.where(_matters(solved, solved.draft), stages.error, 0) + solved.margins_lost
         error = errors.sum() + leaving.sum()
-        note(solved, error)
+        if solved.is_optimal and not solved.is_binding.any():  # so its value can surely be had
+            highest = max(highest, solved.value)
+        # The estimate is no bound where kinks have stalled the optimiser.
+        reported = max(error * (_AMONG_KINKS if solver.condenses else 1), highest - solved.value)
+        note(solved, reported)
+        if solver.condenses and turn >= _ROUNDS_AMONG_KINKS and error > tolerance:
+            trouble = "the mesh closes in too slowly on a switch of the model"
+            break
         is_marked = _largest(errors, tolerance / 4) & (errors.sum() > tolerance / 2)
         is_hiding = arcs.hides_a_switch(solved) & (turn < _PATIENCE)
         is_marked |= is_hiding
@@ -63,11 +72,13 @@ def refined(solver: Solver, solved: Solved, note: Callable[[Solved, float], None
             check = checked(solver.observer, solved.draft, solved.programme)
             is_breached = (check.breaches > TOLERANCE / 10) & (stages.length > 0)
             if check.has_strayed or not is_breached.any():
-                return Refined(solved, check, error + abs(check.value - solved.value), "")
+                trouble = "" if reported <= tolerance else "the mesh's gains were erratic"
+                return Refined(solved, check, reported + abs(check.value - solved.value), trouble)
+            highest = -np.inf
             solved = _halved(solver, solved, solved.draft, is_breached)
             if solved.is_optimal:
                 continue
-            return Refined(solved, check, error, "the optimiser stalled")
+            return Refined(solved, check, reported, "the optimiser stalled")
         if has_arcs and len(stages) > _MOST_STAGES:
             trouble = "the mesh has grown as large as is allowed"
             break
@@ -84,7 +95,7 @@ def refined(solver: Solver, solved: Solved, note: Callable[[Solved, float], None
             break
         solved = finer
     check = checked(solver.observer, solved.draft, solved.programme)
-    return Refined(solved, check, error, trouble)
+    return Refined(solved, check, reported, trouble)
 
 
 def _largest(gains: np.ndarray, allowed: float) -> np.ndarray:

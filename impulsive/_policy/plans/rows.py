@@ -118,7 +118,15 @@ class _Builder:
             ~at_zero[instant - 1] & np.append(False, stages.jump[:-1] != NONE)[:, None]
         )
         wanted[~stages.has_length] = False
-        limits = {"sign": stages.sides[..., None], "low": _CLEAR, "high": np.inf}
+        # Toward such a zero its margin tapers, or halving a stage would make it stricter.
+        ends = np.flatnonzero(stages.ending != Ending.INNER)
+        phase = np.searchsorted(ends, self.every)
+        at_end = at_zero[instant[ends]][phase, :, None]
+        at_start = at_zero[np.append(0, instant[ends])][phase, :, None]
+        passed, reached = self.unknowns.shares.T[:, :, None, None]
+        share = passed + (reached - passed) * bernstein.NODES
+        margin = _CLEAR * np.minimum(np.where(at_end, 1 - share, 1), np.where(at_start, share, 1))
+        limits = {"sign": stages.sides[..., None], "low": margin, "high": np.inf}
         self.add(Kind.GUARD, self.every[:, None, None], places, wanted, **limits)
 
     def add_timing(self) -> None:

@@ -131,7 +131,9 @@ class Search:
         done = [first]
         for rival in self.found[1:]:
             is_new = all(abs(rival.value - own.value) > 10 * tolerance_of(own) for own in done)
-            could_win = not is_sound(best) or rival.value + reach > best.solved.value
+            could_win = (
+                not is_sound(best) and rival.is_optimal
+            ) or rival.value + reach > best.solved.value
             if is_new and could_win and len(done) < _FINALISTS:
                 done.append(rival)
                 best = max(best, self._refined(rival), key=lambda x: (is_sound(x), x.check.value))

@@ -114,6 +114,7 @@ class Unknowns:
         self.sources[:, start : start + 2, 1] = self.right[:, None]
         self.weights[:, start] = np.column_stack([1 - passed, passed])
         reached = np.where(stages.ending == Ending.INNER, passed + share, stages.has_length)
+        self.shares = np.column_stack([passed, reached])  # of its phase, at each end of a stage
         self.weights[:, start + 1] = np.column_stack([1 - reached, reached])
 
     def spread(self, z: np.ndarray) -> np.ndarray:
