@@ -203,7 +203,9 @@ def _frequency(kind: _Kind, x: Array, speed: Array, bend: Array, power: Array | 
     power = jnp.broadcast_to(power, jnp.broadcast_shapes(jnp.shape(power), x.shape))
     is_cresting = (growth > 0) & (bend / x < 0)
     to_crest = jnp.where(is_cresting, _to_peak(power * growth, power * bend / x), 0)
-    return jnp.where(power < 0, toward_zero, to_crest)
+    # Two high powers make a peak between them, as in s**n (1 - s)**n. Their bases are then near 1.
+    across = jnp.sqrt(jnp.abs(power)) * jnp.abs(speed) / jnp.maximum(jnp.abs(x), 1)
+    return jnp.where(power < 0, toward_zero, jnp.maximum(to_crest, across))
 
 
 def _to_peak(speed: Array, bend: Array) -> Array:

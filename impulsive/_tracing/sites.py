@@ -127,7 +127,9 @@ class Sites:
         self._is_idle = number in self.scope.idle
         modes, margins = self._mode_count, len(self.owners)
         if name in KINKS:
-            result = self._kink(name, operation.params, *args) if is_real(args[0]) else None
+            result = (
+                self._kink(name, operation.params, *operation.args) if is_real(args[0]) else None
+            )
         elif name in EQUALITIES:
             counts = self.scope.version > 1 and not self._within
             result = self._equality(name, *args) if counts else None
@@ -202,14 +204,19 @@ class Sites:
             return [Value(function(held, *(other.array for other in others)), operation.moves)]
         return roots
 
-    def _kink(self, name: str, params: Any, x: Array, *others: Array) -> Array | None:
+    def _kink(self, name: str, params: Any, first: Value, *others: Value) -> Array | None:
+        """In a tie, what moves is let through: a stock at 0 has the derivatives of a rare one."""
+        x = first.array
         if name == "abs":
-            return jnp.where(self._above(x), x, -x)
+            return jnp.where(self._side(x, lambda: x >= 0), x, -x)
         if name == "clamp":
-            return self._kink("min", {}, self._kink("max", {}, others[0], x), others[1])
+            raised = Value(self._kink("max", {}, others[0], first), others[0].moves)
+            return self._kink("min", {}, raised, others[1])
         sign = 1 if name.endswith("max") else -1
         if others:
-            return jnp.where(self._above(sign * (x - others[0])) | (x != x), x, others[0])
+            lead = sign * (x - others[0].array)
+            wins = lambda: lead >= 0 if first.moves >= others[0].moves else lead > 0
+            return jnp.where(self._side(lead, wins) | (x != x), x, others[0].array)
         axes = params["axes"]
         if len(axes) == x.ndim > 1 and self.scope.version > 2:
             x, axes = x.ravel(), (0,)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
-from scipy.special import comb, i0e
+from scipy.special import betaln, comb, i0e
 
 import impulsive as imp
 from impulsive import AtRate, Jump, System, When, solve
@@ -75,6 +75,11 @@ PEAKS = {
     "von Mises": (lambda t: jnp.exp(50 * (jnp.cos(TURN * t) - 1)), 50, 50 * i0e(50)),
     "not normalised": (lambda t: jnp.exp(600 * sine(t)) / np.exp(600), 50, 50 * i0e(600)),
     "a high power": (lambda t: jnp.sin(np.pi * t) ** 1000, 50, 50 * comb(1000, 500) / 2.0**1000),
+    "two powers": (
+        lambda t: (2 * (t % 1)) ** 900 * (2 - 2 * (t % 1)) ** 900,
+        50,
+        50 * np.exp(betaln(901, 901) + 1800 * np.log(2)),
+    ),
     "a window": (window, 50, 0.5 / -np.expm1(-20)),
     "sech": (lambda t: jnp.cosh((t % 1 - 0.6) * 500) ** -2, 50, 0.2),
     "rational": (
@@ -121,6 +126,18 @@ def test_a_season_with_a_stiff_solver_in_a_batch_and_on_a_clock_in_the_state():
 )
 def test_a_guard_with_a_short_season(guard):
     assert solve(System(None, Jump(When(guard, direction=1))), (0, 300), 1.0).counts == 300
+
+
+def test_a_season_that_is_read_from_the_past():
+    flow = lambda t, y, p: [1e3 * (gaussian((t % 10 - 5) * 300) - y[0]), imp.past(y[0], 2.3)]
+    found = solve(System(flow), (0, 200), [0, 1], atol=1e-12).y_final[1]
+    assert found == pytest.approx(1 + 20 * TURN**0.5 / 300, rel=1e-6)
+
+
+def test_a_stock_at_its_floor_has_the_derivative_of_a_rare_one():
+    for floor in lambda x: jnp.maximum(x, 0), lambda x: jnp.clip(x, 0, 5), jnp.abs:
+        final = lambda x, floor=floor: solve(System(lambda t, x, p: floor(x)), (0, 1), x).y_final
+        assert jax.grad(final)(0.0) == pytest.approx(np.e)
 
 
 def test_what_hides_nothing_takes_no_more_steps():

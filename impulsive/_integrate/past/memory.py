@@ -17,7 +17,7 @@ from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.steps.stepper import Step
 from impulsive._tracing import recall
 from impulsive._tracing.rates import Values
-from impulsive._tracing.recall import ORDER, ROW, TIME, View
+from impulsive._tracing.recall import ORDER, TIME, View
 
 # By the number of lags. A break of a higher order is left to step control. Each lag multiplies the
 # breaks, so with many lags only those that derivatives need are followed.
@@ -241,7 +241,8 @@ def is_full(memory: Memory) -> Array:
     return memory.counts[0] - memory.hints.min() > len(primal(memory.store).rows) - _SPARE_ROWS
 
 
-def field_of_breaks(breaks: Array, numbers: Array, field: int = ROW) -> Array:
+def column_of(ring: Array, numbers: Array, column: int) -> Array:
+    """Of the entries with those numbers."""
     if len(numbers) == 1:
-        return recall.entry(breaks, numbers[0], field)[None]
-    return breaks[numbers & (len(breaks) - 1), field]
+        return recall.entry(ring, numbers[0], column)[None]
+    return ring[numbers & (len(ring) - 1), column]

@@ -92,6 +92,10 @@ class EventSource(ABC, Generic[SourceState]):
 
     # A step.
 
+    def longest_step(self, problem: Problem, state: SourceState, start: Point) -> Array | None:
+        """A bound on the step from `start`, if it knows of something that might be passed over."""
+        return None
+
     def review_step(
         self, problem: Problem, state: SourceState, start: Point, end: Point
     ) -> tuple[Array, SourceState] | None:

@@ -20,7 +20,7 @@ from impulsive._integrate.derivatives.dual import choose, primal, shift_of
 from impulsive._integrate.failures import Failure
 from impulsive._integrate.jumps.events import Firing
 from impulsive._integrate.past import gaps, memory
-from impulsive._integrate.past.memory import Memory, Position, field_of_breaks
+from impulsive._integrate.past.memory import Memory, Position, column_of
 from impulsive._integrate.problem import Point, Problem
 from impulsive._integrate.sources.aims import Approach, overshoot
 from impulsive._integrate.sources.base import (
@@ -34,6 +34,9 @@ from impulsive._integrate.sources.base import (
 )
 from impulsive._tracing.model import Model
 from impulsive._tracing.recall import ORDER, TIME, view_in
+
+# That one step may read. A peak that was resolved has several times as many, and so is met.
+_MOST_ROWS = 8
 
 
 class Lagging(NamedTuple):
@@ -65,6 +68,15 @@ class Discontinuities(EventSource[Lagging]):
 
     def next_times(self, state: Lagging) -> Array:
         return state.aims
+
+    def longest_step(self, problem: Problem, state: Lagging, start: Point) -> Array:
+        """Where the past needed short steps there is something to see, however smooth it is."""
+        past = state.memory
+        ahead = past.hints + _MOST_ROWS
+        lags, rates = _lags_and_rates(problem, start)
+        left = column_of(primal(past.store).rows, ahead, TIME) - (start.t - lags)
+        is_stored = (ahead < past.counts[0]) & (left > 0) & (rates > 0)
+        return jnp.where(is_stored, left / rates, jnp.inf).min()
 
     def review_step(
         self, problem: Problem, state: Lagging, start: Point, end: Point
@@ -102,7 +114,7 @@ class Discontinuities(EventSource[Lagging]):
         direction = jnp.where(_lags_and_rates(problem, due.point)[1] > 0, 1, -1)
         segments = view.segments + jnp.where(due.slots, direction, 0)
         passed = jnp.minimum(view.segments, segments)
-        orders = field_of_breaks(view.breaks, passed, ORDER)
+        orders = column_of(view.breaks, passed, ORDER)
         order = jnp.where(due.slots, orders, 0).sum().astype(int) + 1
         passage = Passage(due.slots, passed, order, Position(segments, view.lag_modes))
         return due.firing.with_details(self.name, passage)
@@ -132,7 +144,7 @@ class Discontinuities(EventSource[Lagging]):
         inputs = arrival.inputs
         lags_move = problem.model.lags_move
         is_passing, passed, _, _ = firing.details[self.name]
-        breaks = field_of_breaks(view_in(inputs.values).breaks, passed, TIME)
+        breaks = column_of(view_in(inputs.values).breaks, passed, TIME)
 
         def gap(shift: Array) -> Array:
             t = firing.t + shift
@@ -174,7 +186,7 @@ def _bad_lags(problem: Problem, point: Point) -> list[Failure]:
 
 def _breaks_around(past: Memory) -> tuple[Array, Array]:
     """The times of the breaks on both sides of each lag's segment."""
-    time_of = partial(field_of_breaks, primal(past.store).breaks, field=TIME)
+    time_of = partial(column_of, primal(past.store).breaks, column=TIME)
     earlier = jnp.where(past.segments > 0, time_of(past.segments - 1), -jnp.inf)
     later = jnp.where(past.segments < past.counts[1], time_of(past.segments), jnp.inf)
     return earlier, later

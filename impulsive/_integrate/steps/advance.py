@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from impulsive._core.arrays import at_most
 from impulsive._integrate import overruns
 from impulsive._integrate.carry import Carry, next_times, updated
 from impulsive._integrate.derivatives.dual import choose, part, primal
@@ -29,7 +30,7 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     problem = problem.at(carry.modes)
     start = carry.point
     watch = carry.watch
-    carry = carry._replace(control=control.meeting_seasons(problem, carry.control, start))
+    carry = carry._replace(control=_passing_over_nothing(problem, carry))
 
     # Take it.
     end, cut_short = control.aim(problem, carry.control, start.t, next_times(problem, carry))
@@ -94,12 +95,30 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         problem,
         lambda source, _: source.after_step(problem, review.sources[source.name], point, accepted),
     )
-    stepped = stepped._replace(sources=past.after_step(problem, sources.state, point, accepted))
-    stepped = stepped.failing([*overrun, *sources.failures])
-    evidence = diagnosis.Evidence(
-        attempt, trial, details, doubts, accepted, rejected, review.went_too_far
-    )
-    return diagnosis.diagnosed(problem, stepped, evidence), accepted
+    stepped = stepped._replace(sources=sources.state).failing([*overrun, *sources.failures])
+    went_too_far = review.went_too_far
+    evidence = diagnosis.Evidence(attempt, trial, details, doubts, accepted, rejected, went_too_far)
+    stepped = diagnosis.diagnosed(problem, stepped, evidence)
+    # Last of all, for a ring that is read after it has been written would have to be copied.
+    stored = past.after_step(problem, stepped.sources, point, accepted)
+    return stepped._replace(sources=stored), accepted
+
+
+def _passing_over_nothing(problem: Problem, carry: Carry) -> control.StepControl:
+    """With a size that meets each season, and all that the sources know of."""
+    start = carry.point
+    y, rate = problem.state(start.y), problem.state(start.rate)
+    later = start.t + problem.instant(start.t)
+    bounds: list[Array | None] = [
+        longest_step(problem.values, later, y, rate) for longest_step in problem.model.seasons
+    ]
+    for source in sources_of(problem.model):
+        bounds.append(source.longest_step(problem, carry.sources[source.name], start))
+    h = carry.control.h
+    for bound in bounds:
+        if bound is not None:  # a singular time is approached for ever, but must be passed
+            h = at_most(h, bound + control.shortest_resolved(problem, carry.control, start.t))
+    return carry.control._replace(h=h)
 
 
 def _step_to(problem: Problem, carry: Carry, end: Array) -> tuple[Trial, stepper.Details]:

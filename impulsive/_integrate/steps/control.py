@@ -50,17 +50,6 @@ def within_limits(problem: Problem, control: StepControl, t: Array, h: Array) ->
     return at_least(h, smallest_step(problem, t, control.time_scale))
 
 
-def meeting_seasons(problem: Problem, control: StepControl, start: Point) -> StepControl:
-    """With a size that passes over nothing that the time brings. See `_tracing/seasons.py`."""
-    instant = problem.instant(start.t)
-    place = problem.values, start.t + instant, problem.state(start.y), problem.state(start.rate)
-    h = control.h
-    for longest_step in problem.model.seasons:
-        # A singular time is approached for ever, so in the end the step must pass it.
-        h = at_most(h, longest_step(*place) + shortest_resolved(problem, control, start.t))
-    return control._replace(h=h)
-
-
 def shortest_resolved(problem: Problem, control: StepControl, t: Array) -> Array:
     """What happens within a step this short happens at once."""
     return 8 * problem.instant(t) + problem.eps**1.5 * control.time_scale
