@@ -20,6 +20,8 @@ from impulsive._core.arrays import Array, as_real, is_traced
 # What `smoothness` knows the two kinds of sampler by.
 CONTINUOUS, DISCRETE = "impulsive_continuous", "impulsive_discrete"
 _SMALL_MEAN = 10  # under this a Poisson count is found by adding up its chances
+_MOST_COUNTED = 9e18  # which a 64-bit integer holds
+_NEARLY = 1e-6  # by which chances that were rounded may miss 1, or a covariance its transpose
 
 
 class Generator:
@@ -34,7 +36,8 @@ class Generator:
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Array:
         sample = lambda key, low, high: low + (high - low) * random.uniform(key, low.shape)
-        return self._continuous(sample, "high >= low", lambda a, b: b >= a, size, low, high)
+        is_valid = lambda low, high: (high >= low) & (high - low < np.inf)
+        return self._continuous(sample, "high >= low, both finite", is_valid, size, low, high)
 
     def standard_normal(self, size: Any = None) -> Array:
         return self.normal(size=size)
@@ -64,6 +67,22 @@ class Generator:
 
         return self._continuous(sample, "a and b > 0", lambda a, b: (a > 0) & (b > 0), size, a, b)
 
+    def dirichlet(self, alpha: Any, size: Any = None) -> Array:
+        def sample(key: Array, alpha: Array) -> Array:
+            logs = jnp.where(alpha > 0, random.loggamma(key, _positive(alpha)), -jnp.inf)
+            return jax.nn.softmax(logs)
+
+        alpha = as_real(alpha)
+        if alpha.ndim != 1:
+            raise ValueError(f"rng.dirichlet needs a 1-d alpha, not shape {alpha.shape}.")
+        is_valid = lambda alpha: (alpha >= 0) & (alpha.sum(-1, keepdims=True) > 0)
+        shape = *_shape(size), len(alpha)
+        return self._continuous(sample, "alpha >= 0, and not all 0", is_valid, shape, alpha)
+
+    def standard_t(self, df: Any, size: Any = None) -> Array:
+        sample = lambda key, df: random.t(key, _positive(df), df.shape)
+        return self._continuous(sample, "df > 0", lambda df: df > 0, size, df)
+
     def multivariate_normal(self, mean: Any, cov: Any, size: Any = None) -> Array:
         mean, cov = jnp.asarray(mean, float), jnp.asarray(cov, float)
         if mean.ndim != 1 or cov.shape != 2 * mean.shape:
@@ -74,13 +93,16 @@ class Generator:
         # A little more on the diagonal lets it be singular, as NumPy does.
         eps, tiny = (float(x) for x in (jnp.finfo(cov.dtype).eps, jnp.finfo(cov.dtype).tiny))
         root = jnp.linalg.cholesky(cov + jnp.diag(8 * len(mean) * eps * jnp.diag(cov) + tiny))
+        spreads = jnp.sqrt(jnp.diag(cov))
+        is_symmetric = (abs(cov - cov.T) <= _NEARLY * spreads[:, None] * spreads[None]).all()
+        root = jnp.where(is_symmetric, root, jnp.nan)
         unit = self.normal(size=(*_shape(size), len(mean)))
         return jnp.broadcast_to(mean, unit.shape) + unit @ root.T
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Array:
         likelihood = lambda k, lam: xlogy(k, jnp.where(k > 0, lam, 1)) - lam
-        is_valid = lambda lam: (lam >= 0) & (lam < np.inf)
-        return self._discrete(_poisson, likelihood, "lam >= 0", is_valid, size, lam)
+        is_valid = lambda lam: (lam >= 0) & (lam < _MOST_COUNTED)
+        return self._discrete(_poisson, likelihood, "lam from 0 to 9e18", is_valid, size, lam)
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Array:
         def likelihood(k: Array, n: Array, p: Array) -> Array:
@@ -88,24 +110,56 @@ class Generator:
             return xlogy(k, jnp.where(k > 0, p, 1)) + xlog1py(left, jnp.where(left > 0, -p, 0))
 
         sample = lambda key, n, p: random.binomial(key, n, p, dtype=p.dtype)
-        is_valid = lambda n, p: (n >= 0) & (n < np.inf) & (p >= 0) & (p <= 1)
-        n = jnp.floor(jnp.asarray(n, float)) if is_traced(n) else np.floor(as_real(n))
+        is_valid = lambda n, p: (n >= 0) & (n < _MOST_COUNTED) & (p >= 0) & (p <= 1)
+        n = _whole(n)
         return self._discrete(sample, likelihood, "n >= 0 and p in [0, 1]", is_valid, size, n, p)
+
+    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Array:
+        """A Poisson count whose mean is gamma."""
+        sample = lambda key, n, p: random.gamma(key, _positive(n)) * (1 - p) / p
+        is_valid = lambda n, p: (n > 0) & (p > 0) & (p <= 1)
+        return self.poisson(self._continuous(sample, "n > 0 and p in (0, 1]", is_valid, size, n, p))
+
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Array:
+        """As in NumPy, the last outcome has whatever chance the others leave."""
+
+        def chances(p: Array) -> Array:
+            rest = 1 - p[..., :-1].sum(-1, keepdims=True)
+            return jnp.concatenate([p[..., :-1], jnp.maximum(rest, 0)], -1)
+
+        def sample(key: Array, n: Array, p: Array) -> Array:
+            return random.multinomial(key, n[..., 0], chances(p), dtype=p.dtype)
+
+        def likelihood(k: Array, n: Array, p: Array) -> Array:
+            return xlogy(k, jnp.where(k > 0, chances(p), 1))
+
+        def is_valid(n: Array, p: Array) -> Array:
+            leaves_some = p[..., :-1].sum(-1, keepdims=True) <= 1 + _NEARLY
+            return (n >= 0) & (n < _MOST_COUNTED) & (p >= 0) & (p <= 1) & leaves_some
+
+        pvals = as_real(pvals)
+        if not pvals.ndim:
+            raise ValueError("rng.multinomial needs in pvals a chance for each outcome.")
+        shape = None if size is None else (*_shape(size), pvals.shape[-1])
+        rule = "n >= 0, and pvals >= 0 that add up to 1"
+        return self._discrete(
+            sample, likelihood, rule, is_valid, shape, _whole(n)[..., None], pvals
+        )
 
     def integers(
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = int, endpoint: bool = False
     ) -> Array:
         low, high = (0, low) if high is None else (low, high)
-        whole = lambda x: jnp.floor(x) if is_traced(x) else np.floor(as_real(x))
         sample = lambda key, a, b: random.randint(key, a.shape, a.astype(int), b.astype(int))
-        ends, is_valid = (whole(low), whole(high) + bool(endpoint)), lambda a, b: b > a
+        ends, is_valid = (_whole(low), _whole(high) + bool(endpoint)), lambda a, b: b > a
         found = self._discrete(sample, lambda *_: 0.0, "high > low", is_valid, size, *ends)
         return found.astype(jax.dtypes.canonicalize_dtype(dtype))
 
     def choice(
         self, a: Any, size: Any = None, replace: bool = True, p: Any = None, axis: int = 0
     ) -> Array:
-        options = jnp.arange(a) if np.ndim(a) == 0 else jnp.asarray(a)
+        options = jnp.arange(a) if jnp.asarray(a).ndim == 0 else jnp.asarray(a)
+        p = None if p is None else as_real(p)
         count, shape = options.shape[axis], _shape(size)
         if not count or (p is not None and np.shape(p) != (count,)):
             raise ValueError(
@@ -127,9 +181,11 @@ class Generator:
             own = p[k.ravel().astype(int)]
             return jnp.log(own / (p.sum() - (0 if replace else jnp.cumsum(own) - own)))
 
-        is_valid = lambda p: (p >= 0) & (abs(p.sum() - 1) < 1e-6)
+        needed = 1 if replace else math.prod(shape)
+        is_valid = lambda p: (p >= 0) & (abs(p.sum() - 1) < _NEARLY) & ((p > 0).sum() >= needed)
+        rule = f"p >= 0, adding up to 1, and above 0 in {needed} or more"
         p = np.full(count, 1 / count) if p is None else p
-        found = self._discrete(sample, likelihood, "p >= 0, adding up to 1", is_valid, None, p)
+        found = self._discrete(sample, likelihood, rule, is_valid, None, p)
         return jnp.take(options, found, axis)
 
     def __getattr__(self, name: str) -> Any:
@@ -155,7 +211,8 @@ class Generator:
 
     def _called(self, name: str, both: Callable[..., Any], args: list[Array]) -> Array:
         both.__name__ = name
-        key = random.fold_in(self._key, self._calls) if self._calls else self._key
+        # No sampler gets the key that others are folded from, for it may fold or split that too.
+        key = random.fold_in(self._key, self._calls)
         found, score = jax.jit(both)(key, *args)
         self._calls, self._score = self._calls + 1, self._score + score
         return found
@@ -175,6 +232,10 @@ def _checked(rule: str, is_valid: Any, size: Any, args: Any) -> list[Array]:
         raise ValueError(f"This draw needs {rule}, but was given {', '.join(map(str, args))}.")
     args = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in args))
     return list(args) if size is None else [jnp.broadcast_to(x, _shape(size)) for x in args]
+
+
+def _whole(x: Any) -> Array:
+    return jnp.floor(jnp.asarray(x, float)) if is_traced(x) else np.asarray(np.floor(as_real(x)))
 
 
 def _positive(x: Array) -> Array:

@@ -32,6 +32,15 @@ def words_for(problem: Problem, purpose: int, owner: ArrayLike, count: ArrayLike
     return hashed(key, purpose + _PURPOSES * owner, count)
 
 
+def owner_of(problem: Problem, jump: ArrayLike) -> Array:
+    """A jump's place among the random ones, so that no other jump changes its draws."""
+    model = problem.model
+    is_random = [i in model.hazarded or draw is not None for i, draw in enumerate(model.draws)]
+    if all(is_random):
+        return jnp.asarray(jump)
+    return jnp.asarray(np.cumsum([0, *is_random]), int)[jump]
+
+
 def words_at(key: Words, place: Array, size: int, round_: ArrayLike = 0) -> Words:
     """A vector of them for a real number."""
     bits = lax.bitcast_convert_type(place, np.dtype(f"u{place.dtype.itemsize}"))

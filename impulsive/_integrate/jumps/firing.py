@@ -148,7 +148,8 @@ def _described(problem: Problem, carry: Carry, chosen: Chosen) -> tuple[Firing, 
     earlier_firings, k = _count_and_label(problem, carry.counts, chosen.jump, chosen.guards)
     words = None
     if model.draw_size:
-        words = jnp.stack(streams.words_for(problem, streams.DRAW, chosen.jump, earlier_firings))
+        owner = streams.owner_of(problem, chosen.jump)
+        words = jnp.stack(streams.words_for(problem, streams.DRAW, owner, earlier_firings))
     is_a_jump = chosen.jump < problem.no_jump if saltation.has_no_jump(problem) else jnp.array(True)
     firing = Firing(
         t=carry.t,

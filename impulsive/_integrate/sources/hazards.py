@@ -44,7 +44,7 @@ class Hazards(EventSource[Thresholds]):
 
     def init(self, problem: Problem, start: Start) -> Update[Thresholds]:
         jumps = np.array(problem.model.hazarded)
-        words = streams.words_for(problem, streams.HAZARD, jumps, 0)
+        words = streams.words_for(problem, streams.HAZARD, streams.owner_of(problem, jumps), 0)
         levels = START + streams.exponential(words[0])
         state = Thresholds(levels, streams.uniform(words[1]), jnp.zeros(len(jumps), int), levels)
         return Update(_aimed(problem, state, start.point), _bad_rates(problem, start.point))
@@ -87,7 +87,8 @@ class Hazards(EventSource[Thresholds]):
     def after_event(self, problem: Problem, state: Thresholds, fired: Fired) -> Update[Thresholds]:
         firings = state.firings + fired.slots.astype(int)
         count = jnp.where(fired.slots, firings, 0).sum()
-        words = streams.words_for(problem, streams.HAZARD, fired.firing.jump, count)
+        owner = streams.owner_of(problem, fired.firing.jump)
+        words = streams.words_for(problem, streams.HAZARD, owner, count)
         levels = jnp.where(fired.slots, START + streams.exponential(words[0]), state.levels)
         picks = state.picks
         if any(problem.model.entries):
