@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -35,9 +35,10 @@ def ensemble(
     t_span: Any,
     y0: PyTree,
     *,
-    n: int = _USUAL,
+    n: int | None = None,
     seed: Any = 0,
     draws: Mapping[str, Any] | None = None,
+    after_end: Literal["nan", "hold"] = "nan",
     **options: Any,
 ) -> Ensemble:
     """Solve a random system many times.
@@ -48,13 +49,16 @@ def ensemble(
     Parameters
     ----------
     system, t_span, y0
-        As for `solve`.
-    n : int
-        How many runs. With `draws`, it is by default their number.
+        As for `solve`. `y0` may also be a function of `p`, which holds each run's `draws`.
+    n : int, optional
+        How many runs: by default 1,000, or with `draws`, their number.
     seed : int
         Run i depends on this and on i alone. Different seeds share no runs.
     draws : dict or DataFrame, optional
         For some parameters, a value for each run, such as a posterior's.
+    after_end : {"nan", "hold"}
+        What a run that a terminal jump has ended holds at later times of `t_eval`: NaN, or its
+        final state.
     **options
         `solve`'s, such as `t_eval` and `dt`; and `client` and `progress`, as for `sweep`. With
         `throw=False`, failed runs give a warning in place of a `SolveError`.
@@ -67,6 +71,8 @@ def ensemble(
     for name in options:
         if name not in _OPTIONS:
             raise TypeError(unknown_name(name, _OPTIONS, "option"))
+    if after_end not in ("nan", "hold"):
+        raise ValueError(f'after_end must be "nan" or "hold", not {after_end!r}.')
     if system._is_random:
         refuse_if_unexpected()
         note_sampling()
@@ -75,7 +81,7 @@ def ensemble(
     )
     n, columns = _sizes(system, n, draws)
     seed_of(seed := new_seed() if seed is None else seed)
-    job = Job(own_copy(t_span), own_copy(y0), seed, own_copy(options))
+    job = Job(own_copy(t_span), own_copy(y0), seed, own_copy(options), after_end == "hold")
     if not is_plain((system, job, columns)):
         return _traced(job, system, n, columns, throw)
     runs, failure = _plain(job, system, n, columns, client, progress, throw)
@@ -88,19 +94,18 @@ def ensemble(
 
 
 def _sizes(system: System, n: Any, draws: Any) -> tuple[int, dict[str, Any]]:
-    if isinstance(n, bool) or not (
-        isinstance(n, int | float | np.number) and 1 <= n < 2**31 and n == int(n)
-    ):
+    is_a_number = isinstance(n, int | float | np.number) and not isinstance(n, bool)
+    if n is not None and not (is_a_number and 1 <= n < 2**31 and n == int(n)):
         raise ValueError(f"n must be a fixed whole number from 1 to 2**31, not {n!r}.")
     if draws is None:
-        return int(n), {}
+        return int(n or _USUAL), {}
     if not hasattr(draws, "items") or not len(draws.keys()):
         raise ValueError(f'draws must give values by name, as in {{"r": values}}, not {draws!r}.')
     check_names(system, draws.keys())
     is_whole = lambda own: getattr(own, "dtype", np.dtype(type(own))).kind in "biu"
     typed = lambda name, x: np.array(x) if is_whole(system.params[name]) else as_real(x).copy()
     columns = {name: x if is_traced(x) else typed(name, x) for name, x in draws.items()}
-    n = (*next(iter(columns.values())).shape, 1)[0] if n is _USUAL else int(n)
+    n = (*next(iter(columns.values())).shape, 1)[0] if n is None else int(n)
     for name, column in columns.items():
         wanted = (n, *np.shape(system.params[name]))
         if not n or column.shape != wanted:

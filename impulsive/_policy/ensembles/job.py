@@ -6,8 +6,10 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from impulsive._core.arrays import Array, PyTree
+from impulsive._core.arrays import Array, PyTree, is_traced
 from impulsive._core.failures import Notes, taking_notes
 from impulsive._core.solution import NotKeptError, Solution
 from impulsive._core.system import System
@@ -25,6 +27,7 @@ class Runs(NamedTuple):
     counts: Array
     status: Array
     saved: PyTree | None
+    params: PyTree = None  # only as a function of a run sees it
 
     @property
     def ys(self) -> PyTree:
@@ -36,6 +39,14 @@ class Runs(NamedTuple):
     def success(self) -> Array:
         return self.status >= 0
 
+    def held(self) -> "Runs":
+        """One run, with its final state at the saved times that come after its end."""
+        if self.saved is None:
+            return self
+        xp: Any = jnp if is_traced(self) else np
+        hold = lambda ys, final: xp.where(xp.isnan(ys), xp.asarray(final)[None], ys)
+        return self._replace(saved=jax.tree.map(hold, self.saved, self.y_final))
+
 
 class Outcomes(NamedTuple):
     runs: Runs
@@ -46,14 +57,18 @@ class Outcomes(NamedTuple):
 
 class Job(NamedTuple):
     t_span: Any
-    y0: PyTree
+    y0: PyTree  # or a function of the parameters
     seed: Any
     options: dict[str, Any]
+    holds: bool = False  # whether a run that has ended keeps its final state
+
+    def start(self, system: System) -> PyTree:
+        return self.y0(system.params) if callable(self.y0) else self.y0
 
     def solution(self, system: System, point: dict[str, Any], **more: Any) -> Solution:
         """`point` holds the run's number, and its own parameters."""
         seed, own = seed_of(self.seed, point["run"], salt()), _with_draws(system, point)
-        return solve(own, self.t_span, self.y0, seed=seed, **(self.options | more))
+        return solve(own, self.t_span, self.start(own), seed=seed, **(self.options | more))
 
     def outcomes(
         self, system: System, point: dict[str, Any], is_watched: bool = True
@@ -62,13 +77,16 @@ class Job(NamedTuple):
         with taking_notes() if is_watched else nullcontext(Notes([], [], None)) as notes:
             s = self.solution(system, point, throw=False, dense=False, max_events=None)
         runs = Runs(s.y_final, s.t_final, s.payoff, s.counts, s.status, s._saved and s._saved[1])
-        found = Outcomes(runs, s._stopped_at, s._culprit, s._stats.get("score"))
-        return found, sum(notes.needs, jax.numpy.int32(0))
+        found = Outcomes(
+            runs.held() if self.holds else runs, s._stopped_at, s._culprit, s._stats.get("score")
+        )
+        return found, sum(notes.needs, jnp.int32(0))
 
     def prepared(self, system: System, point: dict[str, Any]) -> tuple[SolveSpec, Inputs]:
         options: Any = {"rtol": 1e-8, "atol": None, "t_eval": self.options.get("t_eval")}
         options["history"] = self.options.get("history")
-        return prepare(_with_draws(system, point), self.t_span, self.y0, seed=0, **options)[:2]
+        system = _with_draws(system, point)
+        return prepare(system, self.t_span, self.start(system), seed=0, **options)[:2]
 
 
 def _with_draws(system: System, point: dict[str, Any]) -> System:

@@ -24,7 +24,7 @@ from impulsive._core.solution import Solution
 from impulsive._core.status import describe
 from impulsive._core.system import System
 from impulsive._core.tables import state_columns, table
-from impulsive._policy.ensembles import slopes
+from impulsive._policy.ensembles import ended, slopes
 from impulsive._policy.ensembles.job import Job, Runs
 
 Statistic = Callable[[Any], PyTree]
@@ -114,9 +114,9 @@ class Ensemble:
         return f"{count:,} of {len(self):,} runs failed{untried}. The first, run {first.run}: {why}"
 
     def mean(self, fn: Statistic) -> PyTree:
-        """The mean of `fn(run)`, where `run` has the fields above. Of a yes or no, it is a chance.
+        """The mean of `fn(run)`, where `run` has the fields above, and its own `params`.
 
-        If any run has failed, it is NaN.
+        Of a yes or no, it is a chance. If any run has failed, it is NaN.
         """
         return self._mean(*self._values(fn))
 
@@ -161,7 +161,16 @@ class Ensemble:
         if not -len(self) <= i < len(self):
             raise IndexError(f"There are {len(self)} runs, so there is no run {i}.")
         point = {"run": i % len(self), "draws": {name: x[i] for name, x in self._draws.items()}}
-        return self._job.solution(self._system, point, throw=False)
+        again = self._job.solution(self._system, point, throw=False)
+        kept = jax.tree.map(lambda x: x[i], (self._runs.y_final, self._runs.t_final))
+        if self.status[i] >= 0 and not _are_close(kept, (again.y_final, again.t_final), self._job):
+            warnings.warn(
+                f"This is not the run {i} that the ensemble holds. A function of the system has "
+                "been edited since, or the ensemble was stored by a release whose seeds gave other "
+                "runs. Its arrays and statistics are as they were.",
+                stacklevel=2,
+            )
+        return again
 
     def __reduce__(self) -> Any:
         import cloudpickle  # which can store the system's lambdas
@@ -185,11 +194,14 @@ class Ensemble:
             raise TypeError(
                 f"Expected a function of a run, such as lambda run: run.payoff: {fn!r}."
             )
-        own = partial(_as_numbers, fn)
+        of_run = partial(_as_numbers, fn, self._system)
+        runs = self._runs._replace(params=self._draws)
         if self._origin is not None or not is_plain(()):
-            values, zero = slopes.of_each(self._origin, own, self._runs)
+            values, zero = slopes.of_each(self._origin, of_run, runs)
         else:
-            values, zero = _plainly(own, self._runs), 0.0
+            values, zero = _plainly(of_run, runs), 0.0
+            if not is_traced(values) and ended.are_misread(of_run, runs):
+                warnings.warn(ended.ADVICE, ended.EndedRunsWarning, stacklevel=3)
         if self._failure is not None:
             warnings.warn(f"The result is NaN, for {self.message}", stacklevel=3)
         blank = lambda x: (jnp if is_traced((x, self.status)) else np).where(
@@ -201,12 +213,20 @@ class Ensemble:
         return jax.tree.map(lambda x: slopes.mean(self._origin, x) + zero, values)
 
 
+def _are_close(kept: PyTree, again: PyTree, job: Job) -> bool:
+    """One run and a batch may take other steps, and so agree only to the root of the tolerance."""
+    old, new = (np.hstack([np.ravel(x) for x in jax.tree.leaves(both)]) for both in (kept, again))
+    share = job.options.get("rtol", 1e-8) ** 0.5
+    return bool(np.allclose(old, new, share, share * np.abs(old[:-1]).max()))
+
+
 def _over(count: int) -> float:
     return 1 / count if count else np.nan
 
 
-def _as_numbers(fn: Statistic, run: Runs) -> PyTree:
-    found = fn(run)
+def _as_numbers(fn: Statistic, system: System, run: Runs) -> PyTree:
+    """`run` comes with the parameters that were drawn for it, and `fn` sees them all."""
+    found = fn(run._replace(params=system.params | run.params if run.params else system.params))
     if found is None:
         raise TypeError("The function of a run returned None. End it with `return`.")
     xp: Any = jnp if is_traced((found, run)) else np

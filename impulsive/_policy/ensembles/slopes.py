@@ -54,19 +54,20 @@ def of_each(origin: Any, fn: Callable[[Runs], PyTree], runs: Runs) -> tuple[PyTr
     model, inputs = origin[:2] if origin else (None, None)
     judge = partial(_obstacle, model, jaxpr, jax.tree.structure(runs))
     return jax.tree.unflatten(jax.tree.structure(shapes), found), unless_biased(
-        judge, (inputs, list(closed.consts))
+        judge, (inputs, list(closed.consts), runs.params)
     )
 
 
 def _obstacle(model: Any, jaxpr: Any, structure: Any, tangents: Any, order: int) -> str | None:
-    (inputs, constants), state, payoff, time = tangents, RANDOM, RANDOM, RANDOM
+    (inputs, constants, draws), state, payoff, time = tangents, RANDOM, RANDOM, RANDOM
     if model is not None:
         obstacle, _, state, payoff = verdict_for(model, inputs, order)
         if obstacle:
             return obstacle
         time |= MOVED * bool(moving_leaves((inputs.t0, inputs.t1, inputs.schedules)))
     fields = structure.unflatten([0] * structure.num_leaves)
-    marks = state, time, payoff, RANDOM, RANDOM, state  # in the order of `Runs`
+    drawn = RANDOM | MOVED * bool(moving_leaves(draws))
+    marks = state, time, payoff, RANDOM, RANDOM, state, drawn  # in the order of `Runs`
     given = [mark for mark, own in zip(marks, fields, strict=True) for _ in jax.tree.leaves(own)]
     walk = Walk(order)
     walk.through(jaxpr, [*(MOVED * bool(moving_leaves(x)) for x in constants), *given])
