@@ -1,4 +1,4 @@
-"""Arnoldi's method and GMRES, for a matrix that is known only by its products.
+"""Arnoldi's method and GMRES, for a matrix that is known only by its products (Saad, 2003).
 
 JAX's own GMRES keeps no basis for eigenvalues, and its dense algebra has no generated code.
 """
@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-
-from impulsive._core.arrays import Array
+from jax import Array, lax
 
 Operator = Callable[[Array], Array]
 
-ROOM = 48  # vectors; products of their matrix are still generated code
+DIMENSION = 48  # vectors; products of their matrix are still generated code
 _RESTARTS = 30
 _INDEPENDENT = 1e3  # rounding errors, of which a new direction must keep more
 
@@ -24,7 +22,7 @@ class Basis(NamedTuple):
 
     vectors: Array
     matrix: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
     @property
     def square(self) -> Array:
@@ -50,24 +48,24 @@ def length(vector: Array) -> Array:
     return jnp.sqrt((vector**2).sum())
 
 
-def probes(count: int, size: int) -> Array:
+def probes(count: int, size: int) -> np.ndarray:
     """Vectors with a share of every direction."""
     return np.random.default_rng(0).normal(size=(count, size)).astype(jnp.result_type(float))
 
 
-def empty_basis(size: int, room: int = ROOM, starts: int = 1) -> Basis:
-    rows = min(room, size) + starts
+def empty_basis(size: int, dimension: int = DIMENSION, starts: int = 1) -> Basis:
+    rows = min(dimension, size) + starts
     return Basis(jnp.zeros((rows, size)), jnp.zeros((rows, rows - starts)), jnp.zeros((), int))
 
 
 def arnoldi(
-    apply: Operator, starts: Array, room: int, judge: Callable[[Basis, Any], Any], notes: Any
+    apply: Operator, starts: Array, dimension: int, judge: Callable[[Basis, Any], Any], notes: Any
 ) -> tuple[Basis, Array, Any]:
     """Grow a basis until `judge(basis, notes)`, which also returns new notes, says it will do.
 
     An eigenvalue that is repeated is found once for each of the `starts`.
     """
-    basis, width = empty_basis(starts.shape[1], room, len(starts)), len(starts)
+    basis, width = empty_basis(starts.shape[1], dimension, len(starts)), len(starts)
 
     def with_vector(basis: Basis, place: Array, vector: Array) -> tuple[Basis, Array]:
         weights, rest = basis.split(vector, place)
@@ -112,8 +110,8 @@ def residual(basis: Basis, real: Array, imaginary: Array) -> Array:
     return jnp.nan_to_num(matrix[count, count - 1] / jnp.hypot(length(a), length(b)))
 
 
-def basis_for(apply: Operator, b: Array, share: Array) -> tuple[Basis, Array]:
-    """One in which x - apply(x) = b can be solved to that share of b, if there is room."""
+def basis_for(apply: Operator, b: Array, share: Array | float) -> tuple[Basis, Array]:
+    """One in which x - apply(x) = b can be solved to that share of b, if it may be long enough."""
 
     def judge(basis: Basis, normal: Array) -> tuple[Array, Array]:
         """What is left of b lies along the one direction that is normal to all the products."""
@@ -122,13 +120,13 @@ def basis_for(apply: Operator, b: Array, share: Array) -> tuple[Basis, Array]:
         normal = normal.at[count].set(entry)
         return (column[count] == 0) | (share * length(normal) >= 1), normal
 
-    return arnoldi(apply, b[None], ROOM, judge, jnp.eye(1, min(ROOM, len(b)) + 1)[0])[:2]
+    return arnoldi(apply, b[None], DIMENSION, judge, jnp.eye(1, min(DIMENSION, len(b)) + 1)[0])[:2]
 
 
-def least_squares(basis: Basis) -> tuple[Array, Array]:
-    """The best weights for x - apply(x) = vectors[0], and those of what is then left."""
+def least_squares(basis: Basis, b: Array) -> tuple[Array, Array]:
+    """The best x for x - apply(x) = b, and what is then left; all as weights of the vectors."""
     rows, size = basis.matrix.shape
-    matrix, first = jnp.eye(rows, size) - basis.matrix, jnp.eye(rows, 1)
+    matrix = jnp.eye(rows, size) - basis.matrix
 
     def rotate(i: Array, table: Array) -> Array:
         upper, lower = table[i], table[i + 1]
@@ -139,18 +137,18 @@ def least_squares(basis: Basis) -> tuple[Array, Array]:
         row = table[i := basis.count - 1 - turn]
         return weights.at[i].set(jnp.where(row[i] == 0, 0, (row[-1] - row[:-1] @ weights) / row[i]))
 
-    table = lax.fori_loop(0, basis.count, rotate, jnp.hstack([matrix, first]))
+    table = lax.fori_loop(0, basis.count, rotate, jnp.column_stack([matrix, b]))
     weights = lax.fori_loop(0, basis.count, substitute, jnp.zeros(size))
-    return weights, first[:, 0] - matrix @ weights
+    return weights, b - matrix @ weights
 
 
-def solved(apply: Operator, b: Array, share: Array) -> Array:
+def solved(apply: Operator, b: Array, share: Array | float) -> Array:
     """The x with x - apply(x) = b, to that share of b. It is NaN if there is none."""
 
     def again(state: Any) -> Any:
         x, left, count = state
         basis = basis_for(apply, left, share * length(b) / length(left))[0]
-        weights, rest = (length(left) * own for own in least_squares(basis))
+        weights, rest = least_squares(basis, length(left) * jnp.eye(1, len(basis.matrix))[0])
         whole = basis._replace(count=basis.count + 1)
         return x + basis.combined(weights), whole.combined(rest), count + 1
 

@@ -5,21 +5,22 @@ of the jumps, has derivatives.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from impulsive._compile.kernel import Kernel
-from impulsive._core.arrays import Array, PyTree, is_plain
+from impulsive._core.arrays import PyTree, is_plain
 from impulsive._core.recent import Recent
 from impulsive._core.state import flatten_state
 from impulsive._integrate import KEPT_SPECS, Inputs, Settings, SolveSpec, differentiable, step_times
-from impulsive._longrun.cycles import Kind
-from impulsive._longrun.maps import CycleMap, ReturnMap, head_start
+from impulsive._longrun.maps.periods import Kind
+from impulsive._longrun.maps.poincare import ending_at, head_start
 from impulsive._tracing.fresh import trace
 
 _PEAKS = 2  # that are followed for each value, for two may be almost level
@@ -31,10 +32,16 @@ _compiled = Recent[tuple[Kernel, Any]](KEPT_SPECS)
 
 
 def extreme(
-    plan: SolveSpec, kind: Kind, inputs: Inputs, settings: Settings, fn: Any, sign: int
+    spec: SolveSpec,
+    kind: Kind,
+    inputs: Inputs,
+    settings: Settings,
+    section: Array | None,
+    fn: Any,
+    sign: int,
 ) -> PyTree:
     """The greatest of each entry of `fn(y)` over the cycle from t0 to t1; for -1, the least."""
-    layout, layouts = plan.model.layout, []
+    layout, layouts = spec.model.layout, []
 
     def flat(y: Array) -> Array:
         state = layout.unflatten(y)
@@ -43,36 +50,38 @@ def extreme(
         return jnp.asarray(values)
 
     found = trace(flat, jax.ShapeDtypeStruct(inputs.y0.shape, inputs.y0.dtype))
-    function = partial(_signed, plan, kind, found.jaxpr)
-    kernel, jitted = _compiled.keep((plan, kind, found.key), (Kernel(function), jax.jit(function)))
-    given = inputs, settings, [*found.arrays, *found.numbers], float(sign)
+    function = partial(_signed, spec, kind, found.jaxpr)
+    kernel, jitted = _compiled.keep((spec, kind, found.key), (Kernel(function), jax.jit(function)))
+    given = inputs, settings, section, [*found.arrays, *found.numbers], float(sign)
     return layouts[-1].unflatten((kernel if is_plain(given) else jitted)(*given))
 
 
 def _signed(
-    plan: SolveSpec,
+    spec: SolveSpec,
     kind: Kind,
     jaxpr: Any,
     inputs: Inputs,
     settings: Settings,
+    section: Array | None,
     constants: Any,
     sign: Array,
 ) -> Array:
-    if is_free := kind.map is ReturnMap:
-        # It starts a moment on, so that its guard does not fire at once.
-        delay, rate = (
-            head_start(inputs.t1 - inputs.t0),
-            CycleMap(plan, inputs, settings).rate(inputs.y0),
-        )
-        inputs = inputs._replace(t0=inputs.t0 + delay, y0=inputs.y0 + delay * rate)
-        plan = plan._replace(model=plan.model.until_first_jump(kind.cycles))
     function = lambda y: sign * jax.core.eval_jaxpr(jaxpr, (), *constants, y)[0]
     settings = settings._replace(jump_at_t0=jnp.array(False))
-    return sign * _greatest(plan, inputs, settings, function, is_free)
+    if not kind.map.is_free:
+        return sign * _greatest(spec, inputs, settings, function, is_free=False)
+    # It starts a moment on, so that its guard does not fire at once.
+    map: Any = replace(kind.of(spec, inputs, settings), section=0 if section is None else section)
+    delay = head_start(inputs.t1 - inputs.t0)
+    later = inputs._replace(t0=inputs.t0 + delay, y0=inputs.y0 + delay * map.rate(inputs.y0))
+    until = lambda jump: _greatest(
+        ending_at(spec, jump, kind.cycles), later, settings, function, True
+    )
+    return sign * map.at_section(until)
 
 
 def _greatest(
-    plan: SolveSpec,
+    spec: SolveSpec,
     inputs: Inputs,
     settings: Settings,
     function: Callable[[Array], Array],
@@ -80,10 +89,10 @@ def _greatest(
 ) -> Array:
     """A free cycle ends itself, at about t1."""
     solved = inputs._replace(t1=inputs.t1 + is_free * (inputs.t1 - inputs.t0) / 64)
-    times = step_times(plan, solved, settings)
+    times = step_times(spec, solved, settings)
     fixed = lax.stop_gradient(solved)
     shares = (times - fixed.t0) / (fixed.t1 - fixed.t0)
-    logging = plan._replace(max_events=_MOST_JUMPS if plan.model.names else None)
+    logging = spec._replace(max_events=_MOST_JUMPS if spec.model.names else None)
 
     def values_at(shares: Array, inputs: Inputs) -> tuple[Array, Any, Any]:
         ranks = _ranks(flat := shares.ravel())

@@ -1,76 +1,33 @@
 """Periodic orbits and their Floquet multipliers."""
 
-from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array
 
-from impulsive._compile.kernel import Kernel
-from impulsive._compile.spectrum import spectrum
-from impulsive._core.arrays import Array, PyTree, as_real, is_plain, own_copy, to_numpy
+from impulsive._core.arrays import PyTree, is_plain, own_copy
 from impulsive._core.failures import conclude
-from impulsive._core.solution import static
 from impulsive._core.system import System, check_system
 from impulsive._integrate import (
     KEPT_SPECS,
     Inputs,
     Settings,
     SolveSpec,
-    choose,
-    evaluate_traced,
-    stiff_if_need_be,
+    with_what_it_needs,
 )
-from impulsive._longrun import laps, leaps
-from impulsive._longrun.clock import Rhythm
-from impulsive._longrun.cycles import (
-    Kind,
-    cycle_of,
-    lagged_cycles,
-    prepare_cycles,
-    unless_irregular,
-)
-from impulsive._longrun.exponents import log_multipliers
-from impulsive._longrun.extremes import extreme
-from impulsive._longrun.implicit import (
-    Found,
-    deferring,
-    is_isolated,
-    jacobian_at,
-    multipliers_of,
-    tied_to,
-)
-from impulsive._longrun.lagged import hosted
-from impulsive._longrun.lagged import orbit as lagged
-from impulsive._longrun.laps import Lap, Verdict
-from impulsive._longrun.large import search as large
-from impulsive._longrun.large.unread import Spectrum
-from impulsive._longrun.levels import Fixed, at_level, searched, unless_leaking
-from impulsive._longrun.maps import LARGE, CycleMap, ReturnMap, head_start
-from impulsive._longrun.newton import newton
-from impulsive._longrun.options import check_leading, may_turn_stiff, refuse_chance
-from impulsive._longrun.results import Orbit, plain_values
-from impulsive._longrun.rhythm import without_fixed_delays
-from impulsive._longrun.settle import Settled
-from impulsive._longrun.settle import settle as settled
-from impulsive._longrun.totals import totals_at
-
-# A multiplier this much smaller than the largest, or than 1, has too few digits to give its log.
-_FAINT = 1e-4
-
-
-class _Search(NamedTuple):
-    found: Found  # with the totals held
-    verdict: Verdict
-    t0: Array
-    rhythm: Rhythm
-    fixed: Fixed
-    modes: Array | None
-    matrix: Array  # whose eigenvalues are the multipliers
-    stable: Array
+from impulsive._longrun.fixed_point import FixedPoint
+from impulsive._longrun.linear.dense import monodromy
+from impulsive._longrun.linear.eigenvalues import deferring, multipliers_of
+from impulsive._longrun.maps.delay import with_short_rings
+from impulsive._longrun.maps.periods import Kind, first_map, without_fixed_delays
+from impulsive._longrun.options import check_leading, may_turn_stiff, prepare_cycles, refuse_chance
+from impulsive._longrun.results import Orbit, plain_values, warning_of_doubt
+from impulsive._longrun.search.derivatives import for_derivatives, free_jacobian, tied
+from impulsive._longrun.search.root import Search, Task, search
+from impulsive._longrun.spectra import LAGGED_MULTIPLIERS, Spectrum
 
 
 def periodic_orbit(
@@ -87,8 +44,8 @@ def periodic_orbit(
     """Find a periodic solution, its stability and its mean payoff.
 
     The period comes from the `Every` triggers, or from `period`. With only guards, a cycle
-    runs from one firing of the first jump to its next, and the trivial multiplier is left out.
-    The result can be batched and differentiated, by the implicit function theorem.
+    runs from the first jump that keeps firing to its next firing, and the trivial multiplier is
+    left out. The result can be batched and differentiated, by the implicit function theorem.
 
     Parameters
     ----------
@@ -117,263 +74,150 @@ def periodic_orbit(
     """
     check_system(system, "periodic_orbit(system, y0)")
     refuse_chance(system)
-    plan, *rest = prepare_cycles(system, y0, period, cycles, options)
-    given = bool(settle), check_leading(leading), *rest
-    if plan.model.room:
-        plan, kind, inputs, settings, rhythm = lagged_cycles(
-            system, y0, period, cycles, options, "periodic_orbit"
+    if not system.jumps and period is None:
+        raise ValueError(
+            "Nothing sets the period. Pass period= for a forced flow, or mark a point on a free "
+            "oscillation with a jump that has no effect: Jump(When(guard, direction=+1)). For a "
+            "state at rest, call equilibrium."
         )
-        find = partial(_lagged, bool(settle), leading or lagged.LEADING, kind, rhythm)
-        return conclude(
-            hosted.with_what_it_needs(
-                find, may_turn_stiff(system, options), plan, inputs, settings
-            ),
-            throw,
-        )
-    return conclude(stiff_if_need_be(_find, may_turn_stiff(system, options), plan, *given), throw)
+    spec, kind, inputs, settings, period = prepare_cycles(system, y0, period, cycles, options)
+    leading = check_leading(leading)
+    if spec.model.has_lags:
+        leading = leading or LAGGED_MULTIPLIERS
+        if kind.map.is_free:
+            raise TypeError(
+                "With lags, periodic_orbit needs a schedule or period=. For a free oscillation, "
+                "call attractor."
+            )
+    compute = partial(_orbit, kind, bool(settle), leading, period)
+    orbit = with_what_it_needs(compute, may_turn_stiff(system, options), spec, inputs, settings)
+    return conclude(warning_of_doubt(orbit), throw)
 
 
-def _lagged(
-    settle: bool,
-    count: int,
+def _orbit(
     kind: Kind,
-    rhythm: Rhythm,
-    plan: SolveSpec,
+    settle: bool,
+    leading: int | None,
+    period: Any,
+    spec: SolveSpec,
     inputs: Inputs,
     settings: Settings,
 ) -> Orbit:
-    if kind.map is ReturnMap:
-        raise TypeError(
-            "With lags, periodic_orbit needs a schedule or period=. For a free oscillation, call "
-            "attractor."
-        )
-    found = lagged.search(plan, settle, hosted.repeating_start(rhythm, inputs), settings)
-    y, payoff = lagged.with_derivatives(plan, inputs, settings, found)
-    status, time, detail = hosted.unless_irregular(rhythm, found.verdict)
-    length, model = inputs.t1 - inputs.t0, plan.model
-    orbit = Orbit(
-        y0=model.layout.unflatten(y),
-        t0=inputs.t0,
-        period=length + 0 * found.payoff,
-        multipliers=lagged.Multipliers(plan, count, own_copy(inputs), settings, found),
-        stable=found.stable > 0,
-        mean_payoff=payoff / length,
-        status=status,
-        _stopped_at=time,
-        _detail=detail,
-        _names=model.names,
-        _layout=model.layout,
-        _cycle=lagged.LaggedCycle(_Cycle(plan, kind, own_copy(inputs), settings), found),
-    )
-    return plain_values(orbit) if is_plain((inputs, found)) else orbit
+    task, found = search(with_short_rings(spec, inputs), kind, settle, inputs, settings, period)
+    found = found._replace(root=for_derivatives(found.root), verdict=found.remarked(len(inputs.y0)))
+    known = _plain_multipliers(found) if is_plain(found) and found.matrix is not None else None
+    if not is_plain((inputs, settings, period)):
+        known = None if known is None else known + 0j
+        return _differentiable(task, leading)(found, known, inputs, settings, period)
+    x, outputs = found.root.x, found.root.outputs
+    inputs = own_copy(inputs._replace(t0=found.t0, t1=found.t0 + outputs[-2]))
+    if not kind.map.is_free:
+        inputs = without_fixed_delays(np, spec.model, inputs)
+    point = _fixed_point(task, found, inputs, settings, x)
+    if found.matrix is not None and known is None:
+        known = _overflowed_multipliers(point)
+    return plain_values(_result(found, point, x, outputs, known, leading))
 
 
-def _find(plan: SolveSpec, settle: bool, leading: int | None, kind: Kind, *given: Any) -> Orbit:
-    if large.suits(plan, given) and (found := large.search(plan, plan, settle, kind, *given)):
-        cycle = _cycle_from(plan, kind, found.y, found.t0, found.results[-2], *given[:2])
-        values = Spectrum(plan, kind, leading, cycle.inputs, cycle.settings, found.near)
-        orbit = _orbit(cycle, found, found.results, values)
-        return plain_values(orbit) if is_plain(given) else orbit
-    orbit = (_plain_orbit if is_plain(given) else _traced_orbit)(plan, settle, kind, *given)
-    return replace(orbit, multipliers=orbit.multipliers[:leading]) if leading else orbit
-
-
-def _cycle_from(
-    plan: SolveSpec,
-    kind: Kind,
-    y: Array,
-    t0: Array,
-    period: Array,
-    inputs: Inputs,
-    settings: Settings,
-) -> "_Cycle":
-    inputs = own_copy(inputs._replace(y0=y, t0=t0, t1=t0 + period))
-    if kind.map is CycleMap:
-        inputs = without_fixed_delays(np if is_plain(inputs) else jnp, plan.model, inputs)
-    return _Cycle(plan, kind, inputs, settings)
-
-
-def _plain_orbit(plan: SolveSpec, settle: bool, kind: Kind, *given: Any) -> Orbit:
-    search = _kernel(plan, settle, kind)(*given)
-    y, results, _ = search.found
-    cycle = _cycle_from(plan, kind, y, search.t0, results[-2], *given[:2])
-    multipliers = _plain_multipliers(search)
-    if multipliers is None:
-        logs = np.asarray(log_multipliers(plan, kind, cycle.inputs, cycle.settings))
-        turns = np.exp(1j * logs.imag)
-        with np.errstate(over="ignore", invalid="ignore"):
-            sizes, is_real = np.exp(logs.real), np.abs(turns.imag) < 1e-12
-            multipliers = np.where(is_real, sizes * np.sign(turns.real), sizes * turns)
-    return plain_values(_orbit(cycle, search, results, multipliers))
-
-
-def _plain_multipliers(search: _Search) -> Array | None:
+def _plain_multipliers(found: Search) -> np.ndarray | None:
     """None if they overflow."""
-    if search.verdict.status < 0:
-        return np.full(len(search.matrix), np.nan)
-    if not np.isfinite(search.matrix).all():
+    matrix = np.asarray(found.matrix)
+    if found.verdict.status < 0:
+        return np.full(len(matrix), np.nan)
+    if not np.isfinite(matrix).all():
         return None
-    multipliers = np.linalg.eigvals(search.matrix)
+    multipliers = np.linalg.eigvals(matrix)
     return multipliers[np.argsort(-np.abs(multipliers), kind="stable")]
 
 
-def _traced_orbit(plan: SolveSpec, settle: bool, kind: Kind, *given: Any) -> Orbit:
-    search = searched(_kernel(plan, settle, kind), *given)
-    known = _plain_multipliers(search) if is_plain(search) else None
-    search = search._replace(fixed=search.fixed.for_derivatives(given[1]))
-    return _compiled(plan, settle, kind)(search, None if known is None else known + 0j, *given)
+def _overflowed_multipliers(point: FixedPoint) -> np.ndarray:
+    logs = np.asarray(point.log_multipliers())
+    turns = np.exp(1j * logs.imag)
+    with np.errstate(over="ignore", invalid="ignore"):
+        sizes, is_real = np.exp(logs.real), np.abs(turns.imag) < 1e-12
+        return np.where(is_real, sizes * np.sign(turns.real), sizes * turns)
 
 
 @lru_cache(maxsize=KEPT_SPECS)
-def _compiled(plan: SolveSpec, settle: bool, kind: Kind) -> Any:
-    return jax.jit(partial(_with_derivatives, plan, settle, kind))
+def _differentiable(task: Task, leading: int | None) -> Any:
+    return jax.jit(partial(_with_derivatives, task, leading))
 
 
 def _with_derivatives(
-    plan: SolveSpec, settle: bool, kind: Kind, search: _Search, known: Array | None, *given: Any
+    task: Task,
+    leading: int | None,
+    found: Search,
+    known: Array | None,
+    inputs: Inputs,
+    settings: Settings,
+    period: Array | None,
 ) -> Orbit:
-    cycle, fixed = cycle_of(plan, kind, *given, rhythm=search.rhythm)[0], search.fixed
-    inputs, lap = cycle.inputs, partial(_lap, plan, settle, kind)
-    if fixed.totals is None:
-        inputs = inputs._replace(y0=lax.stop_gradient(inputs.y0))
-    y, results, jacobian = tied_to(lap, 1.0, inputs, fixed, search.found)
-    if fixed.totals is not None:
-        free = fixed.totals.released(search.found[2])
-        jacobian = jacobian_at(lap, inputs, fixed._replace(totals=None), y, free)
-    given = inputs, cycle.settings, y, jacobian, search.modes
-    multipliers = deferring(partial(_multipliers, plan, kind), given, known)
-    if known is None:
-        multipliers = jnp.where(search.verdict.status < 0, jnp.nan, multipliers)
-    whole = _Cycle(plan, kind, inputs._replace(y0=y, t1=inputs.t0 + results[-2]), cycle.settings)
-    return _orbit(whole, search, results, multipliers)
+    inputs = first_map(task.spec, task.kind, inputs, settings, period, found.periodicity)[0].inputs
+    root, multipliers = found.root, None
+    if task.spec.model.has_lags:
+        point = _fixed_point(task, found, inputs, settings, root.x)
+        ends = point.known(_ends_with_lags, _ends(point, root.x, root.outputs))
+        return _result(found, point, ends, ends, None, leading)
+    x, outputs = tied(task, inputs, settings, root)
+    if found.matrix is not None:
+        args = inputs, settings, root, x, free_jacobian(task, inputs, settings, root, x)
+        multipliers = deferring(partial(_multipliers, task), args, known)
+        multipliers = jnp.where(found.verdict.status < 0, jnp.nan, multipliers)
+    point = _fixed_point(task, found, inputs._replace(t1=inputs.t0 + outputs[-2]), settings, x)
+    return _result(found, point, x, outputs, multipliers, leading)
 
 
-def _multipliers(plan: SolveSpec, kind: Kind, given: Any) -> Array:
-    return multipliers_of(_matrix(kind.map(plan, *given[:2], kind.cycles), *given[2:]))
+def _multipliers(task: Task, args: Any) -> Array:
+    inputs, settings, root, x, jacobian = args
+    return multipliers_of(monodromy(task.map_at(inputs, settings, root), x, jacobian, root.modes))
 
 
-def _orbit(cycle: "_Cycle", search: Any, results: Array, multipliers: Any) -> Orbit:
-    model = cycle.plan.model
+def _ends(point: FixedPoint, x: Array, outputs: Array) -> Array:
+    """The state, the period and the payoff, without the past."""
+    return jnp.append(x[: len(point.inputs.y0)], outputs[-2:])
+
+
+def _ends_with_lags(point: FixedPoint) -> Array:
+    assert point.root is not None
+    task = Task(point.spec, point.kind, point.settle)
+    return _ends(point, *tied(task, point.inputs, point.settings, point.root))
+
+
+def _fixed_point(
+    task: Task, found: Search, inputs: Inputs, settings: Settings, x: Array
+) -> FixedPoint:
+    has_lags = task.spec.model.has_lags
+    return FixedPoint(
+        spec=task.spec,
+        kind=task.kind,
+        settle=task.settle,
+        inputs=inputs if has_lags else inputs._replace(y0=x),
+        settings=settings,
+        section=found.root.section,
+        root=found.root if has_lags else None,
+    )
+
+
+def _result(
+    found: Search,
+    point: FixedPoint,
+    x: Array,
+    outputs: Array,
+    multipliers: Any,
+    leading: int | None,
+) -> Orbit:
+    model = point.spec.model
     return Orbit(
-        y0=model.layout.unflatten(cycle.inputs.y0),
-        t0=cycle.inputs.t0,
-        period=results[-2],
-        multipliers=multipliers,
-        stable=search.stable,
-        mean_payoff=results[-1] / results[-2],
-        status=search.verdict.status,
-        _stopped_at=search.verdict.t,
-        _detail=search.verdict.detail,
+        y0=model.layout.unflatten(x[: model.layout.size]),
+        t0=point.inputs.t0,
+        period=outputs[-2],
+        multipliers=Spectrum(leading, point) if multipliers is None else multipliers[:leading],  # type: ignore[arg-type]
+        stable=found.stable,
+        mean_payoff=outputs[-1] / outputs[-2],
+        status=found.verdict.status,
+        _stopped_at=found.verdict.t,
+        _detail=found.verdict.detail,
         _names=model.names,
         _layout=model.layout,
-        _cycle=cycle,
+        _cycle=point,
     )
-
-
-@lru_cache(maxsize=KEPT_SPECS)
-def _kernel(plan: SolveSpec, settle: bool, kind: Kind) -> Kernel:
-    return Kernel(partial(_search, plan, settle, kind))
-
-
-def _search(plan: SolveSpec, settle: bool, kind: Kind, *given: Any) -> _Search:
-    cycle, rhythm = cycle_of(plan, kind, *given)
-    start = jnp.where(rhythm.repeats, cycle.inputs.y0, jnp.nan)
-    point, verdict, totals, origin = (settled if settle else _from_guess)(cycle, start)
-    verdict, modes = unless_irregular(cycle, rhythm, point.lap, verdict), point.lap.modes
-    found = point.y, laps.outputs(point.lap), point.jacobian
-    found = choose(verdict.status < 0, (jnp.nan,) * 3, found)
-    matrix = _matrix(cycle, point.y, point.jacobian, modes)
-    real, imaginary = values = spectrum(matrix)
-    inside = real**2 + imaginary**2 < 1 - 2e3 * jnp.finfo(real.dtype).eps
-    stable = inside.all() & jnp.isfinite(matrix).all() & (verdict.status >= 0)
-    has_slopes = is_isolated(values, 1.0) & totals.has_level_of(origin)
-    fixed = Fixed(point.lap.pace, has_slopes, totals, totals.leaks(cycle, point.y))
-    matrix = _matrix(cycle, point.y, totals.released(point.jacobian), modes)
-    return _Search(found, verdict, cycle.inputs.t0, rhythm, fixed, modes, matrix, stable)
-
-
-def _lap(plan: SolveSpec, settle: bool, kind: Kind, inputs: Inputs, fixed: Fixed, y: Array) -> Lap:
-    cycle = kind.map(plan, inputs, fixed.settings, kind.cycles)
-    lap = unless_leaking(cycle.lap(y, fixed.pace), inputs.values, fixed)
-    return at_level(cycle, settle, fixed.totals, lap, y)
-
-
-def _from_guess(cycle: CycleMap, y: Array) -> Settled:
-    lap = cycle.lap(y, cycle.first_pace(y))
-    totals = totals_at(cycle, y, lap.pace).kept_by(cycle.visit(y, lap.pace), 1.0)
-    visit = lambda y, near: totals.held(cycle.visit(cycle.admit(y, near.lap), lap.pace))
-    tolerance = partial(laps.tolerance_at, cycle.settings)
-    point, verdict = newton(visit, laps.placeholder(y, lap), 1.0, tolerance)
-    verdict = leaps.unless_drifting(cycle, point, verdict)
-    return Settled(point, leaps.unless_died_away(cycle, point, verdict, lap), totals, y)
-
-
-def _matrix(cycle: CycleMap, y: Array, jacobian: Array, modes: Array | None) -> Array:
-    """The map's Jacobian; for a free cycle, across the flow, as a shift along it is no change."""
-    matrix = jacobian[: len(y)]
-    if not cycle.is_free:
-        return matrix
-    direction = cycle.rate(y, modes=modes)
-    along, places = jnp.argmax(jnp.abs(lax.stop_gradient(direction))), jnp.arange(len(y) - 1)
-    others = places + (places >= along).astype(int)
-    slope = direction / jnp.where(direction[along] == 0, 1, direction[along])
-    return (matrix - slope[:, None] * matrix[along][None])[others][:, others]
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class _Cycle:
-    """One turn of an orbit, from `inputs.y0` at t0 to t1."""
-
-    plan: SolveSpec = static()
-    kind: Kind = static()
-    inputs: Inputs  # type: ignore[misc]
-    settings: Settings  # type: ignore[misc]
-
-    def evaluate(self, t: Any, side: str) -> PyTree:
-        ys = _states((self.plan, self.kind), side, self.inputs, self.settings, as_real(t))
-        return to_numpy(ys) if is_plain((self.inputs, t)) else ys
-
-    def extreme(self, fn: Any, sign: int) -> PyTree:
-        return extreme(self.plan, self.kind, self.inputs, self.settings, fn, sign)
-
-    def exponents(self, multipliers: Array) -> Array:
-        period, plain = self.inputs.t1 - self.inputs.t0, is_plain((self.inputs, multipliers))
-        sizes = abs(multipliers)
-        is_clear = (
-            plain and not (sizes < _FAINT * sizes.max(initial=1)).any() and np.inf not in sizes
-        )
-        # A cycle cannot be cut where an effect is pending.
-        if is_clear or self.plan.model.delayed or len(self.inputs.y0) > LARGE:
-            with np.errstate(divide="ignore"):
-                return (np if plain else jnp).log(sizes) / period
-        exponents = log_multipliers(self.plan, self.kind, self.inputs, self.settings).real / period
-        exponents = exponents[: len(multipliers)]
-        return np.array(exponents) if plain else exponents
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _states(fixed_part: Any, side: str, inputs: Inputs, settings: Settings, t: Array) -> PyTree:
-    (plan, kind), period = fixed_part, inputs.t1 - inputs.t0
-    # A return is located only to tolerance, so its jump is met a little earlier or later.
-    slack = 16 * jnp.finfo(t.dtype).eps * (1 + jnp.abs(t) / period)
-    slack = lax.stop_gradient(slack + (1e2 * settings.rtol if kind.map is ReturnMap else 0))
-    turns = lax.stop_gradient(t / period)
-    whole = jnp.floor(turns + slack) if side == "right" else jnp.ceil(turns - slack) - 1
-    within = t - whole * period
-    fixed = lax.stop_gradient(within)
-    latest = lax.stop_gradient(period) * (1 - (slack if kind.map is ReturnMap else 0))
-    delay = head_start(period) if kind.map is ReturnMap else 0.0
-    within += lax.stop_gradient(jnp.clip(fixed, 0, latest) - fixed)
-    is_free = kind.map is ReturnMap
-    rate = (
-        CycleMap(plan, inputs, settings).rate(inputs.y0) if is_free else jnp.zeros(len(inputs.y0))
-    )
-    moved = inputs._replace(t0=inputs.t0 + delay, y0=inputs.y0 + delay * rate)
-    early = lax.stop_gradient(jnp.maximum(delay - within, 0))
-    settings = settings._replace(jump_at_t0=False)
-    ys = evaluate_traced(plan, moved, settings, inputs.t0 + within + early, side)
-    back = plan.model.layout.unflatten(
-        early[..., None] * jnp.broadcast_to(rate, (*t.shape, len(rate)))
-    )
-    return jax.tree.map(jnp.subtract, ys, back)

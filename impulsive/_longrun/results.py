@@ -1,5 +1,6 @@
 """What `equilibrium`, `periodic_orbit` and `attractor` return."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
@@ -8,9 +9,27 @@ import jax
 import numpy as np
 
 from impulsive._core.arrays import Array, PyTree, is_plain, is_traced, summary, to_numpy
-from impulsive._core.solution import check_side, static
+from impulsive._core.solution import Solution, check_side, static
 from impulsive._core.state import Layout
 from impulsive._core.status import Status, describe
+
+# Details that only these results have, apart from those of `describe`.
+IN_DOUBT, UNPROVED, NO_MARKER = -101, -102, -103
+_REMARKS = {
+    (0, IN_DOUBT): (
+        "Success, but whether it is stable is in doubt, for too many multipliers lie close to the "
+        "largest. Follow a small disturbance with solve."
+    ),
+    (0, UNPROVED): (
+        "Success, but a disturbance neither grows nor decays, and the state is too large to check "
+        "whether that is a conserved total. It is not counted as stable, and has no derivatives."
+    ),
+    (int(Status.NO_RETURN), NO_MARKER): (
+        "No jump keeps firing, and the flow oscillates, so nothing marks its cycles. Add a jump "
+        "that has no effect, at a level that the state passes: Jump(When(guard, direction=+1)). "
+        "For a forced flow, pass period=."
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -28,6 +47,9 @@ class _LongRun:
 
     @property
     def message(self) -> str:
+        is_single = not (is_traced((self.status, self._detail)) or np.ndim(self.status))
+        if is_single and (remark := _REMARKS.get((int(self.status), int(self._detail)))):
+            return remark
         return describe(self.status, self._stopped_at, self._detail, self._names, self._layout)
 
     def _for_each(self, function: Any) -> Any:
@@ -54,6 +76,12 @@ class Unread:
 
     def read(self) -> Array:
         raise NotImplementedError
+
+
+def warning_of_doubt(result: Result) -> Result:
+    if not is_traced(result._detail) and (0, int(result._detail)) in _REMARKS and result.success:
+        warnings.warn(result.message, stacklevel=3)
+    return result
 
 
 def plain_values(result: Result) -> Result:
@@ -113,7 +141,7 @@ class Equilibrium(_LongRun):
         Of the flow's Jacobian there, largest real part first. Across a switch that holds the
         state, it is -inf.
     stable : bool
-        Whether every eigenvalue has a negative real part.
+        Whether every eigenvalue has a negative real part, apart from those of conserved totals.
     mean_payoff : float
         The payoff rate there.
     success, status, message
@@ -147,7 +175,7 @@ class Orbit(_LongRun):
         log |multipliers| / period. They are finite, and have derivatives, even where a multiplier
         overflows or underflows.
     stable : bool
-        Whether every multiplier has a modulus under 1.
+        Whether every multiplier has a modulus under 1, apart from those of conserved totals.
     mean_payoff : float
         The payoff of a cycle, per unit of time.
     success, status, message
@@ -174,6 +202,13 @@ class Orbit(_LongRun):
         """
         check_side(side)
         return self._for_each(lambda cycle: cycle.evaluate(t, side))(self._cycle)
+
+    def solution(self) -> Solution:
+        """One cycle as a dense `Solution`, with its events, its payoff and a table.
+
+        It runs from `t0` to `t0 + period`, and the jump that starts a cycle is at its end.
+        """
+        return self._for_each(lambda cycle: cycle.solution())(self._cycle)
 
     def min(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """The least value of each component over the cycle, or of `fn(y)`.

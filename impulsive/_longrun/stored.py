@@ -1,19 +1,30 @@
 """This layer's lines in the tables of `_formats.py`. The names on the left never change."""
 
 PRIVATE = {
-    "Cycle": "_longrun.orbit._Cycle",
-    "CycleMap": "_longrun.maps.CycleMap",
-    "FlowMap": "_longrun.maps.FlowMap",
-    "Kind": "_longrun.cycles.Kind",
-    "LaggedCycle": "_longrun.lagged.orbit.LaggedCycle",
-    "LaggedFound": "_longrun.lagged.orbit.Found",
-    "LaggedGrid": "_longrun.lagged.laps.Grid",
-    "LaggedMultipliers": "_longrun.lagged.orbit.Multipliers",
-    "LaggedPoint": "_longrun.lagged.laps.Point",
-    "Near": "_longrun.large.slopes.Near",
-    "ReturnMap": "_longrun.maps.ReturnMap",
-    "Spectrum": "_longrun.large.unread.Spectrum",
-    "Verdict": "_longrun.laps.Verdict",
+    "CycleMap": "_longrun.maps.base.StroboscopicMap",
+    "FixedPoint": "_longrun.fixed_point.FixedPoint",
+    "FlowMap": "_longrun.maps.flow.FlowMap",
+    "Kind": "_longrun.maps.periods.Kind",
+    "LaggedGrid": "_longrun.maps.delay.Mesh",
+    "LaggedPoint": "_longrun.maps.delay.Segment",
+    "LazySpectrum": "_longrun.spectra.Spectrum",
+    "ReturnMap": "_longrun.maps.poincare.PoincareMap",
+    "Root": "_longrun.search.root.Root",
+    "Slide": "_longrun.maps.rest.Slide",
+    "Totals": "_longrun.search.totals.Totals",
+    "Verdict": "_longrun.maps.cycle.Verdict",
+    # These are only read.
+    "Cycle": "_longrun.earlier_forms.Cycle",
+    "LaggedCycle": "_longrun.earlier_forms.LaggedCycle",
+    "LaggedFound": "_longrun.earlier_forms.LaggedFound",
+    "LaggedMultipliers": "_longrun.earlier_forms.LaggedMultipliers",
+    "Near": "_longrun.earlier_forms.Near",
+    "Spectrum": "_longrun.earlier_forms.LargeSpectrum",
 }
 
-MOVED_SINCE_VERSION_1: dict[str, str] = {}
+MOVED_SINCE_VERSION_1 = {
+    "_longrun.cycles.Kind": PRIVATE["Kind"],
+    "_longrun.maps.CycleMap": PRIVATE["CycleMap"],
+    "_longrun.maps.ReturnMap": PRIVATE["ReturnMap"],
+    "_longrun.orbit._Cycle": PRIVATE["Cycle"],
+}

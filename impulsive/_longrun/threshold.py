@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from impulsive._core.arrays import Array, as_real, is_plain, one_real
+from impulsive._core.arrays import Array, as_real, is_plain, is_traced, is_transformed, one_real
 from impulsive._core.failures import SolveError, note_failure, repeating
 from impulsive._core.system import System, check_system
 
@@ -66,23 +66,74 @@ def threshold(
     ends = as_real(list(bracket) if np.iterable(bracket) else bracket)
     if ends.shape != (2,) or (is_plain(ends) and not np.isfinite(ends).all()):
         raise ValueError(f"bracket must be two finite numbers, (low, high), not {bracket!r}.")
-    function = lambda x: one_real(fn(system.replace(**{name: x})), "threshold's function")
-    if is_plain((system, ends)):
+    function = partial(_value_at, fn, name, system)
+    fixed, fixed_ends = (system, ends) if is_plain((system, ends)) else _numbers_of((system, ends))
+    if is_plain((fixed, fixed_ends)):  # as they also are under `grad` alone
+        at_fixed = partial(_value_at, fn, name, fixed)
+        value_at = lambda x: _numbers_of(at_fixed(x))
         try:
             with repeating() as is_sampled:
-                first = function(float(ends[0]))
+                first = value_at(float(fixed_ends[0]))
                 if is_plain(first):
-                    return _plain_root(
-                        function, ends, first, name, _OF_A_SAMPLE if is_sampled else _RTOL
+                    rtol = _OF_A_SAMPLE if is_sampled else _RTOL
+                    root, inside = _plain_root(value_at, fixed_ends, first, name, rtol)
+                    return (
+                        _with_derivatives(function, at_fixed, root, inside)
+                        if is_transformed()
+                        else root
                     )
         except SolveError:
-            if throw:
+            if throw and not is_transformed():
                 raise
-            return np.float64(np.nan)
+            if not is_transformed():
+                return np.float64(np.nan)
     root = jax.jit(partial(_traced_root, function))(ends)  # or each operation compiles alone
     if throw:
         note_failure(jnp.isnan(root))
     return root
+
+
+def _value_at(fn: Callable[[System], Any], name: str, system: System, x: Any) -> Array:
+    return one_real(fn(system.replace(**{name: x})), "threshold's function")
+
+
+def _numbers_of(tree: Any) -> Any:
+    """Without derivatives, and as NumPy's if that leaves them known."""
+
+    def number(leaf: Any) -> Any:
+        if is_traced(leaf) and not is_traced(leaf := lax.stop_gradient(leaf)):
+            return np.asarray(leaf)
+        return leaf
+
+    return jax.tree.map(number, tree)
+
+
+def _with_derivatives(
+    function: Callable[..., Array], fixed: Callable[..., Array], root: Array, inside: Array
+) -> Array:
+    """By Newton's steps of no length, each of which gains an order. `inside` is NaN at a step."""
+    x = root if np.isnan(inside) else inside
+    value = function(float(x))
+    if not is_traced(value):
+        return root
+    if np.isnan(inside):
+        return _with_slope_of(jnp.asarray(root), np.nan * value)
+    orders: list[None] = []
+    _counting_orders(orders, value)
+    # The slope is taken on the inside, for the function may be flat beyond.
+    slope = lax.stop_gradient(jax.jvp(fixed, (jnp.asarray(x),), (jnp.ones(()),))[1])
+    change = (lax.stop_gradient(value) - value) / slope
+    for _ in orders[1:]:
+        value = function(x + change)
+        change += (lax.stop_gradient(value) - value) / slope
+    return _with_slope_of(jnp.asarray(root), change)
+
+
+def _counting_orders(orders: list[None], value: Array) -> Array:
+    """`orders` gains an entry for each derivative that is being taken of `value`."""
+    same = jax.custom_jvp(lambda value: value)
+    same.defjvp(lambda primals, tangents: (orders.append(None) or same(*primals), tangents[0]))  # type: ignore[func-returns-value]
+    return same(value)
 
 
 def _plain_root(
@@ -106,7 +157,13 @@ def _plain_root(
             f"The function is NaN or has a pole near {name} = {float(bracket.outside):.6g}, so its "
             "change of sign is no threshold. Choose a bracket that leaves that value out."
         )
-    return root
+    return root, bracket.inside if _is_smooth(np, bracket, values) else np.nan
+
+
+def _is_smooth(xp: Any, bracket: _Bracket, values: Array) -> Array:
+    """Whether the function passes through zero, and does not step across it."""
+    scale = xp.where(xp.isfinite(values), xp.abs(values), 0).max()
+    return xp.abs(bracket.f_inside - bracket.f_outside) <= 1e-4 * scale
 
 
 def _traced_root(function: Callable[..., Array], ends: Array) -> Array:
@@ -119,8 +176,7 @@ def _traced_root(function: Callable[..., Array], ends: Array) -> Array:
 
         going = lambda bracket: _straddles(bracket) & _is_open(jnp, bracket, ends)
         bracket = lax.while_loop(going, narrow, _start(jnp, ends, values))
-        scale = jnp.where(jnp.isfinite(values), jnp.abs(values), 0).max()
-        smooth = jnp.abs(bracket.f_inside - bracket.f_outside) <= 1e-4 * scale
+        smooth = _is_smooth(jnp, bracket, values)
         root = _root(jnp, bracket, values)
         # The slope is taken on the inside, for the function may be flat beyond.
         return bracket.inside, jnp.stack([root, jnp.where(smooth & (root == root), 1, jnp.nan)])

@@ -13,14 +13,14 @@ from scipy.optimize import brentq
 
 import impulsive as imp
 from continuous import ReserveB
-from impulsive._longrun.branches import large
-from impulsive._longrun.large import spectra
+from impulsive._longrun import spectra
+from impulsive._longrun.linear import choice
 from tests.coasts import coast, fished, laplacian
 
 
 @pytest.fixture
 def large_branches(monkeypatch):
-    monkeypatch.setattr(large, "LARGEST_WHOLE", 40)
+    monkeypatch.setattr(choice, "_WHOLE_BRANCH", 40)
 
 
 def catch(system):
@@ -128,10 +128,12 @@ def test_repeated_multipliers_are_each_found():
     values = np.array([0.9, 0.9, -0.5, 0.1, 0.1, 0.1, *np.zeros(94)])
     vectors = np.eye(100) + np.random.default_rng(0).normal(size=(100, 100)) / 30
     apply = (vectors * values @ np.linalg.inv(vectors)).dot
-    assert_allclose(spectra.all_multipliers(apply, 100, 1e-12), values, atol=1e-9)
-    assert spectra.all_multipliers(apply, 100, 1e-12, most=5) is None
+    found = lambda apply, *args: spectra.ritz_pairs(apply, 100, None, 0, *args)
+    assert_allclose(found(apply, 1e-12, None).values, values, atol=1e-9)
+    assert_allclose(found(apply, 1e-12, 3).values, values[:3], atol=1e-9)
+    assert found(apply, 1e-12, None, 5) is None
     lopsided = partial(np.multiply, np.append(1e12, values[1:]))
-    assert_allclose(spectra.all_multipliers(lopsided, 100, 1e-9)[1:3], [0.9, -0.5], atol=1e-2)
+    assert_allclose(found(lopsided, 1e-9, None).values[1:3], [0.9, -0.5], atol=1e-2)
 
 
 def test_the_attractor_of_a_long_coast_that_breeds_in_pulses():
@@ -210,3 +212,13 @@ def test_rough_laps_do_not_end_a_search_that_one_stride_solves(settle):
     dosed = imp.System(lambda t, u, p: -3 * u, imp.Jump(imp.Every(1), lambda t, u, p: u + 1))
     orbit = imp.periodic_orbit(dosed, np.full(45, 9.0), settle=settle)
     assert_allclose(orbit.y0, 1 / (1 - np.exp(-3)), rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_leading_multipliers_under_jit_of_a_model_that_runs_through_xla():
+    rates = np.linspace(0.1, 0.9, 400)
+    step = imp.Jump(imp.Every(1), lambda t, y, p: (p["a"] * np.diag(rates)) @ y + 1)
+    largest = lambda a: imp.periodic_orbit(
+        imp.System(None, step, {"a": a}), np.ones(400), leading=2
+    )
+    assert_allclose(jax.jit(lambda a: largest(a).multipliers)(1.0), rates[:-3:-1], rtol=1e-8)

@@ -114,3 +114,9 @@ def test_a_branch_after_an_event():
     pools = System(lambda t, y, p: [y[1] - y[0], y[0] - y[1]], gift, {"gift": 1})
     branch = imp.continuation(pools, "gift", (0.5, 3), [1, 0])
     assert_allclose(branch.ys[:, 1], (1 + branch.values) / 2, rtol=1e-9)
+
+
+def test_the_tip_of_a_toggle_switch_is_one_branch_point():
+    toggle = System(lambda t, y, p: p["a"] / (1 + y[::-1] ** 2) - y, params={"a": 3})
+    branch = continuation(toggle, "a", (0.5, 5), [2, 0.1])
+    assert kinds_and_values(branch) == (["branch"], [pytest.approx(2, abs=1e-7)])

@@ -12,7 +12,7 @@ from scipy.special import lambertw
 
 import impulsive as imp
 from impulsive import Every, Jump, SolveError, System, When, past, solve
-from impulsive._longrun.lagged import linear
+from impulsive._longrun import spectra
 from tests.coasts import laplacian
 from tests.past.models import blowflies, mackey_glass
 
@@ -89,25 +89,24 @@ def test_crowded_multipliers_leave_no_doubt_of_stability(monkeypatch):
     """Patches that barely mix. Their first multiplier is that of the even disturbance."""
     flow = lambda t, u, p: u * (1 - past(u, 0.7)) + 0.3 * laplacian(jnp, u) / len(u) ** 2
     ring = System(flow, Jump(Every(1), lambda t, u, p: 0.7 * u))
-    one, many = (imp.periodic_orbit(ring, np.linspace(0.3, 0.7, size)) for size in (1, 60))
-    monkeypatch.setattr(linear, "_MOST_PRODUCTS", 30)  # as if there were hundreds
+    one, many = (
+        imp.periodic_orbit(ring, np.linspace(0.3, 0.7, size), leading=1) for size in (1, 60)
+    )
+    monkeypatch.setattr(spectra, "_MOST_PRODUCTS", 30)  # as if there were hundreds
     assert many.stable
     assert_allclose(many.y0, one.y0[0], rtol=1e-9)
     with pytest.warns(UserWarning, match="too close together"):
         assert abs(many.multipliers[0]) == pytest.approx(abs(one.multipliers[0]), rel=0.02)
 
 
-def test_a_lag_of_many_cycles_puts_as_many_multipliers_round_a_circle(monkeypatch):
-    """Each year's recruits are g times those of 30 years before."""
-    recruits = Jump(Every(1), lambda t, x, p: p["g"] * past(x / (1 + x), 29.5))
+@pytest.mark.parametrize("years", [30, pytest.param(150, marks=pytest.mark.slow)])
+def test_a_lag_of_many_cycles_puts_as_many_multipliers_round_a_circle(years):
+    """Each year's recruits are g times those of so many years before."""
+    recruits = Jump(Every(1), lambda t, x, p: p["g"] * past(x / (1 + x), years - 0.5))
     system = System(lambda t, x, p: 0.0, recruits, {"g": 1})
     extinction = lambda g: imp.periodic_orbit(system.replace(g=g), 0.0, settle=False)
-    monkeypatch.setattr(linear, "_MOST_PRODUCTS", 20)  # as if it were hundreds of years
     assert [extinction(g).stable for g in (0.95, 1.05)] == [True, False]
-    assert abs(extinction(0.95).multipliers[0]) == pytest.approx(0.95 ** (1 / 30), rel=1e-9)
-    monkeypatch.setattr(linear, "_FOR_EACH_CYCLE", 0)
-    with pytest.warns(UserWarning, match="stable is in doubt"):
-        extinction(0.95)
+    assert abs(extinction(0.95).multipliers[0]) == pytest.approx(0.95 ** (1 / years), rel=1e-9)
 
 
 def test_a_cycle_that_has_doubled_and_the_one_that_it_left():
@@ -156,7 +155,6 @@ def test_the_best_period_and_a_fitted_lag():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: imp.continuation(hutchinson, "r", (1, 2), 1.0), "continuation cannot"),
         (lambda: imp.equilibrium(System(lambda t, y, p: -past(y, y)), 1.0), "constant lags"),
         (
             lambda: imp.periodic_orbit(

@@ -8,22 +8,27 @@ import numpy as np
 
 from impulsive._core.arrays import PyTree, as_real, brief, is_numeric, is_plain, summary
 from impulsive._core.failures import SolveError
-from impulsive._core.progress import progress_bar
 from impulsive._core.state import flatten_state
 from impulsive._core.system import System, check_names, check_system
 from impulsive._core.tables import state_columns, table
-from impulsive._longrun.branches import large
 from impulsive._longrun.branches.boundary import Boundary, boundary_of
 from impulsive._longrun.branches.curve import Curve, Place
 from impulsive._longrun.branches.family import Family, Node, Setting
 from impulsive._longrun.branches.hopf import newborn_cycles
+from impulsive._longrun.branches.krylov import KrylovFamily, Vector, family_for
 from impulsive._longrun.branches.points import Located, way_out, way_to_extinction
-from impulsive._longrun.branches.walk import Walk, walk_on
-from impulsive._longrun.clock import is_a_date
+from impulsive._longrun.branches.walk import walked
 from impulsive._longrun.equilibrium import equilibrium
+from impulsive._longrun.linear.choice import choice_for
+from impulsive._longrun.linear.interface import Leading
+from impulsive._longrun.maps.clock import is_a_date
 from impulsive._longrun.options import check_leading, prepare_search, refuse_chance
 from impulsive._longrun.orbit import periodic_orbit
+from impulsive._longrun.search.judge import is_stable
+from impulsive._longrun.spectra import LAGGED_MULTIPLIERS, LAGGED_ROOTS
 
+_LARGE_LEADING, _LARGE_RTOL = 4, 1e-9  # by default, for a branch that cannot keep whole spectra
+_MOST_RANK = 64  # multipliers that are not 0, for all to be found as quickly as the leading ones
 _FIRST_STEPS = 1e-3, 1e-4, 1e-2, 1e-5, 1e-6  # tried in turn, to get onto a branch that splits off
 _NEUTRAL = 1e-7  # a multiplier this near 1 may be a total's
 _ORIGINS = {"flip": "leaves the branch of half its period", "hopf": "is born of an equilibrium"}
@@ -60,6 +65,11 @@ class Bifurcation:
                 "Only a flip, a Hopf point or a branch point has a branch to follow, and this is a "
                 f"{self.kind}. To follow the point itself in a second parameter, call boundary."
             )
+        if self.kind == "hopf" and self._curve.family.has_lags:
+            raise TypeError(
+                "With lags, the cycles that are born at a Hopf point cannot be followed. Mark them "
+                "with Jump(When(guard, direction=+1)), and sweep attractor."
+            )
         return _split_off(self._curve, self._located, progress)
 
     def boundary(
@@ -84,6 +94,11 @@ class Bifurcation:
         """
         if name == self._curve.family.name:
             raise ValueError(f"The branch already varies {name!r}. Name a second parameter.")
+        if self._curve.family.has_lags and self._curve.family.is_orbit:
+            raise TypeError(
+                "With lags, boundary follows only the bifurcations of equilibria. For an orbit's, "
+                f"find the threshold of abs(multipliers[0]) - 1 at each value of {name}."
+            )
         bounds = _checked(self.system, name, bounds, "boundary")
         return boundary_of(self._curve, self._located, name, bounds, progress)
 
@@ -187,7 +202,8 @@ def continuation(
         As for `periodic_orbit`: they choose the solution to start from.
     leading : int, optional
         Keep only this many multipliers or eigenvalues. For more than 200 states it defaults to 4,
-        and `rtol` to 1e-9. It is a warning if so few may hide a bifurcation.
+        and `rtol` to 1e-9. With lags it is as for `equilibrium` and `periodic_orbit`. It is a
+        warning if so few may hide a bifurcation.
     progress : bool, optional
         Show a progress bar. By default one appears after a few seconds.
 
@@ -200,50 +216,62 @@ def continuation(
     refuse_chance(system)
     bounds = _checked(system, name, bounds)
     model = prepare_search(system, y0, options)[0].model
-    if model.room:
-        raise TypeError(
-            "continuation cannot follow a model with lags. Find where stability changes with "
-            "threshold, on eigenvalues[0].real or abs(multipliers[0]) - 1; or sweep attractor."
-        )
     is_orbit = period is not None or not all(is_a_date(model, i) for i in range(len(model.names)))
-    is_large, leading = model.layout.size > large.LARGEST_WHOLE, check_leading(leading)
-    options = {"rtol": large.RTOL} | options if is_large else options
-    search: Any = options | {
-        "settle": settle,
-        "leading": (leading or large.LEADING) if is_large else None,
-    }
+    if model.has_lags and is_orbit and period is None and not model.scheduled:
+        raise TypeError(
+            "With lags, continuation follows equilibria, and orbits that have a schedule or "
+            "period=. For a free oscillation, sweep attractor."
+        )
+    kept, watched = check_leading(leading), None
+    if model.has_lags:
+        kept = watched = kept or (LAGGED_MULTIPLIERS if is_orbit else LAGGED_ROOTS)
+    elif not choice_for(model.layout.size, False).has_whole_branches:
+        kept = watched = kept or _LARGE_LEADING
+        options = {"rtol": _LARGE_RTOL} | options
+    search: Any = options | {"settle": settle, "leading": watched}
     if is_orbit:
         found: Any = periodic_orbit(system, y0, period=period, cycles=cycles, **search)
     else:
         found = equilibrium(system, y0, **search)
     y, layout = flatten_state(found.y0 if is_orbit else found.y)
-    setting = Setting(system, layout, is_orbit, period, cycles, options)
-    origin, kept = (flatten_state(y0)[0], bool(settle)), search["leading"] or leading
-    family, node = _start(setting, name, np.append(y, system.params[name]), found, origin, kept)
-    branch = _through(family, bounds, node, progress)
+    setting = Setting(system, layout, is_orbit, period, cycles, options, watched)
+    origin = flatten_state(y0)[0], bool(settle)
+    node = (_first_orbit if is_orbit else _first_rest)(
+        setting, name, np.append(y, system.params[name]), found, origin
+    )
+    branch = _through(node.family, bounds, node, progress)
     return replace(branch, _spectra=branch._spectra[:, :kept])
 
 
-def _start(
-    setting: Setting, name: str, u: np.ndarray, found: Any, origin: Any, leading: int | None
-) -> tuple[Family, Any]:
-    """The family that suits the orbit or equilibrium that was `found`, and its node there."""
-    if setting.is_orbit:
-        pace = float(found.period) / setting.cycles
-        node = large.of_low_rank(setting, name, u, pace)
-        is_neutral = (np.abs((node.spectrum if node else found.multipliers) - 1) < _NEUTRAL).any()
-        if node and not is_neutral:
-            return node.family, node
-    else:
-        rates = np.abs(found.eigenvalues[np.isfinite(found.eigenvalues)])
-        pace = float(rates.max(initial=0)) or 1.0
-        is_neutral = (rates < _NEUTRAL * pace).any()
-    family: Family
-    if setting.layout.size > large.LARGEST_WHOLE and not is_neutral:
-        family = replace(large.LargeFamily.of(setting, name), leading=leading)
-    else:
-        family = Family.of(setting._replace(start=origin if is_neutral else None), name)
-    return family, family.at(u, pace)
+def _first_rest(setting: Setting, name: str, u: np.ndarray, found: Any, origin: Any) -> Node:
+    rates = np.abs(found.eigenvalues[np.isfinite(found.eigenvalues)])
+    pull = float(rates.max(initial=0)) or 1.0
+    if (rates < _NEUTRAL * pull).any():
+        setting = setting._replace(start=origin)
+    return family_for(setting, name).at(u, pull)
+
+
+def _first_orbit(setting: Setting, name: str, u: np.ndarray, found: Any, origin: Any) -> Node:
+    point, time_scale = found._cycle, float(found.period) / setting.cycles
+    setting = setting._replace(section=0 if point.section is None else int(point.section))
+    is_neutral = lambda multipliers: (np.abs(multipliers - 1) < _NEUTRAL).any()
+    choice = choice_for(setting.layout.size, False)
+    # A cycle that damps most disturbances has few multipliers that are not 0, and all are watched.
+    # But only a whole family keeps each cycle's start, and follows a free one to its Hopf point.
+    is_whole = choice.has_whole_branches and (setting.cycles > 1 or point.kind.map.is_free)
+    if not (choice.is_dense or is_whole or point.root):
+        family = KrylovFamily.of(setting._replace(leading=None), name)
+        node = family.at(u, time_scale)
+        spectrum = family.spectrum(node, min(setting.layout.size // 3, _MOST_RANK))
+        if not (spectrum is None or np.isnan(spectrum).any() or is_neutral(spectrum)):
+            return node.but(spectrum=spectrum)
+    if is_neutral(found.multipliers):
+        setting = setting._replace(start=origin)
+    if point.root is None:
+        return family_for(setting, name).at(u, time_scale)
+    return KrylovFamily.of(setting, name).from_guess(
+        u, time_scale, Vector(point.root.x, point.root.mesh)
+    )
 
 
 def _through(
@@ -286,29 +314,12 @@ def _branch(
     curve: Curve, starts: list[Place], origin: Located | None, progress: bool | None
 ) -> Branch:
     """The branch from its places next to the start: one that goes back, if any, and one onward."""
-    (low, high), name, seen = curve.bounds, curve.family.name, [starts[0].node.u[-1]]
-    walks = [Walk([start]) for start in starts]
-    with progress_bar(progress, high - low, "continuation") as show:
-
-        def note(node: Node) -> None:
-            seen[:] = min(*seen, node.u[-1]), max(*seen, node.u[-1])
-            show(seen[1] - seen[0], f"{name} = {node.u[-1]:.6g}")
-
-        try:
-            for walk in walks[::-1]:
-                walk.show = note
-                walk_on(curve, walk)
-                if walk.is_closed:
-                    walks = [walk]
-                    break
-        except KeyboardInterrupt:
-            pass
+    name, walks = curve.family.name, walked(curve, starts, progress, "continuation")
     items = walks[-1].items
     if len(walks) == 2:
         back = walks[0].items[::-1]
         items = [*back[:-1], *items] if origin is None else [*back, origin, *items]
-    last = lambda walk: next(item for item in walk.items[::-1] if isinstance(item, Place))
-    ends = [f"At {name} = {last(walk).node.u[-1]:.8g} {walk.end}." for walk in walks]
+    ends = [f"At {name} = {walk.last.u[-1]:.8g} {walk.end}." for walk in walks]
     if origin is not None and origin.kind in _ORIGINS:
         ends.insert(0, f"At {name} = {origin.u[-1]:.8g} it {_ORIGINS[origin.kind]}.")
     return _result(curve, items, " ".join(ends))
@@ -324,18 +335,18 @@ def _result(curve: Curve, items: list[Place | Located], message: str) -> Branch:
         y, system = layout.unflatten(item.u[:-1]), family.system_at(item.u)
         points.append(Bifurcation(item.kind, float(item.u[-1]), y, system, len(nodes), curve, item))
     us, spectra = np.array([node.u for node in nodes]), np.array([node.shown for node in nodes])
-    if getattr(family, "leading", None) and any((node.margins > 0).all() for node in nodes):
+    if family.setting.leading and any((node.margins > 0).all() for node in nodes):
         warnings.warn(
             f"On part of the branch all {spectra.shape[1]} leading values are unstable, so further "
             "bifurcations there are not seen. Pass a larger leading=.",
             stacklevel=5,
         )
-    payoffs, periods = np.array([(node.lap.payoff, node.lap.duration) for node in nodes]).T
+    payoffs, periods = np.array([(node.cycle.payoff, node.cycle.duration) for node in nodes]).T
     return Branch(
         name=family.name,
         values=us[:, -1],
         ys=layout.unflatten(us[:, :-1]),
-        stable=np.array([(node.margins < 0).all() for node in nodes]),
+        stable=np.array([_is_stable(node) for node in nodes]),
         mean_payoff=payoffs / periods if family.is_orbit else payoffs,
         points=tuple(points),
         message=message,
@@ -343,6 +354,11 @@ def _result(curve: Curve, items: list[Place | Located], message: str) -> Branch:
         _periods=periods if family.is_orbit else None,
         _starts=layout.unflatten(np.array([node.starts for node in nodes])),
     )
+
+
+def _is_stable(node: Node) -> bool:
+    growth = node.margins.max(initial=-np.inf)
+    return bool(is_stable(Leading(growth, node.noise, np.nan, True)))  # type: ignore[arg-type]
 
 
 def _split_off(came: Curve, point: Located, progress: bool | None) -> Branch:

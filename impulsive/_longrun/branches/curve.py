@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from impulsive._longrun.branches.family import Family, Node
+from impulsive._longrun.branches.krylov import family_for
 
 _ITERATIONS = 8
 # Newton's method is done when its step is this many tolerances, or has stopped shrinking under the
@@ -23,66 +24,65 @@ class Place(NamedTuple):
 class Curve:
     """Lengths are measured in each component's greatest size so far, and the bounds' width."""
 
-    def __init__(self, family: Family, bounds: tuple[float, float], start: Node) -> None:
-        self.family, self.bounds = family, bounds
-        self._sizes: np.ndarray = np.zeros(len(start.u) - 1)
-        self.note(start)
+    def __init__(self, family: Any, bounds: Any, start: Node) -> None:
+        """`bounds` are those of the last entry of `u`, or a row for each of its last entries."""
+        self.family, self.limits = family, np.reshape(bounds, (-1, 2))
+        self.bounds = float(self.limits[-1, 0]), float(self.limits[-1, 1])
+        self._sizes = start.sizes
 
     @cached_property
     def at_rest(self) -> Family:
         """The equilibria of the same flow."""
-        return self.family.of(
-            self.family.setting._replace(is_orbit=False, cycles=1), self.family.name
-        )
+        return family_for(self.family.setting._replace(is_orbit=False, cycles=1), self.family.name)
+
+    @property
+    def bounded(self) -> list[tuple[int, np.ndarray]]:
+        """Each parameter's place in `u`, from its end, and its bounds."""
+        return list(enumerate(self.limits, -len(self.limits)))
 
     def note(self, node: Node) -> None:
-        self._sizes = np.max([self._sizes, np.abs(node.lap.low), np.abs(node.lap.high)], axis=0)
-
-    def margin_noise(self, node: Node) -> float:
-        if self.family.is_orbit:
-            return self.family.multiplier_noise
-        return self.family.spectrum_rtol(node) * float(np.abs(node.spectrum).max(initial=0))
+        self._sizes = np.maximum(self._sizes, node.sizes)
 
     def unstable_count(self, node: Node) -> int:
-        return int((node.margins > self.margin_noise(node)).sum())
+        return int((node.margins > node.noise).sum())
 
     def scale(self, node: Node, tangent: np.ndarray | None = None) -> np.ndarray:
-        width = width_at(self.bounds, node.u[-1])
+        widths = [width_at(bounds, node.u[place]) for place, bounds in self.bounded]
         sizes = np.where(self._sizes > 0, self._sizes, self._sizes.max() or 1)
         # A component that has only begun to grow goes by how fast it does so with the parameter.
         if tangent is not None and tangent[-1]:
             with np.errstate(over="ignore"):
-                reach = np.abs(tangent[:-1] / tangent[-1]) * width
+                reach = np.abs(tangent[: len(sizes)] / tangent[-1]) * widths[-1]
             sizes = np.maximum(sizes, np.minimum(reach, 30 * sizes))
-        return np.append(sizes, width)
+        return np.append(sizes, widths)
 
     def tangent(self, node: Node, like: np.ndarray) -> np.ndarray | None:
         """The direction of the curve that agrees with `like`, at any length."""
         scale = self.scale(node, like)
-        found = node.move(scale, like / scale**2, np.zeros(len(node.residual)), 1.0)
+        found = node.move(scale, like / scale**2, is_tangent=True)
         return None if found is None else found / np.linalg.norm(found / scale)
 
     def corrected(self, guess: np.ndarray, normal: np.ndarray, near: Node) -> "Corrected":
         """The solution in the plane through `guess` with that normal."""
-        u, last = guess, np.inf
+        u, last, node, scale = guess, np.inf, near, self.scale(near)
         for _ in range(_ITERATIONS):
-            node = self.family.at(u, float(near.lap.pace))
-            scale = self.scale(near)
-            step = node.move(scale, normal, -node.residual, 0.0) if node.is_fine else None
+            node = self.family.at(
+                u, node if self.family.is_orbit and self.family.has_lags else near
+            )
+            step = node.move(scale, normal, is_tangent=False) if node.is_fine else None
             if step is None:
                 return Corrected(node, False)
-            allowed = np.append(node.tolerance, 0) + 10 * self.family.rtol * node.noise_scale(scale)
-            length = (np.abs(step) / (allowed + 1e-300)).max()
+            length = (np.abs(step) / (node.allowed(scale) + 1e-300)).max()
             if length <= _CONVERGED or (length <= _STALLED and length > last / 4):
                 return Corrected(node, True)
             if length > last and last < np.inf and (np.abs(step / scale).max() > 1e-6):
                 break
             u, last = u + step, length
-            u[-1] = np.clip(u[-1], *self.bounds)
+            u[-len(self.limits) :] = u[-len(self.limits) :].clip(*self.limits.T)
         return Corrected(node, False)
 
 
-def room_for(direction: np.ndarray) -> float:
+def step_factor(direction: np.ndarray) -> float:
     """How many times longer a step may be for being shared among many components.
 
     Else a branch of n cells would have the root of n times as many points.

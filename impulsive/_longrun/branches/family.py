@@ -1,56 +1,36 @@
 """The equations of an equilibrium or an orbit, for every value of one or two parameters."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from impulsive._core.arrays import Array
 from impulsive._core.failures import taking_notes
-from impulsive._core.needs import Need, granting
+from impulsive._core.needs import Need, meeting_needs
 from impulsive._core.state import Layout
 from impulsive._core.status import Status, describe
 from impulsive._core.system import System
-from impulsive._longrun.cycles import cycle_of, prepare_cycles
-from impulsive._longrun.flows import across_slides, flow_of, rates, slide_count, slide_near
-from impulsive._longrun.laps import Lap, linearise
-from impulsive._longrun.levels import at_level
-from impulsive._longrun.options import may_turn_stiff, prepare_search
-from impulsive._longrun.totals import totals_at
+from impulsive._longrun.maps.base import Map
+from impulsive._longrun.maps.cycle import Cycle
+from impulsive._longrun.maps.flow import FlowMap
+from impulsive._longrun.maps.periods import Kind, first_map
+from impulsive._longrun.maps.poincare import PoincareMap
+from impulsive._longrun.maps.rest import RestMap, across_slides, slide_near
+from impulsive._longrun.options import may_turn_stiff, prepare_cycles, prepare_search
+from impulsive._longrun.search.derivatives import at_moving_level
+from impulsive._longrun.search.root import kind_for
+from impulsive._longrun.search.totals import Totals, totals_of
+from impulsive._longrun.spectra import columns_at_rest, equation_from, roots_of
 from impulsive._tracing.compiled import Compiled
 
-
-class Node(NamedTuple):
-    """A trial solution. `u` is the state followed by the parameters."""
-
-    u: np.ndarray
-    lap: Lap
-    residual: np.ndarray
-    jacobian: np.ndarray  # of the residual, in `u`
-    tolerance: np.ndarray
-    spectrum: np.ndarray  # the multipliers or the eigenvalues, the least stable first
-    margins: np.ndarray  # of each of those: above 0 if it is unstable
-    shown: np.ndarray  # the spectrum with no total held, and no pull to a switch
-    starts: np.ndarray  # of each of the laps that make the cycle
-
-    @property
-    def is_fine(self) -> bool:
-        return bool(self.lap.verdict.status >= 0 and np.isfinite(self.residual).all())
-
-    @property
-    def halfway(self) -> np.ndarray | None:
-        """The state after half the cycle, if that is whole laps too."""
-        return None if len(self.starts) % 2 else self.starts[len(self.starts) // 2]
-
-    def move(self, scale: np.ndarray, normal: np.ndarray, change: np.ndarray, along: float) -> Any:
-        return _solved(self, scale, normal, change, along)
-
-    def noise_scale(self, scale: np.ndarray) -> np.ndarray:
-        return _noise_scale(self, scale)
+GRAZING = "a jump is gained or lost there (grazing)"
+_NEAR_CRITICAL = 1e-4  # a margin that is a larger share of the spectrum is clear of any error
 
 
 class Setting(NamedTuple):
@@ -62,53 +42,179 @@ class Setting(NamedTuple):
     period: Any
     cycles: int
     options: dict[str, Any]
+    leading: int | None = None  # how many values are watched, if not all
+    section: int = 0
     start: tuple[np.ndarray, bool] | None = None  # if there are totals: the user's y0 and `settle`
 
 
-class _Notes(NamedTuple):
-    heading: Array | None  # of a free cycle
-    totals: Array  # how many
-    slides: Array
+class Notes(NamedTuple):
+    """What a cycle shows besides its end."""
+
+    heading: Any  # of a free cycle
+    totals: Any  # how many
+    slides: Any
 
 
-class Laps:
-    """A compiled function whose second result is a lap. It turns to a stiff solver if it must."""
+@dataclass(eq=False)
+class Node:
+    """A trial solution. What is dear is worked out when it is read."""
 
-    def __init__(self, function: Any, system: System, example: Any, may_turn: bool) -> None:
-        self._compile, self._may_turn = partial(Compiled, function, system, *example), may_turn
-        self._compiled: Compiled | None = None
+    family: Any  # a `Family`, or that of a bifurcation
+    u: np.ndarray  # the state, and then the parameters
+    cycle: Any  # a `Cycle` of NumPy's arrays
+    residual: np.ndarray
+    tolerance: np.ndarray
+    starts: np.ndarray  # of each of the map's cycles that make the orbit's
+    notes: Notes
+    border: Any = field(default=None, kw_only=True)  # the scale and the normal of its last move
 
-    def __call__(self, *args: Any) -> Any:
-        self._compiled = self._compiled or self._compile()
-        result = self._compiled(*args)
-        if self._may_turn and result[1].verdict.status == Status.STIFF:
-            with granting(Need.STIFF_METHOD):
-                self._compiled, self._may_turn = self._compile(), False
-            return self(*args)
-        return result
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        """Of the residual, in `u`."""
+        slopes = self.family.linearised(self.u, self.time_scale)[0]
+        return slopes - self.family.is_orbit * np.eye(*slopes.shape)
+
+    @cached_property
+    def spectrum(self) -> np.ndarray:
+        """The multipliers or the eigenvalues, the least stable first, but for those of totals."""
+        values = self.family.spectrum(self)
+        return values[np.argsort(-margins_of(values, self.family.is_orbit), kind="stable")]
+
+    @cached_property
+    def margins(self) -> np.ndarray:
+        """Of each of those: above 0 if it is unstable."""
+        return margins_of(self.spectrum, self.family.is_orbit)
+
+    @cached_property
+    def shown(self) -> np.ndarray:
+        """The spectrum with no total held, and no pull to a switch."""
+        values, is_orbit, (_, totals, slides) = self.spectrum, self.family.is_orbit, self.notes
+        if not is_orbit:
+            pulled = slides + totals * (self.family.setting.leading is None)
+            values = np.where(across_slides(np, values, pulled, self.time_scale), -np.inf, values)
+        values = np.append(np.full(totals, is_orbit), values)
+        order = np.argsort(-(np.abs(values) if is_orbit else values.real), kind="stable")
+        return values[order[: len(self.spectrum)]]
+
+    @cached_property
+    def noise(self) -> float:
+        """In the margins. Near a branch point rounding moves the node, and them with it."""
+        noise, size = self.family.noise(self), 1.0
+        if not self.family.is_orbit:
+            size = float(np.abs(self.spectrum[np.isfinite(self.spectrum)]).max(initial=0))
+        if self.border is None or np.abs(self.margins).min(initial=np.inf) > _NEAR_CRITICAL * size:
+            return noise
+        errors = self.cycle.noise + self.family.is_orbit * self.tolerance / 100
+        errors = np.pad(errors, (0, len(self.whole_residual) - len(errors)))
+        scale, normal = self.border
+        move = self.but().solved(scale, normal, errors * np.cos(2 * np.arange(len(errors))), 0.0)
+        return noise if move is None else noise + size * float(np.abs(move / scale).max())
+
+    @property
+    def whole_residual(self) -> np.ndarray:
+        return self.residual
+
+    @property
+    def time_scale(self) -> float:
+        """For an equilibrium, it is the rate at which totals and switches pull."""
+        return float(self.cycle.time_scale)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.maximum(np.abs(self.cycle.low), np.abs(self.cycle.high))
+
+    @property
+    def is_fine(self) -> bool:
+        return bool(self.cycle.verdict.status >= 0 and np.isfinite(self.residual).all())
+
+    @property
+    def trouble(self) -> str:
+        """Why a branch cannot go on to this node, if it cannot."""
+        if self.cycle.verdict.status == Status.NO_RETURN:
+            return GRAZING
+        system, layout = self.family.setting[:2]
+        names = tuple(jump.name for jump in system.jumps)
+        status, time, detail = self.cycle.verdict
+        return (
+            ""
+            if self.is_fine
+            else f"it fails: {describe(status, time, detail, names, layout)[:-1]}"
+        )
+
+    @property
+    def halfway(self) -> np.ndarray | None:
+        """The state after half the cycle, if that is whole cycles of the map too."""
+        return None if len(self.starts) % 2 else self.starts[len(self.starts) // 2]
+
+    def but(self, **fields: Any) -> Self:
+        vars(new := copy(self)).update(fields)
+        return new
+
+    def allowed(self, scale: np.ndarray) -> np.ndarray:
+        """A move that the solver's error could explain. What others feed is known no better."""
+        inputs = np.append(np.abs(self.u[:-1]), abs(self.u[-1]) + 1e-3 * scale[-1])
+        matrix = np.abs(np.nan_to_num(self.jacobian, posinf=0, neginf=0))
+        damping = np.maximum(np.diagonal(matrix), (matrix * scale).max(1) / scale[:-1])
+        fed = np.minimum(matrix @ inputs / np.where(damping > 0, damping, 1), scale[:-1])
+        return np.append(self.tolerance, 0) + 10 * self.family.rtol * np.append(fed, inputs[-1])
+
+    def move(self, scale: np.ndarray, normal: np.ndarray, is_tangent: bool) -> np.ndarray | None:
+        """Newton's step across the normal, or the tangent along it."""
+        self.border = scale, normal
+        return self.solved(scale, normal, self.whole_residual * (not is_tangent), float(is_tangent))
+
+    def solved(
+        self, scale: np.ndarray, normal: np.ndarray, residual: np.ndarray, along: float
+    ) -> Any:
+        """By a bordered system, the move that undoes `residual` and goes `along` the normal.
+
+        What is exactly 0 and fed by nothing, like an absent species, stays exactly 0.
+        """
+        absent = (self.u[:-1] == 0) & (self.residual == 0)
+        for _ in absent:
+            fed = (self.jacobian[:, np.append(~absent, True)] != 0).any(1)
+            if not (absent & fed).any():
+                break
+            absent &= ~fed
+        live = np.append(~absent, True)
+        # In each component's own size, so that one in a deep trough keeps its digits.
+        units = np.append(np.abs(self.u[:-1]) + self.tolerance * 1e3, scale[-1])
+        units = np.where(units > 0, units, scale)[live]
+        matrix = np.vstack([self.jacobian[~absent], normal])[:, live] * units
+        sizes = np.abs(matrix).max(1)
+        if not (np.isfinite(matrix).all() and sizes.all()):
+            return None
+        wanted = np.append(-residual[~absent], along)
+        move = np.zeros(len(live))
+        try:
+            move[live] = units * np.linalg.solve(matrix / sizes[:, None], wanted / sizes)
+        except np.linalg.LinAlgError:
+            return None
+        return move if np.isfinite(move).all() else None
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
+    """One whose Jacobian is formed."""
+
     setting: Setting
     names: tuple[str, ...]
     rtol: float
-    repeats: int  # of the compiled lap in one cycle, so that a doubled orbit needs no new code
+    repeats: int  # of the compiled cycle in one orbit, so that a doubled orbit needs no new code
     is_free: bool  # whether it is of cycles that nothing drives
-    _lap: Laps
+    has_lags: bool
+    _code: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, setting: Setting, *names: str) -> Self:
-        system, layout, is_orbit, period, cycles, options, _ = setting
-        example = np.zeros(layout.size + len(names))
-        plan, inputs, settings = prepare_search(
-            system, layout.unflatten(example[: layout.size]), options
+        state = setting.layout.unflatten(np.zeros(setting.layout.size))
+        spec, inputs, settings = prepare_search(
+            setting.system, state, setting.options, not setting.is_orbit
         )
-        own, repeats = (1, cycles) if plan.model.is_timeless else (cycles, 1)
-        function = partial(_linearised, setting._replace(cycles=own), names)
-        compiled = Laps(function, system, (example, 0.0), may_turn_stiff(system, options))
-        is_free = is_orbit and period is None and not inputs.schedules
-        return cls(setting, names, float(settings.rtol), repeats, is_free, compiled)
+        is_free = setting.is_orbit and setting.period is None and not inputs.schedules
+        repeats = setting.cycles if cls is Family and spec.model.is_timeless else 1
+        setting = setting._replace(cycles=setting.cycles // repeats)
+        return cls(setting, names, float(settings.rtol), repeats, is_free, spec.model.has_lags)
 
     @property
     def name(self) -> str:
@@ -118,62 +224,168 @@ class Family:
     def is_orbit(self) -> bool:
         return self.setting.is_orbit
 
-    @property
-    def multiplier_noise(self) -> float:
-        return 100 * self.rtol
-
-    def spectrum_rtol(self, node: Node) -> float:
-        """How well eigenvalues are known, as a share of the largest."""
-        return 1e3 * float(np.finfo(node.u.dtype).eps)
+    def noise(self, node: Node) -> float:
+        """In the margins."""
+        if self.is_orbit:
+            return 100 * self.rtol
+        sizes = np.abs(node.spectrum[np.isfinite(node.spectrum)])
+        return 1e3 * float(np.finfo(node.u.dtype).eps * sizes.max(initial=0))
 
     def doubled(self) -> "Family":
         return replace(self, repeats=2 * self.repeats)
 
     def with_also(self, name: str) -> "Family":
-        return replace(Family.of(self.setting, *self.names, name), repeats=self.repeats)
+        setting = self.setting._replace(cycles=self.setting.cycles * self.repeats)
+        return Family.of(setting, *self.names, name)
 
-    def linearised(self, u: np.ndarray, pace: float) -> tuple[np.ndarray, Lap, _Notes, list[Any]]:
-        """The slopes of the whole cycle, the cycle, and the start of each lap.
+    def compiled(self, function: Callable[..., Any], u: np.ndarray, *args: Any) -> Any:
+        """`function(family, system_at, u, *args)`, with a stiff solver once that proves needed.
 
-        For an equilibrium, `pace` is the rate at which totals and switches pull.
+        It returns a result and a verdict.
         """
+        system, shapes = self.setting.system, tuple(np.shape(x) for x in jax.tree.leaves(args))
+
+        def attempt(granted: int) -> tuple[Any, int]:
+            if (key := (function, shapes, granted)) not in self._code:
+                self._code[key] = Compiled(partial(_with_systems, function, self), system, u, *args)
+            result, verdict = self._code[key](u, *args)
+            if verdict.status == Status.STIFF and may_turn_stiff(system, self.setting.options):
+                self._code["needs"] = int(Need.STIFF_METHOD)
+            return result, self._code.get("needs", 0)
+
+        return meeting_needs(attempt, self._code.get("needs", 0))
+
+    def linearised(
+        self, u: np.ndarray, time_scale: float
+    ) -> tuple[np.ndarray, Any, Notes, list[Any]]:
+        """The slopes of the whole orbit, its cycle, and the start of each of the map's."""
         size = self.setting.layout.size
-        (slopes, lap, notes), starts = self._lap(u, pace), [u[:size]]
+        (slopes, cycle, notes), starts = self.compiled(_linearised, u, time_scale), [u[:size]]
         for _ in range(1, self.repeats):
-            starts.append(lap.y)
-            more, later, notes = self._lap(np.append(lap.y, u[size:]), pace)
+            starts.append(cycle.end)
+            more, later, notes = self.compiled(
+                _linearised, np.append(cycle.end, u[size:]), time_scale
+            )
             slopes = _product(more, np.vstack([slopes, np.eye(len(u))[size:]]))
-            lap = lap.then(later)
-        return slopes, lap if self.is_orbit else lap._replace(pace=pace), notes, starts
+            cycle = cycle.then(later)
+        return slopes, cycle, notes, starts
 
-    def at(self, u: np.ndarray, pace: float) -> Node:
-        slopes, lap, notes, starts = self.linearised(u, pace)
+    def at(self, u: np.ndarray, near: Node | float) -> Node:
+        """`near` is a node close by, or only its time scale."""
+        slopes, cycle, notes, starts = self.linearised(u, getattr(near, "time_scale", near))  # type: ignore[arg-type]
         y, identity = starts[0], float(self.is_orbit)
-        signed = (lap.low <= 0) & (lap.high >= 0)
-        tolerance = 10 * self.rtol * (np.abs(y) + signed * lap.swing) + lap.noise * identity
-        spectrum = _spectrum(slopes[:, : len(y)], notes.heading)
-        margins = margins_of(spectrum, self.is_orbit)
-        order = np.argsort(-margins, kind="stable")
-        residual, jacobian = lap.y - identity * y, slopes - identity * np.eye(*slopes.shape)
-        shown = self._shown(spectrum := spectrum[order], notes, pace)
-        fields = tolerance, spectrum, margins[order], shown, np.array(starts)
-        return Node(u, lap, residual, jacobian, *fields)
+        node = Node(
+            self,
+            u,
+            cycle,
+            cycle.end - identity * y,
+            self.tolerance(y, cycle, identity),
+            np.array(starts),
+            notes,
+        )
+        return node.but(jacobian=slopes - identity * np.eye(*slopes.shape))
 
-    def _shown(self, spectrum: np.ndarray, notes: _Notes, pace: float) -> np.ndarray:
-        if not (count := int(notes.totals + notes.slides)):
-            return spectrum
-        rest = spectrum[~across_slides(np, spectrum, count, 0 if self.is_orbit else pace)]
-        neutral, across = np.full(notes.totals, self.is_orbit), np.full(notes.slides, -np.inf)
-        shown = np.concatenate([neutral, rest, across])
-        return shown[np.argsort(-(np.abs(shown) if self.is_orbit else shown.real), kind="stable")]
+    def tolerance(self, y: np.ndarray, cycle: Any, identity: float) -> np.ndarray:
+        passes_zero = (cycle.low <= 0) & (cycle.high >= 0)
+        return 10 * self.rtol * (np.abs(y) + passes_zero * cycle.swing) + cycle.noise * identity
+
+    def spectrum(self, node: Node) -> np.ndarray:
+        size, leading = self.setting.layout.size, self.setting.leading
+        if leading is None or self.is_orbit:
+            matrix = node.jacobian[:, :size] + self.is_orbit * np.eye(size)
+            return _eigenvalues(matrix, node.notes.heading)
+        columns = partial(self.compiled, _columns, node.u, node.time_scale)
+        return roots_of(equation_from(columns, size), leading, int(node.notes.totals)).others
 
     def system_at(self, u: np.ndarray) -> System:
         values = map(float, u[self.setting.layout.size :])
         return self.setting.system.replace(**dict(zip(self.names, values, strict=True)))
 
-    def why_it_failed(self, lap: Lap) -> str:
-        system, layout = self.setting[:2]
-        return describe(*lap.verdict, tuple(jump.name for jump in system.jumps), layout)
+    def map_of(
+        self, system: System, y: Array, time_scale: Array, is_dense: bool = True
+    ) -> "Prepared":
+        """For a system that is being traced, near the state `y`."""
+        setting = self.setting
+        state = setting.layout.unflatten(
+            lax.stop_gradient(y) if setting.start is None else setting.start[0]
+        )
+        with taking_notes():  # a stiff flow then stops early
+            if self.is_orbit:
+                spec, kind, inputs, settings, period = prepare_cycles(
+                    system, state, setting.period, setting.cycles, setting.options
+                )
+            else:
+                spec, inputs, settings = prepare_search(system, state, setting.options, True)
+                kind, period = kind_for(spec, Kind(FlowMap, 1), inputs, is_dense), None
+        first, periodicity = first_map(spec, kind, inputs, settings, period)
+        map = first = replace(first, section=setting.section)
+        if not self.is_orbit:
+            slide = slide_near(first, y, time_scale)
+            map = RestMap.of(first, slide=slide, pull=time_scale, is_on_its_piece=True)
+        return Prepared(map, first, periodicity, setting.start)
+
+
+class Prepared(NamedTuple):
+    map: Map
+    first: Map  # which leads in from the start
+    periodicity: Any
+    start: tuple[np.ndarray, bool] | None
+
+    def totals(self, x: Array, time_scale: Array) -> Totals | None:
+        if self.start is None:
+            return None
+        map = self.map
+        if isinstance(map, RestMap):
+            map, time_scale = map.undamped(), jnp.ones(())
+        return totals_of(map, x, map.blank(x, time_scale))
+
+    def held(self, totals: Totals | None) -> Map:
+        if totals is None or self.start is None:
+            return self.map
+        return replace(self.map, totals=at_moving_level(totals, self.first, self.start[1]))
+
+    def cycle(self, x: Array, time_scale: Array, totals: Totals | None) -> tuple[Cycle, Notes]:
+        map, none = self.held(totals), jnp.zeros((), int)
+        cycle = map.cycle(map.at_its_mark(x) if isinstance(map, PoincareMap) else x, time_scale)
+        verdict = cycle.verdict.unless(
+            ~self.periodicity.repeats, Status.NOT_PERIODIC, self.periodicity.culprit
+        )
+        notes = Notes(
+            heading=map.rate(cycle.end, modes=cycle.modes) if map.is_free else None,
+            totals=none if totals is None else totals.is_pivot.sum(),
+            slides=map.slide_count if isinstance(map, RestMap) else none,
+        )
+        return cycle._replace(verdict=verdict), notes
+
+
+SystemAt = Callable[[Array], System]  # of the parameters
+
+
+def _with_systems(function: Any, family: Family, system: System, u: Array, *args: Any) -> Any:
+    system_at = lambda values: system.replace(
+        **{name: values[i] for i, name in enumerate(family.names)}
+    )
+    return function(family, system_at, u, *args)
+
+
+def _linearised(family: Family, system_at: SystemAt, u: Array, time_scale: Array) -> Any:
+    size = family.setting.layout.size
+
+    def moved(u: Array) -> Any:
+        prepared = family.map_of(system_at(u[size:]), u[:size], time_scale)
+        cycle, notes = prepared.cycle(u[:size], time_scale, prepared.totals(u[:size], time_scale))
+        return cycle.end, (cycle, notes)
+
+    slopes, (cycle, notes) = jax.jacfwd(moved, has_aux=True)(u)
+    return (slopes, cycle, notes), cycle.verdict
+
+
+def _columns(
+    family: Family, system_at: SystemAt, u: Array, time_scale: Array, places: Array
+) -> Any:
+    size = family.setting.layout.size
+    rest: Any = family.map_of(system_at(u[size:]), u[:size], time_scale).map
+    return columns_at_rest(rest, u[:size], places), rest.blank(u[:size], time_scale).verdict
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -185,8 +397,8 @@ def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.where((first == 0) | (second == 0), 0, first * second).sum(1)
 
 
-def _spectrum(matrix: np.ndarray, heading: np.ndarray | None) -> np.ndarray:
-    """The eigenvalues; with a `heading`, those across it. Columns that overflowed give infinity."""
+def _eigenvalues(matrix: np.ndarray, heading: np.ndarray | None) -> np.ndarray:
+    """With a `heading`, those across it. Columns that overflowed give infinity."""
     if heading is not None and np.isfinite(heading).all() and heading.any():
         along = np.abs(heading).argmax()
         others = np.arange(len(heading)) != along
@@ -196,91 +408,7 @@ def _spectrum(matrix: np.ndarray, heading: np.ndarray | None) -> np.ndarray:
     return np.append(np.full((~finite).sum(), np.inf), values)
 
 
-def _linearised(
-    setting: Setting, names: tuple[str, ...], system: System, u: Array, pace: Array
-) -> Any:
-    def moved(u: Array) -> Any:
-        y, values = u[: -len(names)], u[-len(names) :]
-        trial = system.replace(**{name: values[i] for i, name in enumerate(names)})
-        with taking_notes():  # a stiff flow then stops early
-            lap, notes = _lap_of(setting._replace(system=trial), y, pace)
-        return lap.y, (lap, notes)
-
-    slopes, (lap, notes) = jax.jacfwd(moved, has_aux=True)(u)
-    return slopes, lap, notes
-
-
-def lap_from(cycle: Any, y: Array, pace: Array) -> Lap:
-    return cycle.lap(cycle.at_its_mark(y) if cycle.is_free else y, pace)
-
-
-def _lap_of(setting: Setting, y: Array, pace: Array) -> tuple[Lap, _Notes]:
-    system, layout, is_orbit, period, cycles, options, start = setting
-    state, none = layout.unflatten(y if start is None else start[0]), jnp.zeros((), int)
-    slide = None
-    if is_orbit:
-        cycle, rhythm = cycle_of(*prepare_cycles(system, state, period, cycles, options))
-    else:
-        cycle, rhythm = flow_of(*prepare_search(system, state, options))
-        slide = slide_near(cycle, y, pace)
-
-    def lap_on(cycle: Any, y: Array) -> Lap:
-        if not is_orbit:
-            return rates(cycle, slide, y, is_on_its_piece=True)
-        return lap_from(cycle, y, pace)
-
-    lap, count = lap_on(cycle, y), none
-    heading = cycle.rate(lap.y, modes=lap.modes) if cycle.is_free else None
-    if start is not None:
-        fixed, at = replace(cycle, inputs=lax.stop_gradient(cycle.inputs)), lax.stop_gradient(y)
-        totals = totals_at(fixed, at, pace if is_orbit else 1.0)
-        totals = totals.kept_by(linearise(partial(lap_on, fixed), at), float(is_orbit))
-        lap = at_level(cycle, start[1], totals, lap, y, None if is_orbit else pace)
-        count = totals.weights.any(1).sum()
-    verdict = lap.verdict.unless(~rhythm.repeats, Status.NOT_PERIODIC, rhythm.culprit)
-    return lap._replace(verdict=verdict), _Notes(heading, count, slide_count(cycle.plan, slide))
-
-
-def _noise_scale(node: Node, scale: np.ndarray) -> np.ndarray:
-    """A component that the others feed can be known only as well as they are."""
-    inputs = np.append(np.abs(node.u[:-1]), abs(node.u[-1]) + 1e-3 * scale[-1])
-    matrix = np.abs(np.nan_to_num(node.jacobian, posinf=0, neginf=0))
-    own = np.maximum(np.diagonal(matrix), (matrix * scale).max(1) / scale[:-1])
-    fed = matrix @ inputs / np.where(own > 0, own, 1)
-    return np.append(np.minimum(fed, scale[:-1]), inputs[-1])
-
-
-def _solved(
-    node: Node, scale: np.ndarray, normal: np.ndarray, change: np.ndarray, along: float
-) -> np.ndarray | None:
-    """The move of `u` that changes the residual by `change`, and goes `along` the normal.
-
-    What is exactly 0 and fed by nothing, like an absent species, stays exactly 0.
-    """
-    absent = (node.u[:-1] == 0) & (node.residual == 0)
-    for _ in absent:
-        fed = (node.jacobian[:, np.append(~absent, True)] != 0).any(1)
-        if not (absent & fed).any():
-            break
-        absent &= ~fed
-    live = np.append(~absent, True)
-    # In each component's own size, so that one in a deep trough keeps its digits.
-    own = np.append(np.abs(node.u[:-1]) + node.tolerance * 1e3, scale[-1])
-    own = np.where(own > 0, own, scale)[live]
-    matrix = np.vstack([node.jacobian[~absent], normal])[:, live] * own
-    sizes = np.abs(matrix).max(1)
-    if not (np.isfinite(matrix).all() and sizes.all()):
-        return None
-    move = np.zeros(len(live))
-    try:
-        move[live] = own * np.linalg.solve(
-            matrix / sizes[:, None], np.append(change[~absent], along) / sizes
-        )
-    except np.linalg.LinAlgError:
-        return None
-    return move if np.isfinite(move).all() else None
-
-
 def margins_of(spectrum: np.ndarray, is_orbit: bool) -> np.ndarray:
+    """They are finite, also for a multiplier that has overflowed and a root that is lacking."""
     with np.errstate(invalid="ignore"):
-        return 1 - 2 / (1 + np.abs(spectrum)) if is_orbit else spectrum.real
+        return 1 - 2 / (1 + np.abs(spectrum)) if is_orbit else np.maximum(spectrum.real, -1e30)

@@ -6,6 +6,7 @@ from impulsive._core.system import Jump, System
 from impulsive._core.triggers import When
 from impulsive._longrun.branches.curve import Curve, Place
 from impulsive._longrun.branches.family import Family, Node
+from impulsive._longrun.branches.krylov import family_for
 from impulsive._longrun.branches.points import Located
 
 _SMALL = 0.02  # of the scale: a cycle that swings less, and shrinks, may be about to vanish
@@ -13,7 +14,7 @@ _TRIALS = 30
 
 
 def amplitude(curve: Curve, node: Node) -> float:
-    return float((node.lap.swing / curve.scale(node)[:-1]).max())
+    return float((node.cycle.swing / curve.scale(node)[:-1]).max())
 
 
 def hopf_ahead(curve: Curve, here: Place) -> list[Place | Located]:
@@ -21,7 +22,7 @@ def hopf_ahead(curve: Curve, here: Place) -> list[Place | Located]:
     node, scale, family = here.node, curve.scale(here.node), curve.family
     if not 0 < amplitude(curve, node) < _SMALL:
         return []
-    centre, turning = (node.lap.low + node.lap.high) / 2, 2 * np.pi / float(node.lap.pace)
+    centre, turning = (node.cycle.low + node.cycle.high) / 2, 2 * np.pi / node.time_scale
     inward = (centre - node.u[:-1]) / scale[:-1]
     if inward @ (here.tangent / scale)[:-1] <= 0:
         return []
@@ -38,10 +39,13 @@ def hopf_ahead(curve: Curve, here: Place) -> list[Place | Located]:
     period = family.repeats * 2 * np.pi / abs(rest.spectrum[pair[0]].imag)
     others = np.delete(rest.shown, np.abs(rest.shown[:, None] - rest.spectrum[pair]).argmin(0))
     shown = np.append(1, np.exp(others * period))
-    y, payoff = rest.u[:-1], rest.lap.payoff * period
-    last = node._replace(
+    y, payoff = rest.u[:-1], rest.cycle.payoff * period
+    last = node.but(
         u=rest.u,
-        lap=node.lap._replace(y=y, low=y, high=y, duration=period, payoff=payoff),
+        noise=node.noise,
+        margins=node.margins,
+        spectrum=node.spectrum,
+        cycle=node.cycle._replace(end=y, low=y, high=y, duration=period, payoff=payoff),
         shown=shown[np.argsort(-np.abs(shown), kind="stable")],
         starts=np.tile(y, (family.repeats, 1)),
     )
@@ -93,7 +97,9 @@ def newborn_cycles(came: Curve, point: Located) -> tuple[Family, Node, np.ndarra
     rate = lambda t, y, p: layout.flatten_result(flow(t, y, p), "The flow")[peak]
     jumps = [Jump(When(rate, direction=-1), name="peak"), *system.jumps]
     options = {name: getattr(system, name) for name in ("payoff_rate", "solver", "switches")}
-    marked = setting._replace(system=System(flow, jumps, system.params, **options), is_orbit=True)
+    marked = setting._replace(
+        system=System(flow, jumps, system.params, **options), is_orbit=True, section=0
+    )
     direction = np.append((vectors[:, i] / vectors[peak, i]).real * scale, 0)
-    lap = near.lap._replace(pace=2 * np.pi / values[i].imag, low=-scale, high=scale)
-    return came.family.of(marked, came.family.name), near._replace(lap=lap), direction
+    cycle = near.cycle._replace(time_scale=2 * np.pi / values[i].imag, low=-scale, high=scale)
+    return family_for(marked, came.family.name), near.but(cycle=cycle), direction

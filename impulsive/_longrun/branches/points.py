@@ -1,6 +1,6 @@
 """Locating the bifurcations between two places on a branch, and the ways that leave them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -142,6 +142,8 @@ def way_out(curve: Curve, point: Located) -> np.ndarray:
     """A direction in which the other branch leaves, across the one that came."""
     node, scale = point.before.node, curve.scale(point.before.node)
     size = len(scale) - 1
+    if curve.family.has_lags and curve.family.is_orbit:
+        return _way_out_with_a_past(curve, point)
     jacobian = (point.before.node.jacobian + point.after.node.jacobian) / 2
     matrix = np.nan_to_num(jacobian * scale / scale[:-1, None], posinf=0, neginf=0)
     if point.kind == "flip":
@@ -158,6 +160,24 @@ def way_out(curve: Curve, point: Located) -> np.ndarray:
     return direction * scale * np.sign(lead[np.abs(lead).argmax()])
 
 
+def _way_out_with_a_past(curve: Curve, point: Located) -> np.ndarray:
+    """By inverse iteration: the critical mode swamps the answer to any disturbance."""
+    near, scale = point.before.node, curve.scale(point.before.node)
+    node: Any = (curve.family.doubled() if point.kind == "flip" else curve.family).at(near.u, near)
+    probe = node.vector.units * node.vector.mesh.probe(np, len(scale) - 1, 0)
+    mode = node.solved(scale, np.eye(len(scale))[-1], probe, 0.0)
+    direction = (np.append(probe[: len(scale) - 1], 0) if mode is None else mode) / scale
+    if point.kind == "branch":
+        came = (point.after.node.u - near.u) / scale
+        direction -= came * (direction @ came) / (came @ came)
+    return (
+        direction
+        * scale
+        / np.linalg.norm(direction)
+        * np.sign(direction[np.abs(direction).argmax()])
+    )
+
+
 def way_to_extinction(curve: Curve, point: Located) -> tuple[np.ndarray, np.ndarray] | None:
     """If a species dies out at the point, and can stay absent: the point without it, and the
     direction of that branch.
@@ -167,6 +187,6 @@ def way_to_extinction(curve: Curve, point: Located) -> tuple[np.ndarray, np.ndar
     if not (is_gone & (np.abs(point.before.tangent) > _GONE**0.5 * scale)).any():
         return None
     u, onward = np.where(is_gone, 0, point.u), np.eye(len(scale))[-1]
-    node = curve.family.at(u + _NEAR * scale * onward, float(near.lap.pace))
+    node = curve.family.at(u + _NEAR * scale * onward, near)
     direction = None if node.residual[is_gone[:-1]].any() else curve.tangent(node, onward)
     return None if direction is None else (u, direction)

@@ -5,13 +5,14 @@ of each stability margin show that it stays clear of zero or runs one way.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
-from impulsive._core.status import Status
-from impulsive._longrun.branches.curve import Curve, Place, passes, room_for
-from impulsive._longrun.branches.family import Node
+from impulsive._core.progress import progress_bar
+from impulsive._longrun.branches.curve import Curve, Place, passes, step_factor
+from impulsive._longrun.branches.family import GRAZING, Node
 from impulsive._longrun.branches.hopf import amplitude, hopf_ahead
 from impulsive._longrun.branches.points import Located, between
 
@@ -20,6 +21,7 @@ _MOST_NODES = 20_000
 # The corrector may move a guess by this share of the step; and any component by the second share
 # of its own size, which keeps a small population from landing on the branch where it is absent.
 _OFF_COURSE, _OFF_SIZE = 0.05, 0.1
+_LEVEL = 1e-9  # of a tangent: a parameter that moves less runs along its bound, and not into it
 _ENDLESS = 1e12  # times the state's first size
 
 
@@ -30,17 +32,37 @@ class Walk:
     items: list[Place | Located]  # with the bifurcations among them, and a place at each end
     end: str = "it was interrupted"
     is_closed: bool = False
-    show: Callable[[Node], None] = field(default=lambda node: None, repr=False)
+
+    @property
+    def last(self) -> Node:
+        return next(item for item in self.items[::-1] if isinstance(item, Place)).node
 
 
-def walk_on(curve: Curve, walk: Walk) -> None:
+def walked(curve: Curve, starts: list[Place], progress: bool | None, label: str) -> list[Walk]:
+    """From the places next to the start: one that goes back, if any, and one onward."""
+    (low, high), name, seen = curve.bounds, curve.family.names[-1], [starts[0].node.u[-1]]
+    walks = [Walk([start]) for start in starts]
+    with progress_bar(progress, high - low, label) as show, suppress(KeyboardInterrupt):
+
+        def note(node: Node) -> None:
+            seen[:] = min(*seen, node.u[-1]), max(*seen, node.u[-1])
+            show(seen[1] - seen[0], f"{name} = {node.u[-1]:.6g}")
+
+        for walk in walks[::-1]:
+            _walk_on(curve, walk, note)
+            if walk.is_closed:
+                return [walk]
+    return walks
+
+
+def _walk_on(curve: Curve, walk: Walk, show: Callable[[Node], None]) -> None:
     first = here = walk.items[0]
     assert isinstance(first, Place)
     assert isinstance(here, Place)
-    length = _FIRST * _room(curve, here)
+    length = _FIRST * _step_factor(curve, here)
     while len(walk.items) < _MOST_NODES:
         if (bound := _bound_reached(curve, here)) is not None:
-            walk.end = f"it reaches the {bound} bound"
+            walk.end = f"it reaches the {bound}"
             return
         if curve.family.is_free:
             if hopf := hopf_ahead(curve, here):
@@ -70,41 +92,50 @@ def walk_on(curve: Curve, walk: Walk) -> None:
             if is_closed:
                 walk.end, walk.is_closed = "it closes on itself", True
                 return
-        walk.show(here.node)
-        if np.abs(here.node.u[:-1]).max() > _ENDLESS * (np.abs(first.node.u[:-1]).max() or 1):
+        show(here.node)
+        if here.node.sizes.max() > _ENDLESS * (first.node.sizes.max() or 1):
             walk.end = "the state grows without bound"
             return
-        length = min(1.5 * length, _LONGEST * _room(curve, here))
+        length = min(1.5 * length, _LONGEST * _step_factor(curve, here))
     walk.end = f"it has {_MOST_NODES:,} points, the limit"
 
 
-def _room(curve: Curve, place: Place) -> float:
-    return room_for(place.tangent / curve.scale(place.node, place.tangent))
+def _step_factor(curve: Curve, place: Place) -> float:
+    return step_factor(place.tangent / curve.scale(place.node, place.tangent))
 
 
 def _bound_reached(curve: Curve, place: Place) -> str | None:
-    value, heading = place.node.u[-1], place.tangent[-1]
-    # At an open end of a parameter's range, such as a period of 0, nothing can be solved.
-    near = 4 * _SHORTEST * curve.scale(place.node)[-1]
-    if value <= curve.bounds[0] + near and heading < 0:
-        return "lower"
-    return "upper" if value >= curve.bounds[1] - near and heading > 0 else None
+    scale = curve.scale(place.node)
+    direction = place.tangent / scale / np.linalg.norm(place.tangent / scale)
+    for (i, bounds), name in zip(curve.bounded, curve.family.names, strict=True):
+        for sign, bound, side in zip((-1, 1), bounds, ("lower", "upper"), strict=True):
+            # At an open end of a parameter's range, such as a period of 0, nothing can be solved.
+            is_there = sign * (place.node.u[i] - bound) >= -4 * _SHORTEST * scale[i]
+            if is_there and sign * direction[i] > _LEVEL * (len(curve.limits) > 1):
+                return f"{side} bound" + f" of {name}" * (len(curve.limits) > 1)
+    return None
+
+
+def _nearest_bound(curve: Curve, u: np.ndarray, direction: np.ndarray) -> tuple[float, int, float]:
+    """How far along the direction it is, its parameter's place, and its value."""
+    ahead = [(i, bounds[int(direction[i] > 0)]) for i, bounds in curve.bounded]
+    distances = [((bound - u[i]) / direction[i], i, bound) for i, bound in ahead if direction[i]]
+    return min((found for found in distances if found[0] > 0), default=(np.inf, -1, np.nan))
 
 
 def _step(curve: Curve, here: Place, length: float) -> tuple[list[Place], str]:
     """The two places of a step, as far as they were found, and what is wrong with it."""
     scale = curve.scale(here.node, here.tangent)
     direction = here.tangent / np.linalg.norm(here.tangent / scale)
-    room = (curve.bounds[int(direction[-1] > 0)] - here.node.u[-1]) / (direction[-1] or np.nan)
-    lands = 0 < room <= length
-    length = room if lands else length
+    distance = _nearest_bound(curve, here.node.u, direction)[0]
+    lands, length = distance <= length, min(distance, length)
     places = [here]
     for last in False, True:
         place, trouble = _half_step(curve, places[-1], length / 2, scale, lands and last)
         places += [place] if place else []
         if trouble:
             return places[1:], trouble
-    hidden = _may_hide_a_crossing(curve, [place.node for place in places])
+    hidden = _may_hide_a_crossing([place.node for place in places])
     return places[1:], "its multipliers or eigenvalues change suddenly" * hidden
 
 
@@ -113,21 +144,16 @@ def _half_step(
 ) -> tuple[Place | None, str]:
     start, direction = here.node, here.tangent / np.linalg.norm(here.tangent / scale)
     guess, normal = start.u + length * direction, direction / scale**2
-    bound = curve.bounds[int(direction[-1] > 0)]
-    if direction[-1] and (lands or (guess[-1] - bound) * direction[-1] > 0):
-        guess = start.u + (bound - start.u[-1]) / direction[-1] * direction
-        guess[-1], normal = bound, np.eye(len(guess))[-1]
+    distance, i, bound = _nearest_bound(curve, start.u, direction)
+    if distance < (np.inf if lands else length):
+        guess = start.u + distance * direction
+        guess[i], normal = bound, np.eye(len(guess))[i]
     node, converged = curve.corrected(guess, normal, start)
-    grazing = "a jump is gained or lost there (grazing)"
-    if not node.is_fine:
-        is_lost = node.lap.verdict.status == Status.NO_RETURN
-        return (
-            None,
-            grazing if is_lost else f"it fails: {curve.family.why_it_failed(node.lap)[:-1]}",
-        )
-    is_longer = abs(node.lap.duration - start.lap.duration) > 0.2 * start.lap.duration
-    if (node.lap.counts != start.lap.counts).any() or (is_longer and length < 1e-6):
-        return None, grazing
+    if node.trouble and (converged or not node.is_fine):
+        return None, node.trouble
+    is_longer = abs(node.cycle.duration - start.cycle.duration) > 0.2 * start.cycle.duration
+    if (node.cycle.counts != start.cycle.counts).any() or (is_longer and length < 1e-6):
+        return None, GRAZING
     tangent = curve.tangent(node, direction) if converged else None
     if tangent is None:
         return None, "Newton's method fails: the solution ends, or has a corner, or is not isolated"
@@ -143,7 +169,8 @@ def _half_step(
     off |= turn > 4 * _OFF_COURSE
     # A long cycle may start next to where another of its laps does, and the rest tells them apart.
     off |= (
-        np.abs(node.starts - start.starts) > _OFF_SIZE * (scale[:-1] + np.abs(start.starts)) / 2
+        np.abs(node.starts - start.starts)
+        > _OFF_SIZE * (scale[: start.starts.shape[1]] + np.abs(start.starts)) / 2
     ).any()
     return Place(node, tangent), "it turns too sharply to follow" * bool(off)
 
@@ -154,9 +181,9 @@ def _is_corner(curve: Curve, here: Place, there: Place, length: float) -> bool:
     return bool(np.linalg.norm((there.node.u - here.node.u) / scale) <= 100 * length)
 
 
-def _may_hide_a_crossing(curve: Curve, nodes: list[Node]) -> bool:
+def _may_hide_a_crossing(nodes: list[Node]) -> bool:
     first, middle, last = margins = np.array([node.margins for node in nodes])
-    bend = np.abs(first - 2 * middle + last) - 100 * max(curve.margin_noise(node) for node in nodes)
+    bend = np.abs(first - 2 * middle + last) - 100 * max(node.noise for node in nodes)
     is_clear = (np.abs(np.sign(margins).sum(0)) == 3) & (np.abs(margins).min(0) > 2 * bend)
     return bool((~is_clear & (np.abs(last - first) < 4 * bend)).any())
 
@@ -166,7 +193,7 @@ def _has_rejoined(before: Place, after: Place) -> bool:
     if before.node.halfway is None or after.node.halfway is None:
         return False
     gaps = [place.node.halfway - place.node.u[:-1] for place in (before, after)]
-    size = np.abs(after.node.u[:-1]) + after.node.lap.swing + 1e-300
+    size = np.abs(after.node.u[:-1]) + after.node.cycle.swing + 1e-300
     is_apart = all(
         (np.abs(g) > 1e3 * p.node.tolerance).any()
         for g, p in zip(gaps, (before, after), strict=True)

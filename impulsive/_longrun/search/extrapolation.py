@@ -1,0 +1,163 @@
+"""Covering a slow approach to an attractor in leaps: 2^k cycles of the linearised map at once.
+
+A leap is accepted only if the linearisation still holds where it lands. So leaps follow the true
+path, away from unstable points too, and near a stable one they become Newton's method. It is the
+discrete kin of pseudo-transient continuation (Kelley and Keyes, 1998).
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from impulsive._integrate import choose
+from impulsive._longrun.linear.choice import linearisation_of
+from impulsive._longrun.linear.interface import Local
+from impulsive._longrun.linear.matrices import powers
+from impulsive._longrun.maps.base import Map
+from impulsive._longrun.maps.cycle import Cycle, Point, is_huge, rounding
+from impulsive._longrun.search import judge
+from impulsive._longrun.search.judge import HIGHEST_LEVEL, Approach
+from impulsive._longrun.search.newton import VANISHING
+
+_BEND = 0.03  # the share of a leap that may be due to what the linearisation leaves out
+_OVERSHOOT, _IN_ITS_PLACE = 0.2, 1e-3  # a leap this far past 0 stops this short of it, as shares
+_FADING = 1e-2  # a leap that leaves this share of what has all but vanished may be heading for 0
+_LOST_AT_THRESHOLD = 1e-5  # on a threshold of survival, a stock that falls to this share is gone
+_TRAVELLED = 1e6  # tolerances; a leap that long around a centre rode on the solver's damping
+# What still creeps after leaps of a billion cycles is left to `judge`. So is what would grow so
+# large that its drift is under this many tolerances, and could no longer be told from their error.
+_DRIFT_LEVEL, _RESOLVED = 30, 1e3
+# With a residual that is the solver's error, it ends after two whole leaps, or ten times as many
+# shorter ones. That many raise the level to the highest if they can.
+_STALLED, _WHOLE_LEAP = 20, 10
+
+
+class _Leaping(NamedTuple):
+    base: Point
+    local: Any
+    is_built: Array  # whether `local` belongs to `base`
+    level: Array
+    gain: Array  # how many times longer than its residual the last leap was
+    stalls: Array
+    turns: Array
+    is_fixed: Array
+    is_over: Array
+
+
+def extrapolate(map: Map, start: Cycle, most: Array | int) -> Approach:
+    """Leap from the end of `start` until it no longer moves."""
+    linear, time_scale = linearisation_of(map), start.time_scale
+    first_sizes = map.magnitudes(start.end)
+
+    def step(now: _Leaping) -> _Leaping:
+        base, is_first = now.base, now.turns == 0
+        x, residual = base.x, base.cycle.end - base.x
+        if linear.is_exact:
+            local = linear.local(map, base, now.gain)
+        else:
+            built = lambda: linear.local(map, base, now.gain)
+            local = lax.cond(now.is_built | is_first, lambda: now.local, built)
+        power, total = powers(local.square, now.level)
+        remainder = jnp.abs(power).sum(1).max()
+        is_whole = (remainder < 0.5) | (now.level == HIGHEST_LEVEL)
+        leap, allowed = local.apply(total, residual), linear.tolerance(map, base)
+
+        has_arrived = is_whole & (jnp.abs(leap) <= allowed).all()
+        closes = ~is_first & (jnp.abs(residual) <= 10 * allowed).all()
+        is_clear = jnp.abs(residual) > _RESOLVED * allowed
+        is_lost = jnp.abs(residual) < _RESOLVED * map.tolerance(base.cycle, x + leap)
+        outgrows = (is_clear & is_lost & (jnp.abs(leap) > jnp.abs(x))).any()
+        is_long = ((now.level >= _DRIFT_LEVEL) | outgrows) & ~(remainder < 0.5)
+        goes_nowhere = lambda: _goes_nowhere(map, base, local, closes, is_long)
+        is_neutral = lax.cond(closes | is_long, goes_nowhere, lambda: False)
+        is_exact = (jnp.abs(residual) <= rounding(map.magnitudes(x))).all()
+        is_last = ~is_first & (has_arrived | is_neutral | is_exact | (now.stalls >= _STALLED))
+
+        # The last visit tries exact zeros for what has all but vanished.
+        last = x + jnp.where(has_arrived, leap, 0)
+        lost = 10 * map.spread(map.floor(base.cycle))
+        lost += jnp.where(is_neutral, _LOST_AT_THRESHOLD, 0) * first_sizes
+        has_vanished = map.magnitudes(last) <= lost
+        onward = _onward(map, base, x + leap, is_whole, first_sizes)
+        aim = jnp.where(is_last, jnp.where(has_vanished, 0, last), onward)
+        is_plain = (now.level == 0) & ~is_last
+        aim = jnp.where(is_plain, base.cycle.end, map.admit(aim, base.cycle))
+        relative = jnp.where(is_first, 1, jnp.abs(residual / map.units(base.cycle, x)).max())
+        point = linear.visit(map, aim, time_scale, relative)
+
+        left = jnp.abs(point.cycle.end - aim)
+        is_no_worse = (left - jnp.where(has_vanished, 0, jnp.abs(residual)) <= allowed).all()
+        bend = lax.cond(
+            is_plain | is_last, lambda: 0.0, lambda: _bend(map, base, local, point, total, allowed)
+        )
+        is_accepted = point.cycle.is_fine & jnp.where(is_last, is_no_worse, bend <= _BEND)
+        is_accepted |= is_plain
+        rise = jnp.where(bend <= _BEND / 8, 3, jnp.where(bend <= _BEND / 2, 1, 0))
+        rise = jnp.where(remainder < VANISHING**2, 0, rise)
+        rise = jnp.where(is_first, linear.first_level, jnp.where(is_plain, 1, rise))
+        # Past the level that makes a leap whole, one less would be the same leap.
+        fall = jnp.where(remainder < VANISHING**2, jnp.maximum(now.level // 4, 1), 1)
+        level = jnp.clip(now.level + jnp.where(is_accepted, rise, -fall), 0, HIGHEST_LEVEL)
+
+        gain = jnp.maximum(jnp.sqrt((total[:, 0] ** 2).sum()), 1)
+        is_still = (left <= allowed).all() | (~is_accepted & (jnp.abs(residual) <= allowed).all())
+        stalls = jnp.where(is_still, now.stalls + jnp.where(is_whole, _WHOLE_LEAP, 1), 0)
+        is_fixed = is_last
+        if not linear.is_exact:  # where one more visit would cost a basis and an exact cycle
+            is_kept = (map.magnitudes(aim) > lost) | (aim == 0)
+            is_fixed |= (
+                ~is_first & is_accepted & is_whole & (is_kept & (gain * left <= allowed)).all()
+            )
+        base = choose(is_accepted, point, base)
+        is_over = is_fixed | ~base.cycle.is_fine | is_huge(base.x)
+        if map.is_free:
+            is_over |= judge.has_collapsed(base.cycle, start)
+        gain = jnp.where(is_accepted, gain, now.gain)
+        count = now.turns + 1
+        return _Leaping(base, local, ~is_accepted, level, gain, stalls, count, is_fixed, is_over)
+
+    none, no = jnp.zeros((), int), jnp.array(False)
+    unvisited = linear.unvisited(Point(start.end, start))
+    is_over = ~start.is_fine | is_huge(start.end)
+    local = linear.unbuilt(unvisited)
+    first = _Leaping(unvisited, local, no, none, jnp.ones(()), none, none, no, is_over)
+    end = lax.while_loop(lambda now: ~now.is_over & (now.turns < most), step, first)
+
+    has_travelled = (
+        abs(end.base.x - start.end) > _TRAVELLED * map.tolerance(start, start.end)
+    ).any()
+    circles = lambda: judge.neutral_values(map, end.local).circle
+    has_spiralled = lax.cond(has_travelled, circles, lambda: False)
+    point = end.base._replace(x=jnp.where(has_spiralled, start.end, end.base.x))
+    return Approach(point, end.is_fixed & ~has_spiralled, end.local.is_short)
+
+
+def _goes_nowhere(map: Map, point: Point, local: Local, closes: Array, is_long: Array) -> Array:
+    """In a family of solutions leaps would only follow the solver's error. A drift has no end."""
+    creeps = judge.is_creeping(map, point, local).any()
+    return judge.neutral_values(map, local).one & jnp.where(creeps, is_long, closes)
+
+
+def _onward(map: Map, base: Point, aim: Array, is_whole: Array, first_sizes: Array) -> Array:
+    """`aim`, with what dies out at exactly 0, and no dying stock turned into a negative one."""
+    x, sizes = base.x, map.magnitudes(base.x)
+    share = jnp.where(sizes <= VANISHING * first_sizes, _FADING, VANISHING)
+    is_dying = is_whole & (map.magnitudes(aim) <= share * sizes)
+    if map.is_free:  # with nothing left, no guard would fire
+        is_all = (map.state(is_dying) | (base.cycle.swing == 0)).all()
+        is_dying &= (map.spread(base.cycle.low) > 0) & ~is_all
+    overshoots = (jnp.sign(x) * aim <= rounding(x)) & (jnp.abs(aim) < _OVERSHOOT * jnp.abs(x))
+    return jnp.where(is_dying, 0, jnp.where(overshoots, _IN_ITS_PLACE * x, aim))
+
+
+def _bend(map: Map, base: Point, local: Local, point: Point, total: Array, allowed: Array) -> Array:
+    """How much of the leap to `point` the change in the map's value and slope could account for."""
+    leap = point.x - base.x
+    unforeseen = point.cycle.end - base.cycle.end - local.times(leap)
+    turned = linearisation_of(map).turn(map, base, local, point) / 2
+    effect = jnp.maximum(*(jnp.abs(local.apply(total, miss)) for miss in (unforeseen, turned)))
+    size = map.magnitudes(base.x) + map.magnitudes(point.x) + allowed
+    length = jnp.maximum((jnp.abs(leap) / size).max(), 1e-30)
+    excess = jnp.maximum(effect - local.noise(total, base, allowed) - allowed, 0)
+    return jnp.where(jnp.isfinite(effect).all(), (excess / size).max() / length, jnp.inf)
