@@ -53,6 +53,16 @@ def test_what_drifts_is_said_to(spelling):
     assert counter.status == gains.status == Status.DRIFTING
 
 
+@pytest.mark.parametrize("cells", [0, 39])
+def test_pools_that_are_fed_for_ever_have_no_equilibrium(cells):
+    """Far enough out, the inflow would be lost in the rounding of their exchange."""
+    flow = lambda t, y, p: jnp.append(0.3 + 0.7 * (y[1::-1] - y[:2]), 1 - y[2:])
+    ask = lambda **options: imp.equilibrium(
+        System(flow), np.arange(1.0, 3 + cells), throw=False, **options
+    )
+    assert (ask().status, ask(settle=False).status) == (Status.DRIFTING, Status.NOT_CONVERGED)
+
+
 def test_a_counter_beside_many_stocks_under_jit():
     system = System(lambda t, y, p: jnp.append(1.0, y[1:] * (1 - y[1:])))
     assert (

@@ -58,6 +58,8 @@ def judge(
     point = approach.point
     y, verdict = map.state(point.x), of_the_path(map, point, path, has_followed)
     is_settled = approach.is_fixed & _keeps_its_totals(map, point)
+    if isinstance(map, RestMap):
+        is_settled &= ~_has_outgrown_its_rates(map, path.origin, point.x)
     repeats = map.cycles * path.repeats_after
     verdict = verdict.unless(~is_settled & (repeats > 0), Status.LONGER_CYCLE, repeats)
     unsettled = Status.NOT_SETTLED if has_followed else Status.NOT_CONVERGED
@@ -177,7 +179,16 @@ def _is_crawling(map: Map, reached: Point, correction: Correction) -> Array:
     size = jnp.maximum(jnp.abs(y), jnp.abs(map.inputs.y0)).max()
     is_far = is_fixed & point.cycle.is_fine & (jnp.abs(point.x - y).max() > _NEARBY * size)
     is_under_way = is_moving(rest, y, rest.slide and rest.slide.modes).any()
-    return is_far & is_under_way & ~has_stayed_near(map, reached, correction)
+    is_root = ~_has_outgrown_its_rates(rest, y, point.x)
+    return is_far & is_under_way & is_root & ~has_stayed_near(map, reached, correction)
+
+
+def _has_outgrown_its_rates(rest: RestMap, guess: Array, root: Array) -> Array:
+    """Whether Newton's method only ran off to where a steady inflow is lost in rounding."""
+    rates, none = rest.undamped(), jnp.zeros(())
+    before, after = rates.cycle(guess, none), rates.cycle(root, none)
+    is_lost = (jnp.abs(before.end) > before.noise) & (jnp.abs(before.end) < _LOOSER * after.noise)
+    return (is_lost & (_NEARBY * jnp.abs(root) > jnp.abs(guess))).any()
 
 
 def _keeps_its_totals(map: Map, point: Point) -> Array:
