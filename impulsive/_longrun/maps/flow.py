@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from impulsive._compile.spectrum import spectrum
 from impulsive._core.status import Status
 from impulsive._integrate import fastest_rate
 from impulsive._longrun.maps.base import Map
@@ -79,6 +80,9 @@ class FlowMap(TimeMap):
         if self.spec.method.suits_stiff_flows:  # all looks calm once the fast part has settled
             before, after = (self.rate(state, modes=cycle.modes) for state in (self.state(x), y))
             is_short |= jnp.abs(after - before) < _BARELY_BEGUN * jnp.abs(after)
+            if self.is_dense:  # a matrix also shows a slow part that the fast one still hides
+                slowest = jnp.hypot(*spectrum(jax.jacfwd(self.rate)(y))).min()
+                is_short |= slowest * cycle.duration < _BARELY_BEGUN
         return (is_short & is_moving(self, y, cycle.modes)).any()
 
     def has_lost_its_rates(self, cycle: Cycle, x: Array) -> Array:

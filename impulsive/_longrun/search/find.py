@@ -174,7 +174,10 @@ def _rest_near(flow: Map, y: Array, slide: Slide | None, is_careful: Any) -> Res
 def _totals_of_flow(flow: Map, path: Transient, is_careful: Any) -> Totals | None:
     """At the start's level, if only the rounding of the rates can have moved them from it."""
     rates, y, y0 = RestMap.of(flow).undamped(), flow.state(path.cycle.end), flow.inputs.y0
-    if (totals := _totals(rates, y, first_cycle(rates, y), is_careful)) is None:
+    # Behind a very fast exchange, only a whole cycle shows that a sum is not kept after all. In a
+    # large state a long cycle's own rounding would hide the true ones.
+    tried, near = (flow, path.cycle) if flow.is_dense else (rates, first_cycle(rates, y))
+    if (totals := _totals(tried, y, near, is_careful)) is None:
         return None
     noise = jnp.fmax(*(rates.cycle(state, path.elapsed).noise for state in (y0, y)))
     is_kept = totals.have_level_of(y0, noise * path.elapsed) & flow.model.is_timeless
