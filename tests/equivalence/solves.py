@@ -16,7 +16,7 @@ from tests.equivalence.spellings import FORMS, Form, Spelling
 
 # A whole solve's error is that of a step, 1e-8, times what thousands of steps add up to.
 VALUES, SLOPES = 1e-5, 1e-4
-DIFFERENCES, NUDGE = 1e-3, 1e-5
+DIFFERENCES, NUDGES = 1e-3, (1e-5, 1e-7)
 PLAIN = Spelling()
 
 
@@ -99,15 +99,21 @@ def slopes_miss_differences(case):
         found = spellings.answer(case.family, numbers, fine)
         return np.append(found.values[-1], found.payoff)
 
-    differences = []
-    for name in spellings.moved_numbers(case.family):
-        nudge = NUDGE * max(abs(case.numbers[name]), 1e-3)
-        low, middle, high = (at(name, side * nudge) for side in (-1, 0, 1))
-        differences.append(np.array([middle - low, (high - low) / 2, high - middle]) / nudge)
+    def error_with(share):
+        differences = []
+        for name in spellings.moved_numbers(case.family):
+            nudge = share * max(abs(case.numbers[name]), 1e-3)
+            low, middle, high = (at(name, side * nudge) for side in (-1, 0, 1))
+            differences.append(np.array([middle - low, (high - low) / 2, high - middle]) / nudge)
+        errors = [elasticity_error(case, found, side) for side in np.stack(differences, -1)]
+        return np.min(errors, 0).max()
+
     found = spellings.slopes(*case, PLAIN)
-    errors = [elasticity_error(case, found, side) for side in np.stack(differences, -1)]
-    error = np.min(errors, 0).max()
-    return None if error <= DIFFERENCES else f"the slopes miss differences by {error:.2g}"
+    # The first nudge is too coarse where it moves a late pulse across part of a narrow season.
+    for share in NUDGES:
+        if (error := error_with(share)) <= DIFFERENCES:
+            return None
+    return f"the slopes miss differences by {error:.2g}"
 
 
 def shrunk(case, check):

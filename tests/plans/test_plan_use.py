@@ -114,3 +114,17 @@ def test_bad_input_is_refused_with_its_cause(change, words):
     given = {"system": WALK, "t_span": (0, 1), "y0": 0.0, "controls": {"u": (0, 1)}}
     with pytest.raises((ValueError, TypeError), match=words):
         imp.best_plan(**given | change)
+
+
+@pytest.mark.parametrize("t0", [0, 2000])
+def test_a_closed_season_holds_no_switch(t0):
+    # Full effort in 0.4 of each year is too little to hold Clark's stock, so it never slackens.
+    effort = lambda t, p: jnp.where(t % 1 < 0.4, p["E"], 0.0)
+    fishery = imp.System(
+        lambda t, x, p: 0.5 * x * (1 - x) - effort(t, p) * x,
+        params={"E": 0.0},
+        payoff_rate=lambda t, x, p: jnp.exp(-0.1 * (t - t0)) * (x - 0.1) * effort(t, p),
+    )
+    plan = imp.best_plan(fishery, (t0, t0 + 6), 0.45, {"E": (0, 0.6)})
+    assert plan.success and len(plan.switches["E"]) == 0
+    np.testing.assert_allclose(plan(t0 + 0.2 + np.arange(6))["E"], 0.6)

@@ -20,6 +20,7 @@ from impulsive._policy.plans.draft import Draft, Stages
 from impulsive._policy.plans.following import Tables, tables_of
 from impulsive._policy.plans.prices import Prices
 from impulsive._policy.plans.problem import Problem, Request, problem_of
+from impulsive._policy.plans.runs import Observer
 from impulsive._policy.plans.schedules import NONE
 from impulsive._policy.plans.shooting import Shooter, Typical
 
@@ -45,8 +46,8 @@ class Plan:
         Whether it is an optimum to 1e-6 of the value, and a plain solve keeps every constraint.
     message : str
     switches : dict
-        For each control, the times at which it meets or leaves a bound. For an array, an array of
-        such arrays.
+        For each control, the times at which it meets or leaves a bound, passing over those in which
+        it has no effect. For an array, an array of such arrays.
     system : System
         Follows the plan, whatever values its `params` show for the controls.
     solution : Solution
@@ -92,8 +93,9 @@ class Plan:
             found[place] = _changes(
                 problem, place, stages.end[fires], stages.pulsed[fires, i, None]
             )
-        pieces = stages.take(stages.length > 0)
+        has_effect = _has_effect(problem, self._draft)
         for i, place in enumerate(problem.flowing.places):
+            pieces = stages.take((stages.length > 0) & has_effect[:, i])
             found[place] = _changes(problem, place, pieces.start, pieces.flowing[:, i])
         named = problem.box.free.named(found)
         return {name: named[name] for name in problem.request.controls}
@@ -204,6 +206,28 @@ class Plan:
         steps = _STEP * np.where(own != 0, np.abs(own), np.inf).clip(max=self._draft.span)
         changes = [best_value(change) - best_value(-change) for change in np.diag(steps)]
         return layout.unflatten(np.array(changes) / (2 * steps))
+
+
+def _has_effect(problem: Problem, draft: Draft) -> np.ndarray:
+    """For each stage and flowing control. In a closed season it has none, and any value is best."""
+    stages, group = draft.stages, problem.flowing
+    found = np.zeros((len(stages), group.size), bool)
+    if not group.size:
+        return found
+    observer = Observer(problem)
+    # Early and late in the stage, so that a factor that passes through 0 does not deceive.
+    for share, states in (0.3, stages.state), (0.8, np.roll(stages.state, -1, 0)):
+        t, own = stages.start + share * stages.length, bernstein.value(stages.flowing, share)
+        others = np.where(group.high - own > own - group.low, 1, -1) * group.width / 4 + own
+
+        def seen(flowing: np.ndarray, t: np.ndarray = t, states: np.ndarray = states) -> np.ndarray:
+            values = observer(t, states, flowing, stages.pulsed, draft.constants)
+            return np.hstack([values.rates, values.path, values.guards])
+
+        usual = seen(own)
+        for i, is_moved in enumerate(np.eye(group.size, dtype=bool)):
+            found[:, i] |= (seen(np.where(is_moved, others, own)) != usual).any(1)
+    return found
 
 
 def _changes(problem: Problem, place: int, times: np.ndarray, values: np.ndarray) -> np.ndarray:
