@@ -191,8 +191,9 @@ _MESSAGES = {
     Status.NO_HEADWAY: (
         "The solve has stopped advancing at t = {t}: {jump} holds its steps so short that "
         "max_steps of them would not do. Look there for something that chatters, or that stays on "
-        "its threshold but for noise; smooth it, or leave a gap between on and off. If this is "
-        "only a passing burst, raise max_steps."
+        "its threshold but for noise; smooth it, or leave a gap between on and off. If a root is "
+        "taken of something that is all but 0, pass atol. If this is only a passing burst, raise "
+        "max_steps."
     ),
     Status.READ_PAST_END: (
         "From t = {t}, {read}. Positions start at 0. Lengthen the table or shorten the span; to "

@@ -174,7 +174,6 @@ class System:
     noise: Callable[..., Any] | None = None
     _history: Callable[..., Any] | None = None  # in the copy that a solve makes
     _rule: Any = None  # if one of its jumps is `Deciding`
-    _is_forgetful: bool = False  # whether its past is taken to be its present, as it is at rest
     _fixed: _Fixed
     _leaves: tuple[Any, ...]
 

@@ -17,14 +17,13 @@ from impulsive._integrate.derivatives.dual import Dual, applied, choose, part, p
 from impulsive._integrate.derivatives.rules import differentiable
 from impulsive._integrate.jumps.events import End
 from impulsive._integrate.overruns import overrun_at
-from impulsive._integrate.past.histories import with_more_room
 from impulsive._integrate.past.pieces import SHARES, TO_TERMS
 from impulsive._integrate.problem import KEPT_SPECS, Earlier, Inputs, Periodic, Settings, SolveSpec
 from impulsive._integrate.records.forward import Report, handing_on, integrate
 from impulsive._integrate.records.grid import step_times
 from impulsive._integrate.records.traced import evaluate as evaluate_traced
 from impulsive._integrate.retries import with_what_it_needs
-from impulsive._integrate.solve import prepare, solve, solve_prepared, stiff_if_need_be
+from impulsive._integrate.solve import prepare, solve, solve_prepared
 from impulsive._integrate.steps.matrices import implicit_euler
 from impulsive._integrate.steps.stability import fastest_rate
 
@@ -62,10 +61,8 @@ __all__ = [
     "solve",
     "solve_prepared",
     "step_times",
-    "stiff_if_need_be",
     "unless_biased",
     "verdict_for",
-    "with_more_room",
     "with_what_it_needs",
     "without_derivatives",
 ]

@@ -150,6 +150,8 @@ def on_first_piece(problem: Problem, inputs: Inputs) -> Problem:
         return problem
     inputs = lax.stop_gradient(inputs)
     modes = problem.switches.resolved(inputs.values, inputs.t0, inputs.y0)
+    if problem.order:
+        modes = problem.switches.untied(inputs.values, inputs.t0, inputs.y0, modes)
     return problem.at(problem.switches.on_one_side(modes))
 
 

@@ -73,6 +73,7 @@ def _spec_of(problem: Problem) -> SolveSpec:
         facts[name] = tuple(map(shown, getattr(model, name)))
     facts["names"] = (None,) * len(model.names)
     facts["layout"] = _outline(size=model.layout.size)
+    facts["rates"] = _outline(may_be_steep=model.rates.may_be_steep)
     facts["switches"] = problem.switches and _outline(guard_count=problem.switches.guard_count)
     return SolveSpec(_outline(**facts), _outline(order=problem.method.order))
 

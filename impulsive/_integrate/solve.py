@@ -1,6 +1,5 @@
 """The front door of the integrator."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
@@ -158,20 +157,6 @@ def solve_prepared(spec: SolveSpec, inputs: Inputs, settings: Settings, dense: b
     if is_plain((inputs, settings)):
         return solve_plain(spec, inputs, settings, dense, progress=False, may_turn=False)
     return solve_traced(spec, inputs, settings, dense)
-
-
-def stiff_if_need_be(
-    compute: Callable[..., Any], may_turn: bool, spec: SolveSpec, *args: Any
-) -> Any:
-    """`with_what_it_needs`, where the inputs and the settings are among other arguments."""
-    inputs = next(x for x in args if isinstance(x, Inputs))
-    settings = next(x for x in args if isinstance(x, Settings))
-
-    def with_these(spec: SolveSpec, given: Inputs, steering: Settings) -> Any:
-        swapped = (given if x is inputs else steering if x is settings else x for x in args)
-        return compute(spec, *swapped)
-
-    return with_what_it_needs(with_these, may_turn, spec, inputs, settings)
 
 
 def prepare(

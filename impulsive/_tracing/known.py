@@ -77,4 +77,4 @@ def _functions(system: System) -> list[Any]:
 
 
 def _outline(system: System) -> Hashable:
-    return system.switches, system._is_forgetful, *[jump._outline for jump in system.jumps]
+    return system.switches, *[jump._outline for jump in system.jumps]

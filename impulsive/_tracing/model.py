@@ -301,11 +301,3 @@ class Model:
         if version not in (known := vars(self).setdefault("_versions", {self.version: self})):
             known[version] = dataclasses.replace(self, version=version)
         return known[version]
-
-    def until_first_jump(self, count: int = 1) -> "Model":
-        """The model that ends when its first jump has fired so often."""
-        if count not in (known := vars(self).setdefault("_stopping", {})):
-            stopping = dataclasses.replace(self, terminal=(count, *self.terminal[1:]))
-            vars(stopping).update(rates=self.rates, switches=self.switches)
-            known.setdefault(count, stopping)
-        return known[count]

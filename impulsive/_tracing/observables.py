@@ -14,6 +14,7 @@ from impulsive._core.arrays import as_real, real
 from impulsive._core.state import Layout, flatten_state
 from impulsive._tracing.fresh import trace
 from impulsive._tracing.mistakes import advice_for
+from impulsive._tracing.smoothness import MOVED, RANDOM, Walk
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,17 @@ class Observable:
     @cached_property
     def digest(self) -> str | None:
         return digest_of(self.jaxpr)
+
+    def refuse_steps(self) -> None:
+        """An extreme may lie on a step, whose movement no derivative would see."""
+        walk = Walk(order=1)
+        walk.through(self.jaxpr, [0] * (len(self.jaxpr.invars) - 1) + [RANDOM | MOVED])
+        if walk.has_step:
+            raise ValueError(
+                "min and max give no derivatives for a function of the state that compares or "
+                "rounds it, as jnp.where does. If it is only a kink, write it with jnp.maximum or "
+                "jnp.minimum. For a step, make the threshold a When jump and read its events."
+            )
 
     def __call__(self, observed: tuple[Array, ...], y: Array) -> Array:
         """`observed` is a sign, and then what the function closes over."""

@@ -26,6 +26,7 @@ from impulsive._tracing.rewrite import (
 Values = tuple[Array, ...]
 
 _ROOTS = frozenset(["sqrt", "cbrt", "pow"])
+_ARCS = frozenset(["asin", "acos"])
 
 
 class Rates:
@@ -34,6 +35,7 @@ class Rates:
     def __init__(self, function: Callable[..., Array], names: frozenset[str], types: Any) -> None:
         self._function, self.names, self.types = function, names, types
         self.has_roots = has_roots(names)
+        self.may_be_steep = bool(names & (_ROOTS | _ARCS))  # without bound, at some point
         self.live = jax.jit(partial(self.under, finite_roots)) if self.has_roots else function
         self.rounding, self.steepness = jax.jit(self._rounding), jax.jit(self._steepness)
 
@@ -67,7 +69,7 @@ class Rates:
                 state = shaken(state, amount * of_past) if is_real(state) else state
                 return [Value(x, operation.moves * is_real(x)) for x in (state, *others)]
             if operation.name not in ("add", "sub") or operation.moves == FIXED:
-                return finite_roots(operation)
+                return finite_slopes(operation)
             a, b = operation.arrays
             result = operation.evaluate()[0]
             if result.dtype != amount.dtype:
@@ -112,6 +114,16 @@ def finite_roots(operation: Operation) -> list[Value] | None:
     is_power = operation.name == "pow"
     root = jnp.power(safe, exponent) if is_power else getattr(lax, operation.name)(safe)
     return [Value(jnp.where(singular, 0, root), operation.moves, operation.marks)]
+
+
+def finite_slopes(operation: Operation) -> list[Value] | None:
+    """The same, also for `asin` and `acos` at -1 and 1."""
+    if operation.name not in _ARCS or operation.moves == FIXED:
+        return finite_roots(operation)
+    x, arc = operation.arrays[0], getattr(lax, operation.name)
+    singular = jnp.abs(x) == 1
+    result = jnp.where(singular, arc(lax.stop_gradient(x)), arc(jnp.where(singular, 0, x)))
+    return [Value(result, operation.moves, operation.marks)]
 
 
 def _exponent(operation: Operation) -> Array:

@@ -82,7 +82,7 @@ def rewritten(jaxpr: Any, args: Sequence[Value], rule: Rule) -> list[Value]:
             results = rewritten(params["jaxpr"], operands, rule)
         elif results is None:
             moves, marks = operation.moves, operation.marks
-            results = [Value(x, moves if is_real(x) else FIXED, marks) for x in evaluate()]
+            results = [Value(x, moves if _can_move(x) else FIXED, marks) for x in evaluate()]
         known.update(zip(equation.outvars, results, strict=True))
     return [read(var) for var in jaxpr.outvars]
 
@@ -93,6 +93,10 @@ def is_from_jax(jaxpr: Any) -> bool:
 
 def is_real(array: Array) -> bool:
     return jnp.issubdtype(jax.typeof(array).dtype, jnp.floating)
+
+
+def _can_move(array: Array) -> bool:
+    return jnp.issubdtype(jax.typeof(array).dtype, jnp.inexact)
 
 
 def operations_in(jaxpr: Any) -> Iterator[tuple[str, Any]]:

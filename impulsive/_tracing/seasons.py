@@ -43,9 +43,10 @@ class _Kind(Enum):
 _KINDS = {
     **dict.fromkeys(["sin", "cos", "tan"], _Kind.PHASE),
     **dict.fromkeys(["tanh", "logistic", "erf", "erfc", "atan", "cosh", "sinh"], _Kind.SATURATING),
+    **dict.fromkeys(["igamma", "igammac"], _Kind.SATURATING),
     **dict.fromkeys(["exp", "exp2", "expm1"], _Kind.EXPONENT),
 }
-_NAMES = frozenset([*_KINDS, "pow", "integer_pow", "div", "rsqrt"])
+_NAMES = frozenset([*_KINDS, "pow", "integer_pow", "div", "sqrt", "rsqrt"])
 _TURNING = frozenset(["sin", "cos", "rem", "floor", "square"])
 _MILD_POWER = 4  # a peak of a lower power is about as wide as its base's
 
@@ -96,10 +97,12 @@ class _Finder:
 
     def _argument(self, operation: Operation) -> _Argument | None:
         name = operation.name
-        x = operation.args[-1 if name == "div" else 0]
+        x = operation.args[-1 if name in ("div", "igamma", "igammac") else 0]
+        kind = _KINDS.get(name, _Kind.DIVISOR)
+        if _is_a_rotation(operation):
+            x, kind = x._replace(array=x.array.imag), _Kind.PHASE
         if not is_real(x.array):
             return None
-        kind = _KINDS.get(name, _Kind.DIVISOR)
         power = 1.0
         if name == "pow" and operation.args[1].moves != FIXED:
             exponent = operation.arrays[1] * jnp.log(jnp.abs(x.array))
@@ -110,6 +113,8 @@ class _Finder:
             if name == "integer_pow" and 0 <= power < _MILD_POWER:
                 return None
             kind = _Kind.BASE
+        elif name == "sqrt":
+            kind, power = _Kind.BASE, 0.5
         elif name not in _NAMES:
             return None
         has_a_phase = any(a.kind is _Kind.PHASE and a.bit & x.marks for a in self.arguments)
@@ -129,7 +134,11 @@ def _turns(operation: Operation) -> bool:
         return a.array is b.array or bool(a.marks & b.marks & _TIMED)
     if operation.name == "integer_pow":
         return operation.params["y"] % 2 == 0
-    return operation.name in _TURNING or operation.name == "pow"
+    return operation.name in _TURNING or operation.name == "pow" or _is_a_rotation(operation)
+
+
+def _is_a_rotation(operation: Operation) -> bool:
+    return operation.name == "exp" and jnp.iscomplexobj(operation.arrays[0])
 
 
 def _arguments(rates: Rates, values: Values, t: Array, y: Array) -> list[_Argument]:
@@ -141,8 +150,10 @@ def _arguments(rates: Rates, values: Values, t: Array, y: Array) -> list[_Argume
     # A sine of the state is resolved with the state, unless something makes a peak of it.
     is_a_season = lambda phase: phase.marks & _TIMED or any(phase.bit & x.marks for x in sharp)
     phases = [x for x in live if x.kind is _Kind.PHASE and is_a_season(x)]
-    # One function that runs one way, such as a discount, shows at a step's ends all that it does.
-    is_alone = len(sharp) == 1 and not (phases or sharp[0].marks & _TURNS or result.marks & _DIRECT)
+    # One exponential that runs one way, such as a discount, shows at a step's ends all that it
+    # does. So does a lone tanh, but its derivative is a peak.
+    is_alone = [argument.kind for argument in sharp] == [_Kind.EXPONENT]
+    is_alone = is_alone and not (phases or sharp[0].marks & _TURNS or result.marks & _DIRECT)
     return [] if is_alone else phases + sharp
 
 
@@ -197,7 +208,8 @@ def _frequency(kind: _Kind, x: Array, speed: Array, bend: Array, power: Array | 
         return jnp.maximum(to_zero, jnp.where(x > 0, _to_peak(speed, bend), 0))
     growth = speed / x
     of_log = _to_peak(growth, bend / x - growth**2)
-    toward_zero = jnp.where(growth < 0, of_log, 0)
+    # A quotient or a root is singular at the zero, so a step goes only half of the way there.
+    toward_zero = jnp.where(growth < 0, 2 * of_log, 0)
     if kind is _Kind.DIVISOR:
         return toward_zero
     power = jnp.broadcast_to(power, jnp.broadcast_shapes(jnp.shape(power), x.shape))
@@ -205,7 +217,7 @@ def _frequency(kind: _Kind, x: Array, speed: Array, bend: Array, power: Array | 
     to_crest = jnp.where(is_cresting, _to_peak(power * growth, power * bend / x), 0)
     # Two high powers make a peak between them, as in s**n (1 - s)**n. Their bases are then near 1.
     across = jnp.sqrt(jnp.abs(power)) * jnp.abs(speed) / jnp.maximum(jnp.abs(x), 1)
-    return jnp.where(power < 0, toward_zero, jnp.maximum(to_crest, across))
+    return jnp.where(power < 1, toward_zero, jnp.maximum(to_crest, across))
 
 
 def _to_peak(speed: Array, bend: Array) -> Array:

@@ -8,17 +8,19 @@ runs out the mode takes that margin's *successor*.
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
 from impulsive._core.arrays import Array
-from impulsive._tracing import control_flow
+from impulsive._tracing import control_flow, orderings
 from impulsive._tracing.control_flow import LONGEST_UNROLLED
-from impulsive._tracing.rates import finite_roots
+from impulsive._tracing.rates import finite_slopes
 from impulsive._tracing.rewrite import (
     FIXED,
     STATE,
@@ -36,6 +38,7 @@ _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _ROUNDINGS = {"floor": (0, 1), "ceil": (-1, 0), "round": (-0.5, 0.5)}
 STEPS = frozenset([*_COMPARISONS, *_ROUNDINGS, "sign", "rem", "searchsorted", "argmax", "argmin"])
 EQUALITIES = frozenset(["eq", "ne"])
+WRAPS = frozenset(["atan2", "signbit"])  # steps with no comparison in them
 CASTS = "convert_element_type"
 KINKS = frozenset(["abs", "max", "min", "clamp", "reduce_max", "reduce_min"])
 # A piece is followed a little past its switch, where it may leave the domain of one of these.
@@ -43,10 +46,13 @@ DOMAINS = {
     "sqrt": (0, np.inf),
     "pow": (0, np.inf),
     "log": (1e-30, np.inf),
+    "log1p": (-1 + 1e-7, np.inf),
     "asin": (-1, 1),
     "acos": (-1, 1),
 }
+_WHOLE = STEPS | KINKS | WRAPS | DOMAINS.keys()  # JAX's functions that are not looked into
 _RECTIFIERS = frozenset(["relu", "relu6"])  # kinks that have a rule for their derivative
+_OF_LOGARITHMS = frozenset(["xlogy", "xlog1py"])  # such rules that hide a domain
 _MOST_CHOICES = 64  # a choice among entries has a margin for each
 
 
@@ -91,6 +97,7 @@ class Sites:
         self.margins: list[Array] = []
         self.successors: list[Array] = []
         self.owners: list[int] = []  # of each margin, among the modes
+        self.is_a_kink: list[bool] = []  # for each margin
         self.state_steps = 0  # the modes that move with the state, apart from those of tables
         self.has_steps = self.can_slide = self.has_hidden = False
 
@@ -100,7 +107,7 @@ class Sites:
             return None
         if name in ("cond", "scan", "custom_jvp_call"):
             return self._inside(operation)
-        if not self._within and name not in STEPS | KINKS | DOMAINS.keys() and operation.is_jaxs:
+        if not self._within and name not in _WHOLE and operation.is_jaxs:
             self._within = operation
             results = operation.inside(operation.params["jaxpr"], self)
             self._within = None
@@ -112,11 +119,17 @@ class Sites:
             return [
                 Value(operation.evaluate()[0], operation.moves, operation.marks & ~self._kink_bits)
             ]
+        if any(map(jnp.iscomplexobj, operation.arrays)):
+            return None if self.scope.version > 2 else [Value(x) for x in operation.evaluate()]
         if name in DOMAINS and self._is_past is not None and operation.args[0].moves != FIXED:
             return self._within_domain(operation)
-        if name in KINKS | STEPS | EQUALITIES | {CASTS}:
+        if name in orderings.NAMES and self.scope.version > 2 and not operation.is_a_call:
+            return self._ordered(operation)
+        if name in KINKS | STEPS | EQUALITIES | {CASTS} or (
+            name in WRAPS and self.scope.version > 2
+        ):
             return self._frozen(operation)
-        return finite_roots(operation)
+        return finite_slopes(operation)
 
     def _frozen(self, operation: Operation) -> list[Value] | None:
         name = operation.name
@@ -139,6 +152,7 @@ class Sites:
             return None
 
         self.places += 1
+        self.is_a_kink += [name in KINKS] * (len(self.owners) - margins)
         if len(self.owners) > margins:
             self.sites.append(
                 Site(len(self.owners) - margins, (self._within or operation).traceback)
@@ -152,8 +166,19 @@ class Sites:
             is_a_table = self._within is not None and self._within.name == "_interp"
             if operation.moves == STATE and not is_a_table:
                 self.state_steps += self._mode_count - modes
-        moves = operation.moves if name in KINKS or name == "rem" else FIXED
+        moves = operation.moves if name in KINKS or name in ("rem", "atan2") else FIXED
         return [Value(result, moves, operation.marks | 1 << number)]
+
+    def _ordered(self, operation: Operation) -> list[Value] | None:
+        if not orderings.can_be_spelt_out(operation):
+            self.has_hidden |= operation.name == "sort" and len(operation.args) > 1
+            return None
+        spelt_out = jax.make_jaxpr(partial(orderings.spelt_out, operation))(*operation.arrays)
+        within = self._within
+        self._within = within or operation
+        results = operation.inside(spelt_out, self)
+        self._within = within
+        return results
 
     def _step(self, operation: Operation) -> Array | None:
         name, params, args = operation.name, operation.params, operation.arrays
@@ -166,6 +191,10 @@ class Sites:
             return self._side(_COMPARISONS[name] * (x - args[1]), live)
         if name == "sign":
             return self._above(x).astype(x.dtype) - self._above(-x).astype(x.dtype)
+        if name == "signbit":
+            return self._side(-x, live)
+        if name == "atan2":
+            return self._angle(jnp.broadcast_to(x, jnp.shape(live())), args[1])
         if name in _ROUNDINGS:
             low, high = _ROUNDINGS[name]
             return self._whole(x, live, lambda m: (m + low, m + high)).astype(x.dtype)
@@ -198,14 +227,23 @@ class Sites:
         (x, *others), (low, high) = operation.args, DOMAINS[operation.name]
         outside = self._is_past & jnp.isnan(operation.evaluate()[0])
         held = jnp.where(outside, lax.stop_gradient(jnp.clip(x.array, low, high)), x.array)
-        roots = finite_roots(operation._replace(args=[Value(held, x.moves), *others]))
+        roots = finite_slopes(operation._replace(args=[Value(held, x.moves), *others]))
         if roots is None:
             function = jnp.power if others else getattr(lax, operation.name)
             return [Value(function(held, *(other.array for other in others)), operation.moves)]
         return roots
 
+    def _within_domains(self, operation: Operation) -> list[Value]:
+        """Of the functions in its body, where nothing else is looked for."""
+
+        def rule(inner: Operation) -> list[Value] | None:
+            is_held = inner.name in DOMAINS and inner.args[0].moves != FIXED
+            return self._within_domain(inner) if is_held else None
+
+        return operation.inside(operation.params["call_jaxpr"], rule)
+
     def _kink(self, name: str, params: Any, first: Value, *others: Value) -> Array | None:
-        """In a tie, what moves is let through: a stock at 0 has the derivatives of a rare one."""
+        """In a tie, what moves is let through, until `Switches.untied` has its say."""
         x = first.array
         if name == "abs":
             return jnp.where(self._side(x, lambda: x >= 0), x, -x)
@@ -224,6 +262,13 @@ class Sites:
             return None
         rows = jnp.moveaxis(x, axes[0], 0)
         return jnp.take_along_axis(rows, self._greatest(sign * rows).astype(int)[None], 0)[0]
+
+    def _angle(self, y: Array, x: Array) -> Array:
+        """It is carried on past the cut along the negative x axis."""
+        angle = lax.atan2(y, jnp.broadcast_to(x, y.shape))
+        is_below = self._side(-y, lambda: jnp.signbit(y))
+        has_wrapped = (x < 0) & (is_below != jnp.signbit(y))
+        return angle + jnp.where(has_wrapped, jnp.where(is_below, -2 * np.pi, 2 * np.pi), 0)
 
     def _above(self, x: Array) -> Array:
         return self._side(x, lambda: x > 0)
@@ -294,10 +339,14 @@ class Sites:
             # Other functions with a rule for their derivative are smooth, or mean to seem so.
             body = operation.params["call_jaxpr"]
             is_kink = body.jaxpr.debug_info.func_name in _RECTIFIERS
+            has_a_domain = body.jaxpr.debug_info.func_name in _OF_LOGARITHMS
+            if has_a_domain and self._is_past is not None:
+                return self._within_domains(operation)
             return operation.inside(body, self) if is_kink else None
         bodies = control_flow.bodies_of(operation)
         has_steps = any(map(_has_steps, bodies))
-        has_kinks = self.scope.version > 2 and any(KINKS.intersection(names_in(x)) for x in bodies)
+        kinks = KINKS | orderings.NAMES
+        has_kinks = self.scope.version > 2 and any(kinks.intersection(names_in(x)) for x in bodies)
         if not (has_steps or has_kinks):
             return None
         results = control_flow.written_out(operation, self)

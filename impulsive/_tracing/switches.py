@@ -9,21 +9,24 @@ import numpy as np
 from jax import lax
 
 from impulsive._core.arrays import Array
-from impulsive._tracing import slides
+from impulsive._tracing import orderings, slides
 from impulsive._tracing.rates import Rates, Values
-from impulsive._tracing.rewrite import STATE, TIME, Value
+from impulsive._tracing.rewrite import STATE, TIME, Value, is_real
 from impulsive._tracing.sites import (
     CASTS,
     DOMAINS,
     EQUALITIES,
     KINKS,
     STEPS,
+    WRAPS,
     Scope,
     Sites,
     warn_of_hidden,
 )
 
 _MOST_SLIDES = 1024
+
+_SLIGHTLY = 1e-6  # of the state's move, that of the parameters when a tie is broken
 
 
 class Modes(NamedTuple):
@@ -51,12 +54,14 @@ class Switches:
         self.sites = sites.sites
         self.owners = np.array(sites.owners)
         self.count = len(self.owners)  # of the margins
+        self.is_a_kink = np.array(sites.is_a_kink)
         self.mode_count = sum(mode.size for mode in sites.modes)
         self.can_slide = sites.can_slide
         self.slide_capacity = slide_capacity
         self.may_hold = sites.state_steps > 0  # the state at rest; a table is all but never a step
         self.piece = jax.jit(self._piece)
         self.resolved = jax.jit(self._resolved)
+        self.untied = jax.jit(self._untied)
         self.rate = jax.jit(self._rate)
         self.margins = jax.jit(self._margins)
         self.along = jax.jit(self._along)
@@ -113,6 +118,29 @@ class Switches:
         self._rates.under(sites := self._sites(modes, slack), values, t, y)
         return jnp.concatenate(sites.modes)
 
+    def _untied(self, values: Values, t: Array, y: Array, modes: Array) -> Array:
+        """With each kink that is exactly tied on the side to which larger inputs would take it.
+
+        Derivatives are then those of one real piece, and a stock at 0 has those of a rare one.
+        """
+        if not self.is_a_kink.any():
+            return modes
+
+        def larger(x: Array, amount: Array) -> Array:
+            weights = 1 + np.arange(np.size(x)).reshape(np.shape(x)) * 0.618 % 1
+            return x + (amount * weights).astype(x.dtype)
+
+        def margins(amount: Array) -> tuple[Array, Array]:
+            moved = [
+                x + _SLIGHTLY * (1 + i * 0.618 % 1) * amount.astype(x.dtype) if is_real(x) else x
+                for i, x in enumerate(values)
+            ]
+            return self.piece(tuple(moved), t, larger(y, amount), modes)[1:]
+
+        now, rising, successors = jax.jvp(margins, (0 * t,), (0 * t + 1,), has_aux=True)
+        turns = self.is_a_kink & (now == 0) & (rising < 0)
+        return modes.at[jnp.where(turns, self.owners, len(modes))].set(successors, mode="drop")
+
     def _piece(self, values: Values, t: Array, y: Array, modes: Array) -> tuple[Array, ...]:
         """The rate with these modes, their margins, and the successors."""
         rate = self._rates.under(sites := self._sites(modes), values, t, y)
@@ -120,6 +148,8 @@ class Switches:
         if self._rates.names & DOMAINS.keys():
             held = self._sites(modes, is_past=(margins < 0).any())
             rate = self._rates.under(held, values, t, y)
+        if self._rates.names >= {"exp", "div"}:  # exp(-1 / u) overflows as soon as u has passed 0
+            rate = jnp.where((margins < 0).any() & ~jnp.isfinite(rate), 0, rate)
         return rate, margins, jnp.concatenate(sites.successors)
 
     def _along(
@@ -153,7 +183,7 @@ class Switches:
 
 def switches_of(rates: Rates, scope: Scope, warns: bool = False) -> Switches | None:
     """The switches and kinks in `rates`. With `warns`, those that cannot be found are a warning."""
-    if not rates.names & (STEPS | EQUALITIES | KINKS | {CASTS}):
+    if not rates.names & (STEPS | EQUALITIES | KINKS | WRAPS | orderings.NAMES | {CASTS}):
         return None
     sites, read = _surveyed(rates, scope)
     idle = frozenset(place for place in range(sites.places) if not read >> place & 1)

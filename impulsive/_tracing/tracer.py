@@ -120,7 +120,7 @@ class Tracer:
         types = tuple(
             jax.ShapeDtypeStruct(arrays[i].shape, canonical(arrays[i].dtype)) for i in self.used
         )
-        model = Model(
+        return Model(
             layout=self.layout,
             flow=flow,
             payoff_rate=payoff_rate,
@@ -160,7 +160,6 @@ class Tracer:
             history=history,
             lags=self._lags(types, noise, history),
         )
-        return model.forgetting() if system._is_forgetful and model.lags else model
 
     def _lags(self, types: Any, *pastless: Traced | None) -> Lags | None:
         if not self.lagged:

@@ -132,3 +132,21 @@ def test_bad_input():
     with pytest.raises(TypeError, match=r"jnp\.where"):
         found.max(lambda y: max(y["x"], 0))
     assert np.isnan(solve(System(lambda t, x, p: x**2), (0, 2), 1.0, dense=True, throw=False).max())
+
+
+def test_a_corner_of_the_function_wherever_it_falls_in_a_step():
+    def peak(a, start):
+        lines = System(lambda t, y, p: jnp.array([a, -1.0]))
+        return solve(lines, (0, 3), [0.0, start], dense=True).max(jnp.min)
+
+    both = jax.jit(jax.value_and_grad(peak))
+    for start in [2.2, *np.random.default_rng(0).uniform(0.1, 5, 200)]:
+        assert_allclose(both(1.0, start), [start / 2, start / 4], rtol=1e-7)
+
+
+def test_no_derivative_is_given_at_a_step_of_the_function():
+    rising = lambda a: solve(System(lambda t, y, p: a), (0, 10), 0.0, dense=True)
+    below = lambda y: jnp.where(y < 3.3, y, 0)
+    assert rising(1.0).max(below) == pytest.approx(3.3)
+    with pytest.raises(ValueError, match="compares or rounds"):
+        jax.grad(lambda a: rising(a).max(below))(1.0)

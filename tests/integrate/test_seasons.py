@@ -19,6 +19,13 @@ sine = lambda t: jnp.sin(TURN * t)
 KINKS = RAMPS | {
     "minimum": lambda x: -jnp.minimum(-x, 0),
     "the greatest entry": lambda x: jnp.array([[x, 0.0], [-1, -2]]).max(),
+    "sort": lambda x: jnp.sort(jnp.array([x, 0.0]))[1],
+    "median": lambda x: jnp.median(jnp.array([2.0, x, 0.0])),
+    "top_k": lambda x: jax.lax.top_k(jnp.array([-3.0, x, 0.0]), 2)[0][0],
+    "cummax": lambda x: jax.lax.cummax(jnp.array([-3.0, x, 0.0]), reverse=True)[1],
+    "scattered": lambda x: jnp.zeros(2).at[1].max(x)[1],
+    "a root of a square": lambda x: (x + jnp.sqrt(x**2)) / 2,
+    "by way of a complex number": lambda x: jnp.maximum((1j * x).imag, 0),
     "in a loop": lambda x: jax.lax.fori_loop(0, 2, lambda i, x: jnp.maximum(x, 0), x),
 }
 
@@ -145,3 +152,89 @@ def test_what_hides_nothing_takes_no_more_steps():
     plain = steps(lambda t, y, p: 1e-9 * jnp.ones(2))
     assert steps(lambda t, y, p: 1e-9 * jax.nn.softmax(y)) <= plain
     assert steps(lambda t, y, p: 1e-9 * jnp.sin(y) * jnp.exp(-y)) <= plain
+
+
+def total_of(rate, end, start=1.0):
+    return solve(System(lambda t, x, p: rate(t)), (0, end), start).y_final - start
+
+
+@pytest.mark.parametrize(
+    ("rate", "each_year"),
+    [
+        (lambda t: jax.scipy.stats.beta.pdf(t % 1, 2.0, 5.0), 1),
+        (
+            lambda t: jax.scipy.special.gammaincc(2.0, (1e4 * (t % 1 - 0.5)) ** 2),
+            1.5e-4 * np.pi**0.5,
+        ),
+        (lambda t: jnp.exp(1e6 * (jnp.exp(1j * TURN * (t - 0.5)).real - 1)), i0e(1e6)),
+    ],
+)
+def test_seasons_of_special_functions(rate, each_year):
+    assert total_of(rate, 10, each_year) == pytest.approx(10 * each_year, rel=1e-5)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_the_slope_through_a_root_that_leaves_zero(mode):
+    root = lambda x: jnp.sqrt(jnp.maximum(x, 0))
+    once = mode(lambda a: total_of(lambda t: root(t - a), 2))
+    assert_allclose([once(a) for a in (0.3, 1.0)], -np.sqrt([1.7, 1]), rtol=1e-5)
+    yearly = mode(lambda a: total_of(lambda t: root(sine(t - a)), 5.25))
+    assert yearly(0.1) == pytest.approx(-(np.sin(TURN * 0.15) ** 0.5), rel=1e-4)
+
+
+def test_the_slope_through_a_change_of_order():
+    # Whichever of two clocks is ahead earns its own rate, so the total is a + 3 (2 - a).
+    leader = lambda t, a: jnp.argsort(jnp.array([a, t]))[1]
+    total = lambda a: total_of(lambda t: jnp.array([1.0, 3.0])[leader(t, a)], 2)
+    assert_allclose(jax.value_and_grad(total)(0.7), [4.6, -2], rtol=1e-9)
+
+
+def slope_of(result, at):
+    return jax.grad(result)(at)
+
+
+def test_slopes_through_steps_that_have_no_comparison():
+    angle = lambda a: total_of(lambda t: jnp.arctan2(jnp.sin(t - a), jnp.cos(t - a)), 5)
+    assert slope_of(angle, 0.5) == pytest.approx(TURN - 5, rel=1e-7)
+    sign = lambda a: total_of(lambda t: jnp.copysign(1.0, t - a), 3)
+    assert slope_of(sign, 1.1) == pytest.approx(-2, rel=1e-9)
+
+
+def test_the_slope_in_the_date_of_a_sharp_opening():
+    opened = lambda date: total_of(lambda t: 1 + jax.nn.sigmoid((t - date) / 1e-7), 365)
+    assert slope_of(opened, 100.3) == pytest.approx(-1, rel=1e-4)
+
+
+def test_the_slope_of_a_polar_day():
+    light = lambda a: total_of(lambda t: jnp.arccos(jnp.clip(t - a, -1, 1)), 5)
+    assert slope_of(light, 2.0) == pytest.approx(np.pi, rel=1e-4)
+
+
+def test_a_bump_whose_formula_overflows_beyond_its_foot():
+    inside = lambda t: 1 - ((t % 365 - 200) / 30) ** 2
+    bump = lambda t: jnp.where(inside(t) > 0, jnp.exp(-1 / inside(t)), 0)
+    area = quad(lambda u: np.exp(-1 / (1 - u**2)), -1, 1)[0]
+    assert total_of(bump, 3650) == pytest.approx(300 * area, rel=1e-6)
+
+
+def test_tied_kinks_add_up_to_the_smooth_flow_that_they_spell():
+    def upwind(t, y, p):
+        gap = y[0] - y[1]
+        flux = jnp.maximum(gap, 0) * y[0] + jnp.minimum(gap, 0) * y[1]
+        return jnp.array([-flux, flux])
+
+    first = lambda extra: solve(System(upwind), (0, 1), jnp.array([1 + extra, 1])).y_final[0]
+    assert slope_of(first, 0.0) == pytest.approx((1 + np.exp(-2)) / 2, rel=1e-6)
+    linear = lambda a: System(lambda t, y, p: jax.nn.relu(a * y) - jax.nn.relu(-a * y))
+    assert slope_of(lambda a: solve(linear(a), (0, 2), 1.0).y_final, 0.0) == pytest.approx(2)
+
+
+def test_the_slopes_of_a_tank_that_runs_dry():
+    def tank(a, *jumps):
+        flow = lambda t, y, p: -a * jnp.sqrt(jnp.maximum(y, 0))
+        return solve(System(flow, jumps, payoff_rate=lambda t, y, p: y), (0, 20), 1.0)
+
+    assert slope_of(lambda a: tank(a).payoff, 1.0) == pytest.approx(-2 / 3, rel=1e-6)
+    # It arrives with no speed, so its tangents say nothing of the time.
+    with pytest.raises(imp.SolveError):
+        slope_of(lambda a: tank(a, Jump(When(lambda t, y, p: y), terminal=True)).t_final, 1.0)

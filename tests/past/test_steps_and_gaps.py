@@ -109,3 +109,31 @@ def test_failures_name_their_cause():
 
     with pytest.raises(TypeError, match="calls itself"):
         solve(System(neutral), (0, 2), 1.0)
+
+
+@pytest.mark.parametrize("period", [0.7, 1.3])
+def test_a_sample_that_is_held_from_a_jump_is_the_state_after_it(period):
+    releases = int(6 // period)
+
+    def solved(s):
+        release = Jump(Every(s), lambda t, y, p: y + 1)
+        held = System(lambda t, y, p: -past(y, t % s), release)
+        return solve(held, (0, 6), 1.0).y_final
+
+    def exact(s):
+        y = 1.0
+        for _ in range(releases):
+            y = y * (1 - s) + 1
+        return y * (1 - (6 - releases * s))
+
+    found, expected = (jax.value_and_grad(f)(period) for f in (solved, exact))
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+def test_the_past_of_a_state_that_has_come_to_rest_on_a_threshold():
+    def landed(level):
+        outflow = lambda y: jnp.where(y > level, y, 0)
+        pond = System(lambda t, y, p: -outflow(y), payoff_rate=lambda t, y, p: past(outflow(y), 1))
+        return solve(pond, (0, 500), 1.0).payoff
+
+    np.testing.assert_allclose(jax.value_and_grad(landed)(0.3), [1.7, -1], rtol=1e-7)

@@ -126,5 +126,6 @@ def test_a_closed_season_holds_no_switch(t0):
         payoff_rate=lambda t, x, p: jnp.exp(-0.1 * (t - t0)) * (x - 0.1) * effort(t, p),
     )
     plan = imp.best_plan(fishery, (t0, t0 + 6), 0.45, {"E": (0, 0.6)})
-    assert plan.success and len(plan.switches["E"]) == 0
+    assert plan.success
+    assert len(plan.switches["E"]) == 0
     np.testing.assert_allclose(plan(t0 + 0.2 + np.arange(6))["E"], 0.6)

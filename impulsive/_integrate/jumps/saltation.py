@@ -211,6 +211,19 @@ def _crossing_shifts(problem: Problem, inputs: Inputs, firing: Firing, y: Array)
     flow = problem.rate(fixed_values, earlier, fixed_y + back)
     levels = partial(guards.levels, problem, fixed_values)
     rates = jax.jvp(levels, (t, fixed_y), (jnp.ones_like(t), flow))[1]
+    if problem.model.guards and problem.model.rates.may_be_steep:
+        # A state that runs out as a tank does arrives with no speed, and its tangents are rounding.
+        before = fixed_y - _CLEAR_OF_ROUNDING**2 * problem.instant(t) * flow
+        sooner = problem.rate(fixed_values, earlier, before)
+        were = jax.jvp(levels, (t, fixed_y), (jnp.ones_like(t), sooner))[1]
+        is_flat = guards.for_margins(problem, False, jnp.abs(were) > 2 * jnp.abs(rates))
+        rates = jnp.where(is_flat, jnp.nan, rates)
+    if problem.switches:  # the flow is continuous at a kink, so one met with no speed may stay put
+        is_a_kink = np.zeros(problem.guard_count, bool)
+        is_a_kink[len(problem.model.owners) :][: problem.switches.count] = (
+            problem.switches.is_a_kink
+        )
+        rates = jnp.where(is_a_kink & (rates == 0), jnp.inf, rates)
     rates = jnp.where(firing.crossed, rates, jnp.inf)
     shifts = -shift_of(guards.levels(problem, inputs.values, t, y)) / rates
 

@@ -38,6 +38,7 @@ class _Place(NamedTuple):
     values: Values
     t: Array
     y: Array
+    has_tangents: bool
 
     def margins(self, side: Array) -> Array:
         return self.switches.piece(self.values, self.t, self.y, side)[1]
@@ -62,7 +63,7 @@ def next_modes(
     switches, modes = problem.switches, problem.modes
     assert switches is not None
     assert modes is not None
-    place = _Place(switches, problem.values, t, after)
+    place = _Place(switches, problem.values, t, after, problem.order > 0)
     first = len(problem.model.owners)
     among = slice(first, first + switches.count)
     fired = jnp.arange(switches.count) == margin
@@ -71,6 +72,8 @@ def next_modes(
     # Within this of zero a mode stays as it is, for there rounding would decide it.
     slack = _NEAR * margins.band - watch.level[among]
     slack = jnp.where(jnp.abs(margins.value) <= slack, slack, -1)
+    if problem.model.has_lags:
+        slack = jnp.where(_has_stalled(place, modes.now, reading.rate[among]) & ~fired, -1, slack)
     if modes.edges is None:
         side = _moved_on(place, margins, modes.now, slack, fired, can_slide=False)
         return Switched(switches.on_one_side(side), fired, jnp.array(False))
@@ -80,6 +83,12 @@ def next_modes(
     pushed = lambda: _while_pushed(place, modes, newest, is_leaving)
     result = lax.cond(_edges(modes).max() >= 0, pushed, lambda: modes)
     return Switched(result, due, _is_undetermined(problem, place, result))
+
+
+def _has_stalled(place: _Place, side: Array, earlier_rates: Array) -> Array:
+    """A margin that reads the past may run out just at a break, and stand still beyond it."""
+    flow = place.switches.piece(place.values, place.t, place.y, side)[0]
+    return (earlier_rates < 0) & (place.margin_rates(side, 1, flow) == 0)
 
 
 def _moved_on(
@@ -92,7 +101,8 @@ def _moved_on(
         due &= now <= jnp.maximum(slack, margins.value + _NEAR * margins.band)
     side = side.at[jnp.where(due, switches.owners, len(side))].set(successors, mode="drop")
     slack = jnp.where(due & margins.fired, jnp.inf, slack)
-    return switches.resolved(place.values, place.t, place.y, side, slack)
+    side = switches.resolved(place.values, place.t, place.y, side, slack)
+    return switches.untied(place.values, place.t, place.y, side) if place.has_tangents else side
 
 
 def _with_new_slide(

@@ -56,6 +56,9 @@ class Candidates(NamedTuple):
 
 
 def first_candidates(problem: Problem, inputs: Inputs) -> Candidates:
+    assert problem.spec.observable is not None
+    if problem.order:
+        problem.spec.observable.refuse_steps()
     start = _observed(problem, inputs, inputs.y0)
     none = jnp.full_like(start, -jnp.inf)
     return Candidates(start, none, none, lax.stop_gradient(start))
@@ -144,7 +147,7 @@ def _after_step(problem: Problem, so_far: Lifted[Candidates], turn: Turn) -> Lif
 
         samples = applied(samples_of, problem.inputs, origin)
         span = h * sweep.width
-        is_unresolved = _is_unresolved(problem, primal(sweep.so_far), primal(samples).values)
+        is_unresolved = _is_unresolved(problem, primal(sweep.so_far), primal(samples))
         halves = is_unresolved & (sweep.width > _NARROWEST) & (span > 64 * problem.instant(t))
         with_it = applied(partial(_with_panel, problem, span), sweep.so_far, samples)
         left = sweep.left + sweep.width
@@ -167,23 +170,44 @@ def _times(matrix: np.ndarray, rows: Array) -> Array:
     return (matrix.astype(rows.dtype)[:, :, None] * rows[None]).sum(1)
 
 
-def _is_unresolved(problem: Problem, so_far: Candidates, values: Array) -> Array:
+def _is_unresolved(problem: Problem, so_far: Candidates, samples: _Samples) -> Array:
     """Whether the fit is poor for an entry that may rise above the greatest so far."""
+    values = samples.values
     terms = _terms(values)
     tail = terms[-2:].sum(0)
-    squares = np.arange(1, len(NODES), dtype=values.dtype)[:, None] ** 2
     so_far = so_far._replace(within_steps=jnp.maximum(so_far.within_steps, values.max(0)))
     so_far = so_far._replace(least=jnp.minimum(so_far.least, values.min(0)))
-    may_be_greatest = values.max(0) + DIP * (squares * terms).sum(0) + 2 * tail > so_far.greatest
-    runs_one_way = terms[0] > 2 * (squares * terms)[1:].sum(0)
-    return (may_be_greatest & ~runs_one_way & (tail > so_far.tolerance(problem))).any()
+    may_be_greatest = values.max(0) + DIP * _steepest(terms).sum(0) + 2 * tail > so_far.greatest
+    may_peak = ~_fit_runs_one_way(terms) | _turns_down(samples.rates)
+    # At a corner the tail is no measure of the error.
+    error = jnp.where(_is_corner(terms, samples.rates), terms.sum(0), tail)
+    return (may_be_greatest & may_peak & (error > so_far.tolerance(problem))).any()
+
+
+def _steepest(terms: Array) -> Array:
+    """Markov's bound on the slope of each."""
+    return np.arange(1, len(NODES), dtype=terms.dtype)[:, None] ** 2 * terms
+
+
+def _fit_runs_one_way(terms: Array) -> Array:
+    return terms[0] > 2 * _steepest(terms)[1:].sum(0)
+
+
+def _turns_down(rates: Array) -> Array:
+    """This shows a corner that is too near the panel's end to spoil the fit."""
+    return ((rates[:-1] > 0) & (rates[1:] < 0)).any(0)
+
+
+def _is_corner(terms: Array, rates: Array) -> Array:
+    is_rough = terms[-2:].sum(0) > _CORNER * terms.sum(0)
+    return is_rough | (_fit_runs_one_way(terms) & _turns_down(rates))
 
 
 def _with_panel(problem: Problem, span: Array, so_far: Candidates, samples: _Samples) -> Candidates:
     fixed = lax.stop_gradient(samples.values)
-    terms = _terms(fixed)
-    is_corner = terms[-2:].sum(0) > _CORNER * terms.sum(0)
-    peak = jnp.where(is_corner, _corner(span, samples), _smooth_peak(problem, samples.values))
+    is_corner = _is_corner(_terms(fixed), samples.rates)
+    corner = _corner(span, samples, so_far.tolerance(problem))
+    peak = jnp.where(is_corner, corner, _smooth_peak(problem, samples.values))
     return so_far._replace(
         within_steps=_greater(so_far.within_steps, peak),
         least=jnp.minimum(so_far.least, fixed.min(0)),
@@ -217,7 +241,7 @@ def _smooth_peak(problem: Problem, values: Array) -> Array:
     return values[0] + derivative(0, powers, place)
 
 
-def _corner(span: Array, samples: _Samples) -> Array:
+def _corner(span: Array, samples: _Samples, tolerance: Array) -> Array:
     """The greatest sample; or if it has a neighbour across a peak, where their tangents meet."""
     fixed = lax.stop_gradient(samples)
     at = lambda rows, i: jnp.take_along_axis(rows, i[None], 0)[0]
@@ -231,5 +255,7 @@ def _corner(span: Array, samples: _Samples) -> Array:
         fall * at(samples.values, left) + rise * at(samples.values, left + 1) + rise * fall * gap
     )
     meeting = mixed / jnp.where(is_peak, rise + fall, 1)
-    # Tangents of a curve meet above it, so the value is the sample's.
-    return at(fixed.values, best) + shift_of(jnp.where(is_peak, meeting, at(samples.values, best)))
+    peak = jnp.where(is_peak, meeting, at(samples.values, best))
+    # Tangents of a curve meet above it, so the value stays near the sample's.
+    sampled = at(fixed.values, best)
+    return jnp.clip(lax.stop_gradient(peak), sampled, sampled + tolerance) + shift_of(peak)

@@ -33,7 +33,7 @@ from impulsive._integrate.sources.base import (
     Update,
 )
 from impulsive._tracing.model import Model
-from impulsive._tracing.recall import ORDER, TIME, view_in
+from impulsive._tracing.recall import ORDER, TIME, entry, view_in
 
 # That one step may read. A peak that was resolved has several times as many, and so is met.
 _MOST_ROWS = 8
@@ -111,7 +111,7 @@ class Discontinuities(EventSource[Lagging]):
 
     def prepare(self, problem: Problem, state: Lagging, due: Due) -> Firing:
         view = view_in(problem.values)
-        direction = jnp.where(_lags_and_rates(problem, due.point)[1] > 0, 1, -1)
+        direction = jnp.where(_lags_and_rates(problem, due.point)[1] >= 0, 1, -1)
         segments = view.segments + jnp.where(due.slots, direction, 0)
         passed = jnp.minimum(view.segments, segments)
         orders = column_of(view.breaks, passed, ORDER)
@@ -144,7 +144,8 @@ class Discontinuities(EventSource[Lagging]):
         inputs = arrival.inputs
         lags_move = problem.model.lags_move
         is_passing, passed, _, _ = firing.details[self.name]
-        breaks = column_of(view_in(inputs.values).breaks, passed, TIME)
+        view = view_in(inputs.values)
+        breaks = column_of(view.breaks, passed, TIME)
 
         def gap(shift: Array) -> Array:
             t = firing.t + shift
@@ -157,6 +158,10 @@ class Discontinuities(EventSource[Lagging]):
         if lags_move:
             rate = jax.jvp(gap, (shift,), (rate,))[1]
             rate = lax.stop_gradient(jnp.where(is_passing.any(), rate, 1))
+            # One that stands still passes with the firing that has just put it on its break.
+            latest = entry(view.breaks, view.counts[1] - 1, TIME)
+            shift = jnp.where(_is_still(problem, rate), shift_of(latest), 0)
+            rate = jnp.where(_is_still(problem, rate), jnp.inf, rate)
         for _ in range(problem.order if lags_move else 1):
             shift -= shift_of(gap(shift)) / rate
         return jnp.full(problem.model.lag_count, shift)
@@ -171,9 +176,11 @@ def aimed(problem: Problem, past: Memory, point: Point) -> Lagging:
     if not problem.model.lags_move:
         return Lagging(past, later + lags)
     read = point.t - lags
-    gap = jnp.where(rates > 0, later - read, read - earlier)
+    gap = jnp.where(rates >= 0, later - read, read - earlier)
     slack = memory.slack_of(problem, point.t, lags)
-    return Lagging(past, Approach(point.t, gap, jnp.abs(rates), slack).aims)
+    # One that stands still on a break, to hold a sample, reads what came after it.
+    closing = jnp.where((rates == 0) & (gap <= slack), 1, jnp.abs(rates))
+    return Lagging(past, Approach(point.t, gap, closing, slack).aims)
 
 
 def _bad_lags(problem: Problem, point: Point) -> list[Failure]:
@@ -198,4 +205,9 @@ def _lags_and_rates(problem: Problem, point: Point) -> tuple[Array, Array]:
     if not problem.model.lags_move:
         return lengths(point.t, point.y), jnp.ones(problem.model.lag_count)
     lags, growth = jax.jvp(lengths, (point.t, point.y), (jnp.ones_like(point.t), point.rate))
-    return lags, 1 - jnp.nan_to_num(growth, posinf=0, neginf=0)
+    rates = 1 - jnp.nan_to_num(growth, posinf=0, neginf=0)
+    return lags, jnp.where(_is_still(problem, rates), 0, rates)
+
+
+def _is_still(problem: Problem, rates: Array) -> Array:
+    return jnp.abs(rates) <= 16 * problem.eps

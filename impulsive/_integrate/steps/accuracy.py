@@ -15,7 +15,7 @@ from jax import Array, lax
 from impulsive._integrate.derivatives.dual import Lifted, applied, part, primal
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Inputs, Problem
-from impulsive._integrate.steps.control import StepControl
+from impulsive._integrate.steps.control import StepControl, shortest_resolved
 
 if TYPE_CHECKING:
     from impulsive._integrate.steps.stepper import Step
@@ -25,6 +25,7 @@ _SLIGHT_TANGENT = 1e-2
 # Growth from 0 may be like any power of the time, and no step resolves that. One this short against
 # the problem's time scale may do it roughly: what it gets wrong is soon outgrown.
 _BRIEF = 1e-9
+_NEARLY_LINEAR = 0.9  # that power, from which this holds
 # In a state this long a front moves into zeros for ever, so they go by the largest component.
 _MANY, _SHARE_OF_LARGEST = 32, 1e-4
 _SEVERAL = 8  # from this length on, so does a disturbance of components that are absent
@@ -79,12 +80,26 @@ def judge(problem: Problem, attempt: Attempt, floors: Floors | None) -> tuple[Ar
         return budget.worst, None
 
     def allowing_for_noise() -> Array:
-        rounding = applied(partial(rounding_of_rate, problem, attempt.t), problem.inputs, attempt.y)
-        return _with_noise(problem, attempt, budget, rounding)
+        return _with_noise(problem, attempt, budget, _rounding_within(problem, attempt))
 
     lenient = lax.cond(budget.may_be_noise, allowing_for_noise, lambda: budget.worst)
     is_noisy = jnp.where(budget.may_be_noise, lenient < budget.worst / 2, floors.is_noisy)
     return lenient, Floors(budget.young, is_noisy)
+
+
+def _rounding_within(problem: Problem, attempt: Attempt) -> Lifted[Array]:
+    """That at the step's start, unless it is peculiar to that point, as where a root leaves 0."""
+
+    def at(t: Array, y: Lifted[Array]) -> Lifted[Array]:
+        return applied(partial(rounding_of_rate, problem, t), problem.inputs, y)
+
+    first = at(attempt.t, attempt.y)
+    if not (problem.order and problem.model.rates.may_be_steep):
+        return first
+    last = at(attempt.t + attempt.h, part(lambda step: step.y, attempt.step))
+    is_instant = attempt.h <= shortest_resolved(problem, attempt.control, attempt.t)
+    lasting = lambda a, b: jnp.where(is_instant, a, jnp.fmin(abs(a), _NOISE_MARGIN * abs(b)))
+    return jax.tree.map(lasting, first, last)
 
 
 class _Budget(NamedTuple):
@@ -118,7 +133,10 @@ def _budget(problem: Problem, attempt: Attempt, floors: Floors | None) -> _Budge
     for i, floor in enumerate(jax.tree.leaves(floors.young)):
         was_zero = befores[i] == 0
         size = sizes[i]
-        floor = jnp.where(was_zero & may_be_rough, 2 * errors[i], floor)
+        is_excused = was_zero & may_be_rough
+        if i and problem.model.rates.may_be_steep:
+            is_excused &= _is_soon_outgrown(problem, attempt, i)
+        floor = jnp.where(is_excused, 2 * errors[i], floor)
         if size.shape[-1] >= (_SEVERAL if i else _MANY):
             borrowed = _SHARE_OF_LARGEST * rtol * problem.state(size).max(-1, keepdims=True)
             if size.shape[-1] < _MANY:
@@ -132,6 +150,14 @@ def _budget(problem: Problem, attempt: Attempt, floors: Floors | None) -> _Budge
     return _Budget(
         worst, errors, allowed, finite, jax.tree.unflatten(structure, young), may_be_noise
     )
+
+
+def _is_soon_outgrown(problem: Problem, attempt: Attempt, leaf: int) -> Array:
+    """A root's tangent leaves 0 like a power below 1, so even a brief step holds much of it."""
+    size = jax.tree.leaves(part(lambda step: step.y, attempt.step))[leaf]
+    rate = jax.tree.leaves(part(lambda step: step.rate, attempt.step))[leaf]
+    is_instant = attempt.h <= shortest_resolved(problem, attempt.control, attempt.t) / 4
+    return is_instant | (attempt.h * jnp.abs(rate) >= _NEARLY_LINEAR * jnp.abs(size))
 
 
 @by_outline

@@ -46,12 +46,14 @@ def raised(point: Any, bounds: Array) -> Any:
     return jnp.where(point < bounds, point - lax.stop_gradient(point), point)
 
 
-def kept(problem: Problem, y: Array, step: "Lifted[Step]") -> "Lifted[Step]":
+def kept(problem: Problem, y: Array, rate: Array, step: "Lifted[Step]") -> "Lifted[Step]":
     """`step` from `y`, raised to 0 where it is below by less than its error. Tangents stay."""
     plain = lax.stop_gradient(primal(step))
     y = lax.stop_gradient(y)
     doubt = _UNSURE * jnp.abs(plain.error)
-    end = jnp.where((y >= 0) & (plain.y < 0) & (-plain.y <= doubt), 0, plain.y)
+    # What runs out, in a model that guards its root, passes 0 and leaves the root behind.
+    has_run_out = (rate < 0) & jnp.isfinite(plain.rate).all()
+    end = jnp.where((y >= 0) & (plain.y < 0) & (-plain.y <= doubt) & ~has_run_out, 0, plain.y)
     quartic = plain.quartic
     if quartic:
         terms = [y, *quartic]

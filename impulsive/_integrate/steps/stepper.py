@@ -78,8 +78,9 @@ def _step_by(
     times, last_time = _times(method, problem, t, end)
 
     bounds = None
+    first_slope = primal(rate)
     if problem.model.takes_roots:
-        bounds = signs.lower_bounds(problem, t, h, primal(y), primal(rate))
+        bounds = signs.lower_bounds(problem, t, h, primal(y), first_slope)
 
     def as_stage(rate: Any) -> Stage:
         stretch = lambda inputs, rate: _stretched(rate, problem.stretch(inputs))
@@ -113,7 +114,7 @@ def _step_by(
     gathered = lambda y, rate, error, *terms: Step(y, rate, error, terms)
     taken = part(gathered, apart(y_new), rate, error, *quartic)
     if problem.model.takes_roots:
-        taken = signs.kept(problem, primal(y), taken)
+        taken = signs.kept(problem, primal(y), first_slope, taken)
     samples = None
     if problem.guard_count:
         samples = _samples(tuple(map(tuple, method.interpolant)), h, primal(y), stages)
