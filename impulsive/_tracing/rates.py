@@ -67,6 +67,7 @@ class Rates:
             if operation.name == OPAQUE and of_past is not None:
                 state, *others = operation.evaluate()
                 state = shaken(state, amount * of_past) if is_real(state) else state
+                others = [shaken(x, amount) if is_real(x) else x for x in others]  # history's time
                 return [Value(x, operation.moves * is_real(x)) for x in (state, *others)]
             if operation.name not in ("add", "sub") or operation.moves == FIXED:
                 return finite_slopes(operation)

@@ -127,3 +127,20 @@ def test_a_long_run_of_quick_steps_is_headway():
     found = solve(System(lambda t, y, p: [y[1], -y[0]]), (0, 1e5), [0, 1], t_eval=[1e5])
     assert found.stats["steps"] > 1e6
     assert found.y_final[0] == pytest.approx(np.sin(1e5), abs=1e-2)
+
+
+def test_a_kink_on_the_gap_to_a_moving_target_that_the_state_closes_in_on():
+    gap = lambda t, y: y - jnp.sin(t)
+    follower = System(
+        lambda t, y, p: jnp.cos(t) - jnp.clip(gap(t, y), 0, 5),
+        payoff_rate=lambda t, y, p: jnp.abs(gap(t, y)),
+    )
+    solution = solve(follower, (0, 100), 1.0)
+    np.testing.assert_allclose([solution.y_final, solution.payoff], [np.sin(100), 1], rtol=1e-7)
+
+
+def test_a_kink_on_the_gap_to_last_year_in_a_model_that_repeats():
+    change = lambda t, y, p: 1 + jnp.abs(y - past(y, 2 * np.pi))
+    wave = System(lambda t, y, p: jnp.cos(t), payoff_rate=change)
+    solution = solve(wave, (0, 20), 0.0, history=lambda t, p: jnp.sin(t))
+    assert solution.payoff == pytest.approx(20, rel=1e-7)

@@ -19,7 +19,7 @@ from impulsive._integrate.jumps.crossing import Fit
 from impulsive._integrate.jumps.guards import Reading, Watch
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
-from impulsive._integrate.steps.accuracy import Attempt, rounding_of_rate
+from impulsive._integrate.steps.accuracy import HOLDING_BACK, Attempt, is_brief, rounding_of_rate
 
 _MARGIN = 8  # times an estimate of noise, which is only one sample of it
 _STRICTER = 4  # so that what the steps leave unresolved is well within the noise
@@ -45,16 +45,17 @@ def scrutinised(
         return _allowing(problem, watch, t, fit, end, doubts, of_value, of_rate, attempt.h)
 
     plain = lambda: Scrutiny(doubts, watch.level, jnp.zeros_like(doubts), watch.is_noisy)
-    has_cause = _has_cause(problem, watch, end, doubts, attempt.control.retrying)
+    may_creep = watch.is_noisy | is_brief(problem, attempt.t, attempt.h, problem.horizon)
+    has_cause = _has_cause(problem, watch, end, doubts, attempt.control.retrying, may_creep)
     return lax.cond(is_accurate & has_cause, allowing_for_noise, plain)
 
 
 @by_outline
 def _has_cause(
-    problem: Problem, watch: Watch, end: Reading, doubts: Array, retrying: Array
+    problem: Problem, watch: Watch, end: Reading, doubts: Array, retrying: Array, may_creep: Array
 ) -> Array:
     # A first rejection is ordinary, and not worth the cost of looking for noise.
-    is_unresolved = (doubts > 1) & (retrying | watch.is_noisy)
+    is_unresolved = ((doubts > 1) & retrying) | ((doubts > HOLDING_BACK) & may_creep)
     is_parked = (watch.side == 0) & (watch.arrived == 0)
     was_near = (guards.distance(watch, watch.reading) <= _NEAR * end.band) | watch.is_noisy
     return (is_unresolved | is_parked | (guards.has_reached(watch, end) & was_near)).any()

@@ -29,6 +29,7 @@ _NEARLY_LINEAR = 0.9  # that power, from which this holds
 # In a state this long a front moves into zeros for ever, so they go by the largest component.
 _MANY, _SHARE_OF_LARGEST = 32, 1e-4
 _SEVERAL = 8  # from this length on, so does a disturbance of components that are absent
+HOLDING_BACK = 0.1  # of its tolerance: an error that passes, but keeps the steps from growing
 _NOISE_MARGIN = 8  # times the estimate of a rate's rounding error, which is only a sample
 
 
@@ -146,7 +147,8 @@ def _budget(problem: Problem, attempt: Attempt, floors: Floors | None) -> _Budge
         young.append(jnp.where(floor > rtol * size, floor, 0))
     worst = _worst(errors, allowed, finite)
     # A first rejection is ordinary, and not worth the cost of looking for noise.
-    may_be_noise = (worst > 1) & (attempt.control.retrying | floors.is_noisy | may_be_rough)
+    may_be_noise = (worst > 1) & attempt.control.retrying
+    may_be_noise |= (worst > HOLDING_BACK) & (floors.is_noisy | may_be_rough)
     return _Budget(
         worst, errors, allowed, finite, jax.tree.unflatten(structure, young), may_be_noise
     )
