@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import erf
 
 import impulsive as imp
 from impulsive._policy.plans.search import Search
@@ -129,3 +130,45 @@ def test_a_closed_season_holds_no_switch(t0):
     assert plan.success
     assert len(plan.switches["E"]) == 0
     np.testing.assert_allclose(plan(t0 + 0.2 + np.arange(6))["E"], 0.6)
+
+
+def test_a_path_constraint_that_holds_for_a_moment():
+    walk = imp.System(
+        lambda t, x, p: p["u"], params={"u": 0.0}, payoff_rate=lambda t, x, p: -(p["u"] ** 2) / 2
+    )
+    gate = lambda t, x, p: x - jnp.where((t > 3.31) & (t < 3.311), 1, -1)
+    plan = imp.best_plan(walk, (0, 10), 0.0, {"u": (-5, 5)}, path_constraints=gate)
+    assert plan.success
+    assert plan.value == pytest.approx(-0.5 / 3.31, rel=1e-6)
+
+
+def test_a_brief_peak_in_the_price_is_used():
+    price = lambda t: 10 * jnp.exp(-(((t - 3.31) / 0.005) ** 2))
+    market = imp.System(
+        None, params={"u": 0.0}, payoff_rate=lambda t, x, p: p["u"] * (price(t) - 1)
+    )
+    plan = imp.best_plan(market, (0, 10), 1.0, {"u": (0, 1)}, end_payoff=lambda t, x, p: x)
+    edge = np.sqrt(np.log(10))
+    assert plan.success
+    assert plan.value == pytest.approx(
+        1 + 0.005 * (10 * np.pi**0.5 * erf(edge) - 2 * edge), rel=1e-6
+    )
+
+
+def test_a_season_that_only_just_pays_is_used_in_every_year():
+    profit = lambda t, x, p: p["u"] * (jnp.sin(2 * np.pi * t) - 0.99)
+    market = imp.System(None, params={"u": 0.0}, payoff_rate=profit)
+    plan = imp.best_plan(market, (2000, 2024), 1.0, {"u": (0, 1)})
+    edge = np.arccos(0.99)
+    assert plan.success
+    assert plan.value == pytest.approx(24 * (np.sin(edge) - 0.99 * edge) / np.pi, rel=1e-6)
+
+
+def test_a_plan_that_a_constant_control_beats_is_no_success():
+    walk = imp.System(
+        lambda t, x, p: p["u"], params={"u": 0.0}, payoff_rate=lambda t, x, p: -(p["u"] ** 2) / 2
+    )
+    bonus = lambda t, x, p: jnp.where(x > 1, 1.0, 0.0)
+    plan = imp.best_plan(walk, (0, 2), 0.0, {"u": (0, 5)}, end_payoff=bonus)
+    assert not plan.success
+    assert "constant controls earn more" in plan.message

@@ -56,7 +56,7 @@ def best_plan(
     controls : dict
         `(low, high)` for each parameter that may vary in time. For an array, each is a number or
         an array. `None` is no bound. The model reads `p["E"]` as ever. Jumps get a value of their
-        own for each firing.
+        own for each instant at which they fire.
     constants : dict, optional
         Bounds for parameters that are chosen once.
     path_constraints : functions of `(t, y, p)`
@@ -161,7 +161,7 @@ def _unfinished(search: Search) -> Plan:
 def _concluded(search: Search, found: Refined) -> Plan:
     solved, check = found.solved, found.check
     given = search.problem, solved.draft, check, found.error
-    if solved.outcome is Outcome.UNBOUNDED or found.trouble == "unbounded":
+    if solved.outcome is Outcome.UNBOUNDED or found.is_unbounded:
         message = (
             "The payoff is unbounded: it grows without end as the choices do. Give each a finite "
             "bound, or a cost that rises faster than its gain."
@@ -188,7 +188,7 @@ def _what_was_checked(search: Search, found: Refined) -> str:
     text = f"Converged on {len(found.solved.draft.stages) - 1} stages, and a plain solve agrees."
     if search.itineraries > 1:
         text += f" It is the best of {search.itineraries} orders of the jumps that were tried."
-    elif not search.starts_agree:
+    elif len(search.found) > 1 and not search.starts_agree:
         text += " Other starts led elsewhere."
     return text + " A better optimum may exist."
 
@@ -203,11 +203,13 @@ def _trouble(found: Refined) -> str:
             "where an only_if turns: write that condition as a path constraint."
         )
     if found.trouble:
-        gap = f", and the value may be {found.error:.2g} from the best" * bool(found.error < np.inf)
+        gap = ""
+        if found.error < np.inf:
+            gap = f", and the value may be {found.error:.2g} from the best"
         return (
             f"{found.trouble}{gap}. The best control may chatter, or be an impulse that needs a "
             "bound. Or the plan may run along a kink, as of abs or minimum: write that as a path "
-            "constraint, or as two controls."
+            "constraint, or as two controls. If a state spans many powers of ten, model its log."
         )
     what = check.worst.words if check.worst.share > TOLERANCE else f"it earns {check.value:.8g}"
     return (

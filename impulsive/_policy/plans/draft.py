@@ -1,7 +1,8 @@
 """A plan in the making: a mesh of stages, with the state and the controls in each.
 
-A *stage* is a stretch of flow, and then at most one jump. The last has no length and no jump, and
-stands for the end. A *phase* is a run of stages between two knots that are not `INNER`.
+A *stage* is a shooting interval, and then at most one jump. The last has no length and no jump, and
+stands for the end. A *phase* is a run of stages between two knots that are not `INNER`. A control
+is *flowing* if the flow reads it, and *pulsed* if a jump does.
 """
 
 from dataclasses import dataclass, fields, replace

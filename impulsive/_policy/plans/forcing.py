@@ -3,13 +3,20 @@
 The best control may step where the model does, and a first mesh must not alias the seasons.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from impulsive._core.system import System
+from impulsive._integrate import solve
+from impulsive._policy.plans.problem import Params, Problem
 from impulsive._policy.plans.runs import Observer, Run
 
+IN_SPAN, IN_SWING = 24, 4  # stages of a first mesh: over the span, and in each swing of the model
+_SHARP = 4  # ranges in a stage: what changes faster gets knots of its own,
+_CONTOURS = 1e-3, 0.03, 0.25, 0.5, 0.75, 0.97, 0.999  # where it passes these shares of its range
+_MOST_STEPS = 100_000
 _GRID = 4096  # times at which swings are counted
 _LEVELS = 50  # a swing of under one such part of the range is noise
 _NEAR = 1e-7  # of the span: so near a time, a smooth function is straight to rounding
@@ -18,7 +25,7 @@ _MOST_BREAKS = 2000  # of each kind; a longer table is left to the integrator's 
 
 class Forcing(NamedTuple):
     steps: np.ndarray  # times at which a rate or a constraint jumps
-    kinks: np.ndarray  # and at which its slope does, as at a table's knots
+    kinks: np.ndarray  # and at which its slope does, as at a table's knots, or all but does
     swings: float  # turning points, for each unit of time
 
 
@@ -37,9 +44,8 @@ def forcing_of(observer: Observer, run: Run) -> Forcing:
     turns = _turning_points(along)
     if not len(run.solution.events):  # jumps cut the mesh anyway
         turns = max(turns, _turning_points(run.states))
-    # The integrator has stepped to each switch of the flow. Those of a constraint are searched for.
-    limits = along[:, run.states.shape[1] + 1 :]
-    found = _bisected(lambda t: at(t, frozen)[:, run.states.shape[1] + 1 :], grid, limits)
+    # The integrator has stepped to each switch, and through each peak.
+    found = _stops_for_constraints(observer.problem, run, frozen)
     times = np.append(ts, found)
     states = np.vstack([run.states, np.tile(frozen, (len(found), 1))])
     near = _NEAR * span + 64 * np.spacing(np.abs(ts).max())
@@ -54,7 +60,11 @@ def forcing_of(observer: Observer, run: Run) -> Forcing:
     # Where a smooth function turns, its slope changes as much again in the next interval.
     bend = np.abs(at(times + 5 * near / 2, states) - d - after)
     is_kink = (np.abs(after - before) > 100 * bend + rounding).any(1) & ~is_step
-    return Forcing(_distinct(times[is_step], near), _distinct(times[is_kink], near), turns / span)
+    steps, finer = _distinct(times[is_step], near), np.union1d(grid, times)
+    finer = finer[np.diff(finer, prepend=-np.inf) > near]
+    stage = span / max(IN_SPAN, IN_SWING * turns)
+    bends = np.append(times[is_kink], _around_peaks(finer, at(finer, frozen), steps, stage))
+    return Forcing(steps, _distinct(bends, near), turns / span)
 
 
 def _distinct(times: np.ndarray, near: float) -> np.ndarray:
@@ -63,21 +73,45 @@ def _distinct(times: np.ndarray, near: float) -> np.ndarray:
     return times if len(times) <= _MOST_BREAKS else times[:0]
 
 
-def _bisected(
-    function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray, values: np.ndarray
+def _stops_for_constraints(problem: Problem, run: Run, state: np.ndarray) -> np.ndarray:
+    """The times at which the integrator stops when it follows the path constraints at that state.
+
+    So it finds their switches and peaks, however narrow, as it does those of a flow.
+    """
+    if not problem.sizes.path:
+        return np.zeros(0)
+    ts = np.asarray(run.solution.ts)
+    flowing, pulsed = (rows[0] for rows in run.controls_at(problem, ts[:1]))
+    params = problem.params(run.chosen[problem.constants.places])
+    params = problem.between_jumps(params, flowing, pulsed)
+
+    def flow(t: Any, totals: Any, p: Params) -> Any:
+        values = problem.path_values(t, p["state"], p["params"])
+        return jnp.where(jnp.isfinite(values), values, 0)
+
+    watcher = System(flow, params={"state": state, "params": params})
+    start = np.zeros(sum(problem.sizes.path))
+    found = solve(
+        watcher, (ts[0], ts[-1]), start, max_steps=_MOST_STEPS, throw=False, progress=False
+    )
+    return np.asarray(found.ts)
+
+
+def _around_peaks(
+    times: np.ndarray, values: np.ndarray, steps: np.ndarray, stage: float
 ) -> np.ndarray:
-    """A time in each cell of the grid in which the values change far more than beside it."""
-    changes = np.pad(np.abs(np.diff(values, axis=0)), ((1, 1), (0, 0)))
-    cells, columns = np.nonzero(changes[1:-1] > 4 * (changes[:-2] + changes[2:]))
-    low, high, rows = grid[cells], grid[cells + 1], np.arange(len(cells))
-    for _ in range(45 * bool(len(cells))):  # to rounding
-        middle = (low + high) / 2
-        found = function(middle)[rows, columns]
-        is_before = np.abs(found - values[cells, columns]) < np.abs(
-            found - values[cells + 1, columns]
-        )
-        low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
-    return high
+    """Times along each rise and fall that is far too quick for a stage of that length."""
+    ranges = np.ptp(values, axis=0)
+    moving = ranges > 1e-6 * np.abs(values).max(0)
+    shares = (values - values.min(0))[:, moving] / ranges[moving]
+    near = _NEAR * (times[-1] - times[0])
+    is_smooth = np.searchsorted(steps, times[:-1] - near) == np.searchsorted(
+        steps, times[1:] + near
+    )
+    speeds = np.abs(np.diff(shares, axis=0)) / np.diff(times)[:, None]
+    is_sharp = (speeds[is_smooth] * stage > _SHARP).any(0)
+    crosses = np.diff(np.searchsorted(_CONTOURS, shares[:, is_sharp]), axis=0).any(1)
+    return times[1:][crosses & is_smooth]
 
 
 def _turning_points(values: np.ndarray) -> int:

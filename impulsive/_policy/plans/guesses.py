@@ -24,6 +24,7 @@ class Survey(NamedTuple):
     runs: list[Run]  # best first
     safest: Run  # the best of those that come nearest to meeting the constraints
     is_feasible: bool  # whether that one meets them
+    sure_value: float  # what it earns, if it surely meets them; or else -inf
     typical: Typical
     usual: Run  # one that is far from any extreme, so that every term of the model shows
 
@@ -64,7 +65,10 @@ def surveyed(observer: Observer, own: Run) -> Survey:
     typical = Typical(_typical(states), float(best if 0 < best < np.inf else spread))
     lasting = [run for run in runs[1 : 1 + _FEW] if run.solution.status == 0] or runs
     usual = sorted(lasting, key=lambda run: len(run.states))[len(lasting) // 2]
-    return Survey(ranked, runs[safest], bool(missed[safest] == 0), typical, usual)
+    is_feasible = bool(missed[safest] == 0)
+    # A path constraint may fail between the steps, where nobody has looked.
+    sure_value = values[safest] if is_feasible and not problem.sizes.path else -np.inf
+    return Survey(ranked, runs[safest], is_feasible, sure_value, typical, usual)
 
 
 def _graded(problem: Problem) -> np.ndarray:

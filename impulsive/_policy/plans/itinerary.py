@@ -7,13 +7,12 @@ import numpy as np
 from impulsive._core.triggers import Guarded
 from impulsive._policy.plans import bernstein, schedules
 from impulsive._policy.plans.draft import Draft, Ending, Stages
-from impulsive._policy.plans.forcing import Forcing
+from impulsive._policy.plans.forcing import IN_SPAN, IN_SWING, Forcing
 from impulsive._policy.plans.problem import Problem
 from impulsive._policy.plans.runs import Observer, Run, flat_rows
 from impulsive._policy.plans.schedules import NONE
 
-# A first mesh has this many stages over the span, in each phase, and in each swing of the model.
-_IN_SPAN, _IN_PHASE, _IN_SWING = 24, 6, 4
+_IN_PHASE = 6  # stages of a first mesh
 _MOST_AT_FIRST = 1000
 _UNEVEN = 0.05  # of a stage
 _INSTANT = 8 * np.finfo(float).eps  # as the integrator's
@@ -136,7 +135,7 @@ def _counts(problem: Problem, lengths: np.ndarray, forcing: Forcing, density: in
     sizes, span = problem.sizes, lengths.sum() or 1
     if not (problem.flowing.size or sum(sizes.path + sizes.guards)):
         return np.ones(len(lengths), int)
-    total = np.clip(_IN_SWING * forcing.swings * span, _IN_SPAN, _MOST_AT_FIRST)
+    total = np.clip(IN_SWING * forcing.swings * span, IN_SPAN, _MOST_AT_FIRST)
     least = np.clip(_MOST_AT_FIRST // len(lengths), 1, _IN_PHASE if problem.flowing.size else 1)
     return density * np.maximum(np.round(total * lengths / span), least).astype(int)
 

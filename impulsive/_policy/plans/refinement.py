@@ -12,19 +12,22 @@ import numpy as np
 from impulsive._policy.plans import arcs, bernstein
 from impulsive._policy.plans.check import Checked, checked
 from impulsive._policy.plans.draft import Draft
+from impulsive._policy.plans.hamiltonian import gains_of_brief_arcs
 from impulsive._policy.plans.ipopt import Outcome
 from impulsive._policy.plans.solved import Solved, Solver
 
 TOLERANCE = 1e-6  # of the value, and of each constraint's scale
 _NEAR_ZERO = 1e-3  # of the payoff's scale: a smaller value is a difference of large terms
-_ROUNDS, _PATIENCE = 24, 10  # in all, and of those that only tidy the arcs
+_MOST_ROUNDS = 24
+_MOST_TIDYING_ROUNDS = 10  # that only tidy the arcs
 _MOST_STAGES = 4000  # with flowing controls; a mesh that needs more is not converging
-_KINKED = 1 / 8  # of the error at a kink is left by halving; at a step, half is
+_ERROR_LEFT_AT_A_KINK = 1 / 8  # by halving; at a step, half is
 _STEP = 0.05  # of its scale: a control that changes more within a refined stage steps there
 _ERRATIC = 3  # times the latest gain may be left at a step, which moves among the knots
-_AMONG_KINKS, _ROUNDS_AMONG_KINKS = 10, 6  # a factor on the error there, where rounds are dear
-_STALLS = 2  # in a row
-_FAILURES = 3  # of a structure, after which the controls are left free
+_ERROR_FACTOR_AMONG_KINKS = 10
+_MOST_ROUNDS_AMONG_KINKS = 6  # for there they are dear
+_MOST_STALLS = 2  # in a row
+_MOST_FAILURES = 3  # of a structure, after which the controls are left free
 
 
 class Refined(NamedTuple):
@@ -32,6 +35,7 @@ class Refined(NamedTuple):
     check: Checked
     error: float
     trouble: str  # why it is not finished, if it is not
+    is_unbounded: bool = False
 
 
 def tolerance_of(solved: Solved) -> float:
@@ -46,59 +50,79 @@ def refined(solver: Solver, solved: Solved, note: Callable[[Solved, float], None
     failures = stalls = 0
     trouble = "the mesh was refined as often as is allowed"
     highest = -np.inf
-    for turn in range(_ROUNDS):
+    is_unbounded = False
+    for rounds in range(_MOST_ROUNDS):
         tolerance, stages = tolerance_of(solved), solved.draft.stages
         leaving = arcs.gains_of_leaving(solved)
-        errors = np.where(_matters(solved, solved.draft), stages.error, 0) + solved.margins_lost
+        errors = np.where(_matters(solved, solved.draft), stages.error, 0) + solved.cost_of_slack
         error = errors.sum() + leaving.sum()
         if solved.is_optimal and not solved.is_binding.any():  # so its value can surely be had
             highest = max(highest, solved.value)
         # The estimate is no bound where kinks have stalled the optimiser.
-        reported = max(error * (_AMONG_KINKS if solver.condenses else 1), highest - solved.value)
+        reported = max(
+            error * (_ERROR_FACTOR_AMONG_KINKS if solver.has_met_kinks else 1),
+            highest - solved.value,
+        )
         note(solved, reported)
-        if solver.condenses and turn >= _ROUNDS_AMONG_KINKS and error > tolerance:
-            trouble = "the mesh closes in too slowly on a switch of the model"
+        if solver.has_met_kinks and rounds >= _MOST_ROUNDS_AMONG_KINKS and error > tolerance:
+            trouble = "the mesh closes in too slowly"
             break
-        is_marked = _largest(errors, tolerance / 4) & (errors.sum() > tolerance / 2)
-        is_hiding = arcs.hides_a_switch(solved) & (turn < _PATIENCE)
+        is_marked = _are_worth_refining(errors, tolerance / 4) & (errors.sum() > tolerance / 2)
+        is_hiding = arcs.hides_a_switch(solved) & (rounds < _MOST_TIDYING_ROUNDS)
         is_marked |= is_hiding
         shaped = draft = solved.draft.changed(error=np.where(is_marked, np.inf, stages.error))
         has_arcs = stages.arc.size > 0
-        if has_arcs and failures < _FAILURES:
-            shaped = arcs.restructured(solver, solved, draft, _largest(leaving, tolerance / 10))
-        is_first = has_arcs and draft.is_rough
-        is_settled = (_same_structure(shaped, draft) and not is_hiding.any()) or turn >= _PATIENCE
-        if error <= tolerance and is_settled and solved.is_optimal and not is_first:
-            check = checked(solver.observer, solved.draft, solved.programme)
-            is_breached = (check.breaches > TOLERANCE / 10) & (stages.length > 0)
-            if check.has_strayed or not is_breached.any():
-                trouble = "" if reported <= tolerance else "the mesh's gains were erratic"
-                return Refined(solved, check, reported + abs(check.value - solved.value), trouble)
+        if has_arcs and failures < _MOST_FAILURES:
+            shaped = arcs.restructured(
+                solver, solved, draft, _are_worth_refining(leaving, tolerance / 10)
+            )
+        is_still_rough = has_arcs and draft.is_rough
+        is_settled = (
+            _same_structure(shaped, draft) and not is_hiding.any()
+        ) or rounds >= _MOST_TIDYING_ROUNDS
+        if error <= tolerance and is_settled and solved.is_optimal and not is_still_rough:
+            found, is_at_fault = _examined(solver, solved, reported)
+            if not is_at_fault.any():
+                return found
             highest = -np.inf
-            solved = _halved(solver, solved, solved.draft, is_breached)
-            if solved.is_optimal:
-                continue
-            return Refined(solved, check, reported, "the optimiser stalled")
+            solved = _halved(solver, solved, solved.draft, is_at_fault)
+            if not solved.is_optimal:
+                return found._replace(trouble="the optimiser stalled")
+            continue
         if has_arcs and len(stages) > _MOST_STAGES:
             trouble = "the mesh has grown as large as is allowed"
             break
-        finer = solver(shaped) if is_first else _halved(solver, solved, shaped)
+        finer = solver(shaped) if is_still_rough else _halved(solver, solved, shaped)
         # The structure was wrong if it leaves too little freedom, or loses what had been gained.
         has_lost = finer.value < solved.value - (error if error < np.inf else tolerance) - tolerance
         if not finer.is_usable or (has_lost and not _same_structure(shaped, draft)):
             failures += 1
             finer = _halved(solver, solved, arcs.loosened(draft))
         stalls = 0 if finer.is_optimal else stalls + 1
-        if not finer.is_usable or stalls > _STALLS:
+        if not finer.is_usable or stalls > _MOST_STALLS:
             is_unbounded = finer.outcome is Outcome.UNBOUNDED
-            trouble = "unbounded" if is_unbounded else "the optimiser stalled"
+            trouble = "the optimiser stalled"
             break
         solved = finer
     check = checked(solver.observer, solved.draft, solved.programme)
-    return Refined(solved, check, reported, trouble)
+    return Refined(solved, check, reported, trouble, is_unbounded)
 
 
-def _largest(gains: np.ndarray, allowed: float) -> np.ndarray:
+def _examined(solver: Solver, solved: Solved, error: float) -> tuple[Refined, np.ndarray]:
+    """A plan that has settled, with its check; and the stages that hide a breach or a gain."""
+    tolerance = tolerance_of(solved)
+    check = checked(solver.observer, solved.draft, solved.programme)
+    missed = gains_of_brief_arcs(solver.observer, solved)
+    is_breached = (check.breaches > TOLERANCE / 10) & (solved.draft.stages.length > 0)
+    is_at_fault = (is_breached | _are_worth_refining(missed, tolerance / 10)) & (
+        not check.has_strayed
+    )
+    trouble = "" if error <= tolerance else "kinks leave the error's estimate in doubt"
+    error += abs(check.value - solved.value) + missed.sum()
+    return Refined(solved, check, error, trouble), is_at_fault
+
+
+def _are_worth_refining(gains: np.ndarray, allowed: float) -> np.ndarray:
     """All but the smallest, which add up to no more than is allowed."""
     order = np.argsort(gains, axis=None)
     is_large = np.zeros(gains.size, bool)
@@ -144,7 +168,8 @@ def _halved(
     has_step = (np.ptp(halves.flowing, axis=2) > _STEP * fine.programme.scales.flowing).any(1)
     is_slow = has_step & (earlier > 0)
     error = np.maximum(
-        error * np.where(is_slow, _ERRATIC, 1), earlier * np.where(is_slow, 1 / 2, _KINKED / 2)
+        error * np.where(is_slow, _ERRATIC, 1),
+        earlier * np.where(is_slow, 1 / 2, _ERROR_LEFT_AT_A_KINK / 2),
     )
     return fine.with_errors(halves.error + error)
 

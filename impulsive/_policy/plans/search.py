@@ -21,7 +21,7 @@ from impulsive._policy.plans.shooting import Shooter
 from impulsive._policy.plans.solved import Solved, Solver
 from impulsive._policy.starts import spread_out
 
-_STARTS = 5  # at most; two that agree are enough
+_STARTS = 5  # at most; two are enough if they agree
 _MOST_ITINERARIES = 60
 _FINALISTS = 3
 _DENSER = 4  # times as many stages, before constraints are said to be out of reach
@@ -35,6 +35,8 @@ class Search:
         self.failed: list[Solved] = []
         self.latest: Solved | Draft | None = None  # what an interruption leaves
         self.error = np.inf
+        self.is_feasible = False  # whether some constant plan meets the constraints
+        self.may_stray = False  # whether other choices may make other jumps fire
         self._tried: set[bytes] = set()
         self._progress = 0.0, "sampling"
 
@@ -57,14 +59,22 @@ class Search:
         for run in self._starts(survey):
             self._try(run)
             is_hopeless = self._is_unbounded() or (len(self.failed) >= 3 and not self.found)
-            if (self.starts_agree or is_hopeless) and not self.may_stray:
+            is_on_a_kink = self.found and not self.found[0].is_optimal  # as more starts would be
+            if (self.starts_agree or is_on_a_kink or is_hopeless) and not self.may_stray:
                 break
         if not self.found and not self._is_unbounded():
             self._try(survey.safest, _DENSER)
         if not self.found or self._is_unbounded():
             return self._failure()
         self._explore()
-        return self._best_refined()
+        best = self._best_refined()
+        if is_sound(best) and best.check.value < survey.sure_value - 10 * tolerance_of(best.solved):
+            return best._replace(
+                trouble=f"constant controls earn more, {survey.sure_value:.8g}. If a payoff steps, "
+                "as a bonus for reaching a target does, try that target as a constraint",
+                error=np.inf,
+            )
+        return best
 
     def _starts(self, survey: guesses.Survey) -> list[Run]:
         """The best constant plan, and then others that differ from it most."""
@@ -80,8 +90,6 @@ class Search:
 
     @property
     def starts_agree(self) -> bool:
-        if self.found and not self.found[0].is_optimal:  # more starts would stall on the same kink
-            return True
         if len(self.found) < 2:
             return False
         return self.found[0].value - self.found[-1].value <= 10 * tolerance_of(self.found[0])
@@ -99,7 +107,8 @@ class Search:
         if self.may_stray and np.isfinite(solved.value):
             followed = planned_run(self.problem, solved.draft)
             if not fires_as_planned(followed, solved.draft):
-                self.failed += [replace(solved, outcome=Outcome.STALLED)] * solved.is_usable
+                if solved.is_usable:
+                    self.failed.append(replace(solved, outcome=Outcome.STALLED))
                 self._try_if_new(followed, density)
                 return
         if solved.is_usable:
@@ -126,7 +135,7 @@ class Search:
     def _best_refined(self) -> Refined:
         """A rival is refined too if it could catch up by gaining twice what the first did."""
         first = self.found[0]
-        best = self._refined(first)
+        best = refined(self.solver, first, self._note)
         reach = 2 * abs(best.solved.value - first.value)
         done = [first]
         for rival in self.found[1:]:
@@ -136,16 +145,13 @@ class Search:
             ) or rival.value + reach > best.solved.value
             if is_new and could_win and len(done) < _FINALISTS:
                 done.append(rival)
-                best = max(best, self._refined(rival), key=lambda x: (is_sound(x), x.check.value))
+                best = max(best, refined(self.solver, rival, lambda *_: self._tick()), key=_merit)
                 self._note(best.solved, best.error)
         return best
 
-    def _refined(self, rough: Solved) -> Refined:
-        return refined(self.solver, rough, self._note)
-
     def _failure(self) -> Refined:
         """The failure that says most: an unbounded payoff, or else the nearest to feasible."""
-        usable = [solved for solved in self.failed if solved.outcome is Outcome.UNBOUNDED]
+        unbounded = [solved for solved in self.failed if solved.outcome is Outcome.UNBOUNDED]
         checks = [
             Refined(
                 own,
@@ -153,7 +159,7 @@ class Search:
                 np.inf,
                 "the optimiser stalled",
             )
-            for own in usable[:1] or self.failed
+            for own in unbounded[:1] or self.failed
         ]
         return min(checks, key=lambda own: (own.check.has_strayed, own.check.worst.share))
 
@@ -173,6 +179,11 @@ def is_sound(found: Refined) -> bool:
     check = found.check
     is_exact = found.error <= tolerance_of(found.solved) and check.worst.share <= TOLERANCE
     return is_exact and not (found.trouble or check.has_strayed)
+
+
+def _merit(found: Refined) -> tuple[bool, bool, float]:
+    check = found.check
+    return is_sound(found), not check.has_strayed, np.nan_to_num(check.value, nan=-np.inf)
 
 
 def _merged(usual: Forcing, best: Forcing) -> Forcing:

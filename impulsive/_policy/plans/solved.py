@@ -14,11 +14,14 @@ from impulsive._policy.plans.shooting import Evaluation, Shooter
 from impulsive._policy.plans.transcription import Transcription
 from impulsive._policy.plans.unknowns import scales_of
 
-_COLD, _WARM = 1e-3, 1e-7  # the barrier's first weight: from a constant plan, and from a near one
-_DECADES, _RESCALINGS = 2, 5  # how far a scale may move in one solve, and how often
-_MET = 1e-3  # gaps this small are closed by the next solve
+_COLD_BARRIER = 1e-3  # its first weight, from a constant plan
+_WARM_BARRIER = 1e-7  # and from one that is near the best
+_DECADES = 2  # by which a scale may move in one solve
+_MOST_RESCALINGS = 5
+_USABLE_VIOLATION = 1e-3  # gaps this small are closed by the next solve
 _MOST_CONDENSED = 250  # stages of a small state; the matrices are then dense
-_ITERATIONS, _ON_KINKS = 200, 50  # a smooth problem takes 5 to 50
+_MOST_ITERATIONS = 200  # a smooth problem takes 5 to 50
+_MOST_ITERATIONS_ON_KINKS = 50
 _ENDLESS = 1e18  # no choice of units explains so much growth from the first guess
 _UNMOVED = 1e-8  # of a constant's scale
 
@@ -41,7 +44,9 @@ class Solved:
     @property
     def is_usable(self) -> bool:
         """One that stalled on a kink, with its constraints met, may fare better on another mesh."""
-        return self.is_optimal or (self.outcome is ipopt.Outcome.STALLED and self.violation < _MET)
+        return self.is_optimal or (
+            self.outcome is ipopt.Outcome.STALLED and self.violation < _USABLE_VIOLATION
+        )
 
     def with_errors(self, error: np.ndarray) -> "Solved":
         return replace(self, draft=self.draft.changed(error=error))
@@ -58,7 +63,7 @@ class Solved:
         return slopes.reshape(self.draft.stages.flowing.shape)
 
     @property
-    def margins_lost(self) -> np.ndarray:
+    def cost_of_slack(self) -> np.ndarray:
         """For each stage: the worth of the room that a constraint keeps although it binds.
 
         A bound on its coefficients is stricter than one on the constraint itself.
@@ -85,12 +90,12 @@ class Solver:
     shooter: Shooter
     observer: Observer
     tick: Callable[[], None]  # called in each iteration
-    condenses: bool = False
+    has_met_kinks: bool = False  # on which the sparse form stalled
 
     def __call__(self, draft: Draft, is_warm: bool = True) -> Solved:
         """The optimiser's tolerances mean little far from its scales, so it may go again."""
         whole = np.ones(1)
-        for _ in range(_RESCALINGS):
+        for _ in range(_MOST_RESCALINGS):
             solved = self._either_way(draft, is_warm)
             before, draft = solved.programme.scales, solved.draft
             after = scales_of(self.shooter.problem, draft, self.shooter.typical.state)
@@ -104,19 +109,23 @@ class Solver:
     def _either_way(self, draft: Draft, is_warm: bool) -> Solved:
         """A switch in the state is a kink at each knot's state, unless those are solved for."""
         is_small = len(draft.stages) <= _MOST_CONDENSED
-        if self.shooter.is_large or (self.condenses and is_small):
+        if self.shooter.is_large or (self.has_met_kinks and is_small):
             return self._once(Condensed, draft, is_warm)
         solved = self._once(Transcription, draft, is_warm)
         if solved.outcome is ipopt.Outcome.STALLED and is_small:
             other = self._once(Condensed, draft, is_warm)
             if other.is_optimal or (other.is_usable and not solved.is_usable):
-                self.condenses = True
+                self.has_met_kinks = True
                 return other
         return solved
 
     def _once(self, kind: type[Transcription], draft: Draft, is_warm: bool) -> Solved:
-        barrier = _WARM if is_warm else _COLD
-        iterations = _ON_KINKS if kind is Condensed and not self.shooter.is_large else _ITERATIONS
+        barrier = _WARM_BARRIER if is_warm else _COLD_BARRIER
+        iterations = (
+            _MOST_ITERATIONS_ON_KINKS
+            if kind is Condensed and not self.shooter.is_large
+            else _MOST_ITERATIONS
+        )
         with np.errstate(all="ignore"):
             programme = kind(self.shooter, draft, is_warm)
             found = ipopt.minimise(programme, barrier, iterations, self.tick)
