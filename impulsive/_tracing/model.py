@@ -21,6 +21,7 @@ from impulsive._tracing.replay import Traced
 from impulsive._tracing.rewrite import names_in
 from impulsive._tracing.seasons import LongestStep, seasons_of, until_a_switch
 from impulsive._tracing.sites import Scope
+from impulsive._tracing.slid_past import warn_if_the_past_may_slide
 from impulsive._tracing.switches import Switches, switches_of
 
 
@@ -64,13 +65,13 @@ class Model:
     noises: int  # how many independent ones there are
     history: Traced | None
     lags: Lags | None
-    room: int = 0  # rows of the past; if there are any, the last values are a `View` of it
+    history_capacity: int = 0  # rows; if there are any, the last values are a `View` of the past
     written: Any = None  # the model that it was made from, whose functions cannot be run
     is_reversible: bool = False  # whether the last value is -1 or +1, the direction of time
     version: int = Scope().version  # of the stored form, whose modes its switches have
 
     def __reduce__(self) -> Any:
-        return self.origin.reduced(self.layout, self.is_reversible, self.room)
+        return self.origin.reduced(self.layout, self.is_reversible, self.history_capacity)
 
     def __deepcopy__(self, memo: Any) -> "Model":
         return self
@@ -145,11 +146,7 @@ class Model:
     @property
     def has_lags(self) -> bool:
         """Whether it reads a stored past."""
-        return self.room > 0
-
-    @property
-    def history_capacity(self) -> int:
-        return self.room
+        return self.history_capacity > 0
 
     @property
     def lag_count(self) -> int:
@@ -186,7 +183,7 @@ class Model:
         """Whether a state that is a little below zero may give NaN."""
         return self.rates.has_roots or (self.lags is not None and has_roots(self.lags.operations))
 
-    def remembering(self, room: int) -> "Model":
+    def remembering(self, capacity: int) -> "Model":
         """The model that reads a stored past, of this many steps."""
 
         def source(values: Values, first: int, t: Array, lags: Array) -> Array:
@@ -194,21 +191,21 @@ class Model:
             history = self.history and (lambda t: self.history(values, t, unused))  # type: ignore[misc]
             return recalled(view_in(values), history, first, t, lags, self.takes_roots)
 
-        if room not in (known := vars(self).setdefault("_remembering", {})):
+        if capacity not in (known := vars(self).setdefault("_remembering", {})):
             lag_modes = self.lag_switches.mode_count if self.lag_switches else 0
-            view = view_types(self.layout.size, self.lag_count, room, lag_modes)
+            view = view_types(self.layout.size, self.lag_count, capacity, lag_modes)
             more = set(names_in(self.jaxprs[self.history][0]) if self.history else ())
             rebase = partial(rebased, self.lags_on_piece) if self.lag_switches else None
-            known[room] = dataclasses.replace(
+            known[capacity] = dataclasses.replace(
                 self._reading(source, rebase),
                 types=(*self.types, *view),
-                room=room,
+                history_capacity=capacity,
                 written=self,
                 is_forced=True,
                 operations=self.operations | more,
                 guard_operations=self.guard_operations | more,
             )
-        return known[room]
+        return known[capacity]
 
     def forgetting(self) -> "Model":
         """The model whose past is its present."""
@@ -231,7 +228,10 @@ class Model:
         """Those of the flow, the hazards and the payoff rate, with their kinks."""
         if self.only_waits or not self.finds_switches:
             return None
-        return switches_of(self.rates, Scope(self.version), warns=True)
+        switches = switches_of(self.rates, Scope(self.version), warns=True)
+        if self.has_lags and switches and switches.may_hold:
+            warn_if_the_past_may_slide(self.rates)
+        return switches
 
     @cached_property
     def guard_rates(self) -> Rates:

@@ -27,7 +27,8 @@ def spelt_out(operation: Operation, *arrays: Array) -> list[Array]:
         return [_scattered(operation, *arrays)]
     keys, *others = (jnp.moveaxis(x, _axis(operation), -1) for x in arrays)
     size = keys.shape[-1]
-    ranks = _ranks(-keys if name in ("top_k", "cummax") else keys)
+    numbers = jnp.where(keys != keys, -jnp.inf if name == "cummin" else jnp.inf, keys)  # as in JAX
+    ranks = _ranks(-numbers if name in ("top_k", "cummax") else numbers)
     if name in ("sort", "top_k"):
         order = jnp.argsort(ranks)[..., : params.get("k")]
     else:

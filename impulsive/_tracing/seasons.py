@@ -78,7 +78,7 @@ class _Finder:
         if name == OPAQUE:
             # The stored past was resolved when it was made. Only the history's time follows t.
             state, *others = operation.evaluate()
-            marks = operation.marks & -_FIRST_BIT
+            marks = operation.marks & ~(_TIMED | _DIRECT | _TURNS)
             rest = [Value(x, operation.moves, operation.marks) for x in others]
             return [Value(state, STATE if is_real(state) else FIXED, marks), *rest]
         if name == "custom_jvp_call":

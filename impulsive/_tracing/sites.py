@@ -59,9 +59,18 @@ _MOST_CHOICES = 64  # a choice among entries has a margin for each
 class Scope(NamedTuple):
     """Which places count. Stored solutions hold modes, and so keep to their version's."""
 
-    version: int = 3  # 1 had no equalities; 1 and 2 had idle places, and no `max` of a matrix
+    version: int = 3
     of_time_alone: bool = False  # whether to leave alone those that move with the state
     idle: frozenset[int] = frozenset()  # the numbers of those on which the result does not depend
+
+    @property
+    def has_equalities(self) -> bool:
+        return self.version > 1
+
+    @property
+    def is_whole(self) -> bool:
+        """With kinks alone and in loops, orderings, wraps and complex numbers; and nothing idle."""
+        return self.version > 2
 
 
 class Site(NamedTuple):
@@ -120,14 +129,12 @@ class Sites:
                 Value(operation.evaluate()[0], operation.moves, operation.marks & ~self._kink_bits)
             ]
         if any(map(jnp.iscomplexobj, operation.arrays)):
-            return None if self.scope.version > 2 else [Value(x) for x in operation.evaluate()]
+            return None if self.scope.is_whole else [Value(x) for x in operation.evaluate()]
         if name in DOMAINS and self._is_past is not None and operation.args[0].moves != FIXED:
             return self._within_domain(operation)
-        if name in orderings.NAMES and self.scope.version > 2 and not operation.is_a_call:
+        if name in orderings.NAMES and self.scope.is_whole and not operation.is_a_call:
             return self._ordered(operation)
-        if name in KINKS | STEPS | EQUALITIES | {CASTS} or (
-            name in WRAPS and self.scope.version > 2
-        ):
+        if name in KINKS | STEPS | EQUALITIES | {CASTS} or (name in WRAPS and self.scope.is_whole):
             return self._frozen(operation)
         return finite_slopes(operation)
 
@@ -144,7 +151,7 @@ class Sites:
                 self._kink(name, operation.params, *operation.args) if is_real(args[0]) else None
             )
         elif name in EQUALITIES:
-            counts = self.scope.version > 1 and not self._within
+            counts = self.scope.has_equalities and not self._within
             result = self._equality(name, *args) if counts else None
         else:
             result = self._step(operation)
@@ -171,7 +178,7 @@ class Sites:
 
     def _ordered(self, operation: Operation) -> list[Value] | None:
         if not orderings.can_be_spelt_out(operation):
-            self.has_hidden |= operation.name == "sort" and len(operation.args) > 1
+            self.has_hidden |= operation.name == "top_k" or len(operation.args) == 2
             return None
         spelt_out = jax.make_jaxpr(partial(orderings.spelt_out, operation))(*operation.arrays)
         within = self._within
@@ -256,7 +263,7 @@ class Sites:
             wins = lambda: lead >= 0 if first.moves >= others[0].moves else lead > 0
             return jnp.where(self._side(lead, wins) | (x != x), x, others[0].array)
         axes = params["axes"]
-        if len(axes) == x.ndim > 1 and self.scope.version > 2:
+        if len(axes) == x.ndim > 1 and self.scope.is_whole:
             x, axes = x.ravel(), (0,)
         if len(axes) != 1 or not 1 < x.shape[axes[0]] <= _MOST_CHOICES:
             return None
@@ -346,7 +353,7 @@ class Sites:
         bodies = control_flow.bodies_of(operation)
         has_steps = any(map(_has_steps, bodies))
         kinks = KINKS | orderings.NAMES
-        has_kinks = self.scope.version > 2 and any(kinks.intersection(names_in(x)) for x in bodies)
+        has_kinks = self.scope.is_whole and any(kinks.intersection(names_in(x)) for x in bodies)
         if not (has_steps or has_kinks):
             return None
         results = control_flow.written_out(operation, self)
@@ -367,8 +374,8 @@ def _has_steps(body: Any) -> bool:
 def warn_of_hidden() -> None:
     warnings.warn(
         f"The flow may switch inside a while_loop, a loop of more than {LONGEST_UNROLLED} turns, "
-        "or a choice among more entries than that. Such switches are not found, and derivatives "
-        "would miss them. Write it with whole arrays and jnp.where, or pass switches=False to "
-        "System.",
+        f"a choice among more entries than that, or an ordering of over {orderings.MOST_ORDERED}. "
+        "Such switches are not found, and derivatives would miss them. Write it with whole arrays "
+        "and jnp.where, or pass switches=False to System.",
         stacklevel=2,
     )

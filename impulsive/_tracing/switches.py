@@ -187,11 +187,11 @@ def switches_of(rates: Rates, scope: Scope, warns: bool = False) -> Switches | N
         return None
     sites, read = _surveyed(rates, scope)
     idle = frozenset(place for place in range(sites.places) if not read >> place & 1)
-    if idle and scope.version > 2:
+    if idle and scope.is_whole:
         sites, _ = _surveyed(rates, scope._replace(idle=idle))
     if sites.has_hidden and warns:
         warn_of_hidden()
-    if not sites.owners or (scope.version < 3 and not sites.has_steps):
+    if not sites.owners or not (scope.is_whole or sites.has_steps):
         return None
     most = 1 if scope.version == 1 else _MOST_SLIDES
     capacity = max(min(sites.state_steps, rates.types[-1].size, most), 1)

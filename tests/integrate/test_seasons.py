@@ -238,3 +238,8 @@ def test_the_slopes_of_a_tank_that_runs_dry():
     # It arrives with no speed, so its tangents say nothing of the time.
     with pytest.raises(imp.SolveError):
         slope_of(lambda a: tank(a, Jump(When(lambda t, y, p: y), terminal=True)).t_final, 1.0)
+
+
+def test_a_sort_keeps_a_masked_entry_last():
+    middle = lambda t: jnp.nanmedian(jnp.array([t, 1.0, jnp.nan, 2.0]))
+    assert total_of(middle, 3) == pytest.approx(4.5, rel=1e-9)

@@ -130,6 +130,7 @@ def test_a_sample_that_is_held_from_a_jump_is_the_state_after_it(period):
     np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:The model switches both")
 def test_the_past_of_a_state_that_has_come_to_rest_on_a_threshold():
     def landed(level):
         outflow = lambda y: jnp.where(y > level, y, 0)
@@ -137,3 +138,15 @@ def test_the_past_of_a_state_that_has_come_to_rest_on_a_threshold():
         return solve(pond, (0, 500), 1.0).payoff
 
     np.testing.assert_allclose(jax.value_and_grad(landed)(0.3), [1.7, -1], rtol=1e-7)
+
+
+def test_the_past_of_a_switch_that_may_hold_the_state_is_warned_of():
+    catch = lambda y: jnp.where(y > 1, 4.0, 0.0)
+    landed = lambda t, y, p: past(catch(y), 1)
+    with pytest.warns(UserWarning, match="held on a switch"):
+        solve(System(lambda t, y, p: 1 - catch(y), payoff_rate=landed), (0, 5), 0.0)
+
+    # As the warning advises. The stock is held from t = 1, and all its growth is caught.
+    flow = lambda t, y, p: jnp.array([1 - catch(y[0]), catch(y[0])])
+    landing = Jump(At([5.0]), payoff=lambda t, y, p: past(y[1], 1))
+    assert solve(System(flow, landing), (0, 5), [0.0, 0.0]).payoff == pytest.approx(3)

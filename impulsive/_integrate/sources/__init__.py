@@ -13,7 +13,7 @@ from impulsive._integrate.sources.noise import NOISE
 from impulsive._integrate.sources.schedules import SCHEDULES
 from impulsive._tracing.model import Model
 
-# Each may read the new states of those before it. This is not the order of firing: see `order.py`.
+# Each may read the new states of those before it. For firing it only breaks ties: see `order.py`.
 _SOURCES: tuple[EventSource[Any], ...] = SCHEDULES, DELAYS, HAZARDS, DISCONTINUITIES, NOISE
 
 

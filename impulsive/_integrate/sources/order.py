@@ -3,7 +3,7 @@
 1. Propagated discontinuities, so that a jump reads the past from just after them.
 2. The jumps, in list order. An effect that has waited goes before a new firing of its own jump, and
    the entries of a `WhenEach` go in index order.
-3. The noise.
+3. Other sources that belong to no jump, such as the noise, in the order of their list.
 4. The flow's switches.
 """
 

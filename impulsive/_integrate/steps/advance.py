@@ -26,11 +26,11 @@ class _Review(NamedTuple):
 
 
 def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Array]:
-    """The carry after one attempt, and whether it moved. Nothing changes unless `wanted`."""
+    """The carry after one attempt, and whether it moved. It does not move unless `wanted`."""
     problem = problem.at(carry.modes)
     start = carry.point
     watch = carry.watch
-    carry = carry._replace(control=_passing_over_nothing(problem, carry))
+    carry = carry._replace(control=_bounded_control(problem, carry))
 
     # Take it.
     end, cut_short = control.aim(problem, carry.control, start.t, next_times(problem, carry))
@@ -104,8 +104,8 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     return stepped._replace(sources=stored), accepted
 
 
-def _passing_over_nothing(problem: Problem, carry: Carry) -> control.StepControl:
-    """With a size that meets each season, and all that the sources know of."""
+def _bounded_control(problem: Problem, carry: Carry) -> control.StepControl:
+    """With a size that passes over no narrow peak, and is within each source's bound."""
     start = carry.point
     y, rate = problem.state(start.y), problem.state(start.rate)
     later = start.t + problem.instant(start.t)

@@ -168,7 +168,7 @@ def _decisions(system: System, states: States, choices: Choices) -> tuple[int, f
         raise ValueError(
             "The times of the decisions cannot be among the choices. Sweep them instead."
         )
-    if model.room:
+    if model.has_lags:
         raise TypeError(
             "best_rule cannot serve a model with lags, for its state is its whole past."
         )

@@ -1,0 +1,43 @@
+"""The stored past holds the state, but not the shares of a slide.
+
+So a switch that reads the past of a sliding state takes one side or the other by rounding.
+"""
+
+import warnings
+
+import jax
+
+from impulsive._core.arrays import Array
+from impulsive._tracing.rates import Rates, Values
+from impulsive._tracing.rewrite import OPAQUE, STATE, TIME, Operation, Value, is_real
+from impulsive._tracing.sites import STEPS
+
+_PRESENT, _PAST = 1, 2  # the marks of what is made from the state at those times
+
+
+def warn_if_the_past_may_slide(rates: Rates) -> None:
+    """That takes a step in the present state, along which to slide, and one in the past state."""
+    steps = set()
+
+    def rule(operation: Operation) -> list[Value] | None:
+        if operation.name == OPAQUE:
+            state, *others = operation.evaluate()
+            return [Value(state, STATE, _PAST * is_real(state)), *map(Value, others)]
+        if operation.name in STEPS and is_real(operation.arrays[0]):
+            steps.add(operation.marks)
+        if operation.name == "_interp":  # a table is continuous
+            return [Value(x, operation.moves, operation.marks) for x in operation.evaluate()]
+        return None
+
+    def survey(values: Values, t: Array, y: Array) -> None:
+        rates.marked(rule, values, Value(t, TIME), Value(y, STATE, _PRESENT))
+
+    jax.eval_shape(survey, *rates.types)
+    if steps >= {_PRESENT, _PAST}:
+        warnings.warn(
+            "The model switches both on its state and on its past. If the state is ever held on a "
+            "switch, as at a harvest threshold, then past() of that same switch is wrong: the "
+            "share of the time that it was on is not stored. Add the term up in a state of its "
+            "own, and read the past of that total.",
+            stacklevel=2,
+        )
