@@ -159,7 +159,11 @@ def solved(family, form, given, gradient="auto"):
     )
     stack = jnp.stack if isinstance(solution.payoff, jax.Array) else np.stack
     values = stack([solution.ys[name] / params["units"][name] for name in start_of(family)], 1)
-    return Answer(solution.status, values, solution.payoff, solution.counts)
+    status = solution.status
+    if not isinstance(status, jax.Array) and np.isfinite(values).all():
+        # A stock that grows for ever may really overflow, late in a longer span.
+        status = 0 if max(np.abs(x).max() for x in solution.y_final.values()) > 1e300 else status
+    return Answer(status, values, solution.payoff, solution.counts)
 
 
 _jitted = jax.jit(solved, static_argnums=(0, 1))

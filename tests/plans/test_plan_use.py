@@ -169,6 +169,28 @@ def test_a_plan_that_a_constant_control_beats_is_no_success():
         lambda t, x, p: p["u"], params={"u": 0.0}, payoff_rate=lambda t, x, p: -(p["u"] ** 2) / 2
     )
     bonus = lambda t, x, p: jnp.where(x > 1, 1.0, 0.0)
-    plan = imp.best_plan(walk, (0, 2), 0.0, {"u": (0, 5)}, end_payoff=bonus)
+    with pytest.warns(UserWarning, match="end_payoff steps"):
+        plan = imp.best_plan(walk, (0, 2), 0.0, {"u": (0, 5)}, end_payoff=bonus)
     assert not plan.success
     assert "constant controls earn more" in plan.message
+
+
+@pytest.mark.parametrize("high", [1e6, 1e12])
+def test_a_bound_far_beyond_any_useful_control(high):
+    leaky = imp.System(
+        lambda t, x, p: p["u"] - x,
+        params={"u": 0.0},
+        payoff_rate=lambda t, x, p: -(p["u"] ** 2) / 2,
+    )
+    plan = imp.best_plan(leaky, (0, 2), 0.0, {"u": (0, high)}, end_payoff=lambda t, x, p: 1e-3 * x)
+    assert plan.success
+    assert plan.value == pytest.approx(1e-6 * (1 - np.exp(-4)) / 4, rel=1e-6, abs=0)
+
+
+def test_a_brief_arc_at_the_start_of_a_long_span():
+    stock = imp.System(
+        lambda t, x, p: -x, params={"u": 0.0}, payoff_rate=lambda t, x, p: p["u"] * (x - 0.8)
+    )
+    plan = imp.best_plan(stock, (0, 1000), 1.0, {"u": (0, 1)})
+    assert plan.success
+    assert plan.value == pytest.approx(0.2 + 0.8 * np.log(0.8), rel=1e-6)

@@ -89,3 +89,13 @@ def test_the_same_dates_in_another_order_are_no_other_optimum():
     best = maximize(lambda system: solve(system, (0, 10), 0.2).payoff, stock, {"d": (0, 10)})
     assert best.success
     assert best.others == ()
+
+
+def test_the_sensitivity_in_a_date_on_a_clock_that_starts_at_2000():
+    def catch(system):
+        day, run = system.params["day"], system.params["run"]
+        return jnp.exp(-(((day - run) / 0.01) ** 2)) + 10 * (day - 2000)
+
+    season = System(None, params={"day": 2000.5, "run": 2000.5})
+    slopes = maximize(catch, season, {"day": (2000.48, 2000.52)}).sensitivity("run")
+    assert_allclose([slopes["day"], slopes["value"]], [1, 10], rtol=1e-3)

@@ -12,6 +12,7 @@ from impulsive._core.system import System
 from impulsive._policy.plans.check import Checked, checked
 from impulsive._policy.plans.draft import Draft
 from impulsive._policy.plans.ipopt import Outcome
+from impulsive._policy.plans.narrowing import narrowed, presses_on_new_bounds
 from impulsive._policy.plans.plan import Plan
 from impulsive._policy.plans.prices import Prices, prices_of
 from impulsive._policy.plans.problem import Function, Problem, Request, functions_of, problem_of
@@ -19,6 +20,10 @@ from impulsive._policy.plans.refinement import TOLERANCE, Refined
 from impulsive._policy.plans.runs import Observer, Run, constant_run
 from impulsive._policy.plans.search import Search, is_sound
 from impulsive._policy.plans.solved import Solved
+from impulsive._policy.plans.steps import warn_of_stepping_payoffs
+
+_MOST_NARROWINGS = 4
+_UNFINISHED = "Unfinished: the search was interrupted, and this is the best plan so far."
 
 
 class NoPlanError(SolveError, ValueError):
@@ -92,25 +97,44 @@ def best_plan(
         end_payoff,
         options,
     )
-    return planned(request, progress)
+    plan = planned(request, progress)
+    warn_of_stepping_payoffs(plan._problem)
+    return plan
 
 
 def planned(request: Request, progress: bool | None = False) -> Plan:
+    """Searches again, within nearer bounds, for as long as the plan uses only a sliver of them."""
+    plan, sure_value = _planned_once(request, progress, -np.inf)
+    for _ in range(_MOST_NARROWINGS):
+        nearer = None if plan._prices is None else narrowed(plan._problem, plan._draft)
+        if nearer is None or plan.message.startswith(_UNFINISHED):
+            break
+        finer, sure_value = _planned_once(nearer, progress, sure_value)
+        if presses_on_new_bounds(finer._problem, finer._draft, request):
+            break
+        if plan.success and not finer.value > plan.value + TOLERANCE * abs(plan.value):
+            break
+        plan = finer
+    return plan
+
+
+def _planned_once(request: Request, progress: bool | None, sure_value: float) -> tuple[Plan, float]:
+    """Also gives the most that constant controls have been seen to earn, here or before."""
     problem = problem_of(request)
     # This plain solve comes first, as it has the best words for a mistake in the model.
     own = constant_run(problem, problem.box.values(problem.box.z_start))
     observer = Observer(problem)
     _check_start(observer, own)
     with progress_bar(progress, 1, "best_plan") as show:
-        search = Search(observer, show)
+        search = Search(observer, show, sure_value)
         try:
             found = search.run(own)
         except KeyboardInterrupt:
             if search.latest is None:
                 raise
-            return _unfinished(search)
+            return _unfinished(search), search.sure_value
         show(1)
-    return _concluded(search, found)
+    return _concluded(search, found), search.sure_value
 
 
 def _check_start(observer: Observer, own: Run) -> None:
@@ -151,7 +175,7 @@ def _unfinished(search: Search) -> Plan:
     is_solved = isinstance(latest, Solved)
     draft = latest.draft if is_solved else latest
     check = checked(search.observer, draft, latest.programme if is_solved else None)
-    message = "Unfinished: the search was interrupted, and this is the best plan so far."
+    message = _UNFINISHED
     if not is_solved:
         message += " Its controls are constant, and it may break the constraints."
     prices = prices_of(latest) if is_solved else None

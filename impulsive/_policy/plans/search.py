@@ -29,12 +29,13 @@ _LARGE = 20  # components of a state, from which condensing is quicker
 
 
 class Search:
-    def __init__(self, observer: Observer, show: Callable[..., None]) -> None:
+    def __init__(self, observer: Observer, show: Callable[..., None], sure_value: float) -> None:
         self.observer, self.problem, self._show = observer, observer.problem, show
         self.found: list[Solved] = []  # rough plans, best first
         self.failed: list[Solved] = []
         self.latest: Solved | Draft | None = None  # what an interruption leaves
         self.error = np.inf
+        self.sure_value = sure_value  # what constant controls are known to earn
         self.is_feasible = False  # whether some constant plan meets the constraints
         self.may_stray = False  # whether other choices may make other jumps fire
         self._tried: set[bytes] = set()
@@ -44,6 +45,7 @@ class Search:
         self._tick()
         survey = guesses.surveyed(self.observer, own)
         self.is_feasible = survey.is_feasible
+        self.sure_value = max(self.sure_value, survey.sure_value)
         self.forcing = _merged(
             *(forcing_of(self.observer, run) for run in (survey.usual, survey.runs[0]))
         )
@@ -68,9 +70,9 @@ class Search:
             return self._failure()
         self._explore()
         best = self._best_refined()
-        if is_sound(best) and best.check.value < survey.sure_value - 10 * tolerance_of(best.solved):
+        if is_sound(best) and best.check.value < self.sure_value - 10 * tolerance_of(best.solved):
             return best._replace(
-                trouble=f"constant controls earn more, {survey.sure_value:.8g}. If a payoff steps, "
+                trouble=f"constant controls earn more, {self.sure_value:.8g}. If a payoff steps, "
                 "as a bonus for reaching a target does, try that target as a constraint",
                 error=np.inf,
             )

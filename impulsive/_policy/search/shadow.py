@@ -16,7 +16,7 @@ from impulsive._policy.objective import Function
 from impulsive._policy.search import descent
 from impulsive._policy.search.landscape import Landscape, Sample
 
-_STEP = 1e-4  # of a parameter, for central differences of exact gradients
+_STEPS = 1e-4, 3e-6, 1e-7  # of a parameter, for central differences of exact gradients
 _SAME = 1e-6  # of the objective's scale
 
 
@@ -100,10 +100,23 @@ def slopes_in(name: str, question: Question, system: System, value: float) -> di
 def _curvatures(
     land: Landscape, point: Sample, weights: np.ndarray, moved: np.ndarray
 ) -> np.ndarray:
-    """Those columns of the Lagrangian's Hessian. Where one side fails, the other serves alone."""
+    """Those columns of the Lagrangian's Hessian.
+
+    A parameter's size may be far more than its scale, as a date's is. Then finer differences
+    agree better with each other; if rounding rules them, they agree worse.
+    """
+    coarse, middle, fine = (_differences(land, point, weights, moved, step) for step in _STEPS)
+    is_too_coarse = np.abs(middle - coarse).max(0) > np.abs(fine - middle).max(0)
+    return np.where(is_too_coarse, fine, coarse)
+
+
+def _differences(
+    land: Landscape, point: Sample, weights: np.ndarray, moved: np.ndarray, step: float
+) -> np.ndarray:
+    """Of the Lagrangian's gradient. Where one side fails, the other serves alone."""
     box = land.box
     sizes = np.abs(box.values(point.z) / box.slopes(point.z)).clip(1e-2, 1)
-    steps = _STEP * np.diag(sizes)[moved]
+    steps = step * np.diag(sizes)[moved]
     pairs = zip(land.samples(point.z - steps), land.samples(point.z + steps), strict=True)
     columns = []
     for i, pair in zip(moved, pairs, strict=True):
