@@ -15,6 +15,7 @@ from impulsive._integrate.derivatives.linear import linear
 from impulsive._integrate.problem import Inputs, Problem, Settings, SolveSpec
 from impulsive._integrate.steps.methods import LARGEST_DENSE
 from impulsive._linear import elimination
+from impulsive._linear.dense import gauss_jordan
 from impulsive._linear.elimination import Factors
 from impulsive._linear.jacobian import Structure
 from impulsive._tracing.rates import Values
@@ -109,14 +110,4 @@ def _with_inverse(inverse: Array, b: Array, transposed: bool) -> Array:
 
 
 def _invert(matrix: Array) -> Array:
-    """Gauss-Jordan with row pivots: at this size a call of LAPACK costs more than the work."""
-    size = len(matrix)
-    rows = jnp.arange(size)[:, None]
-
-    def eliminate(i: Array, table: Array) -> Array:
-        best = jnp.argmax(jnp.where(rows[:, 0] >= i, jnp.abs(table[:, i]), -1))
-        pivot = table[best][None] / table[best, i]
-        table = jnp.where(rows == best, table[i][None], table)
-        return jnp.where(rows == i, pivot, table - table[:, i, None] * pivot)
-
-    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+    return gauss_jordan(matrix, jnp.eye(len(matrix)))

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from impulsive._linear.dense import gauss_jordan
+
 # The code generator factors matrices up to the first size itself. Up to the second, a plain
 # elimination is far quicker than having XLA compile the whole search for the sake of LAPACK.
 _FACTORED, _ELIMINATED = 32, 128
@@ -30,16 +32,7 @@ def solved(matrix: Array, vector: Array) -> Array:
         return vector / matrix[0]
     if not _FACTORED < size <= _ELIMINATED:
         return jnp.linalg.solve(matrix, vector)
-    rows = jnp.arange(size)[:, None]
-
-    def eliminate(i: Array, table: Array) -> Array:
-        """A step of Gauss and Jordan's method, with row pivots."""
-        best = jnp.argmax(jnp.where(rows[:, 0] >= i, jnp.abs(table[:, i]), -1))
-        pivot = table[best][None] / table[best, i]
-        table = jnp.where(rows == best, table[i][None], table)
-        return jnp.where(rows == i, pivot, table - table[:, i, None] * pivot)
-
-    return lax.fori_loop(0, size, eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+    return gauss_jordan(matrix, vector[:, None])[:, 0]
 
 
 def powers(matrix: Array, level: Array | int) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from impulsive._tracing.tracer import takes_k
 
 # A firing's values last this share of the time to the next, as a solve may find it a little late.
 _GRACE = 1e-3
+_NEGLIGIBLE = 1e-8  # of the span: the knots of such pieces would look like firings that pile up
 _LEAST_ROWS = 128  # tables are padded to a power of two, so that plans share compiled code
 
 
@@ -44,7 +45,8 @@ class Tables(NamedTuple):
 
 def tables_of(problem: Problem, draft: Draft) -> Tables:
     stages = draft.stages
-    pieces = stages.take(np.flatnonzero(stages.length > 0) if draft.span > 0 else np.zeros(1, int))
+    counts = stages.length > _NEGLIGIBLE * draft.span
+    pieces = stages.take(np.flatnonzero(counts) if draft.span > 0 else np.zeros(1, int))
     first, last = pieces.flowing[:1, :, :1], pieces.flowing[-1:, :, -1:]
     level = np.ones(bernstein.DEGREE + 1)
     fires = np.flatnonzero(stages.jump != NONE)
