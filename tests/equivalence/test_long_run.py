@@ -11,7 +11,10 @@ def seed_of(family, kind):
     return next(seed for seed in range(100) if long_run.drawn(family, seed)[0] == kind)
 
 
-@pytest.mark.parametrize("family", long_run.FAMILIES)
+@pytest.mark.parametrize(
+    "family",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x == "slide")) for x in long_run.FAMILIES],
+)
 @pytest.mark.parametrize(
     "spellings",
     [["41 states", "lagged"], pytest.param(long_run.SPELLINGS, marks=pytest.mark.slow)],

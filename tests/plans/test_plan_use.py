@@ -66,6 +66,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch, capsys):
         if sum(ticks) == 4:  # within the second run of the optimiser
             signal.raise_signal(signal.SIGINT)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     monkeypatch.setattr(Search, "_tick", tick)
     plan = imp.best_plan(**CLARK)
     assert not plan.success
