@@ -17,6 +17,7 @@ from tests.equivalence.spellings import FORMS, Form, Spelling
 # A whole solve's error is that of a step, 1e-8, times what thousands of steps add up to.
 VALUES, SLOPES = 1e-5, 1e-4
 DIFFERENCES, NUDGES = 1e-3, (1e-5, 1e-7)
+UNDERFLOW = 1e-289  # below which, as the manual's limits say, a value has no digits
 PLAIN = Spelling()
 
 
@@ -63,7 +64,7 @@ def values_differ(case, spelling):
     plain, other = (spellings.answer(*case, own) for own in (PLAIN, spelling))
     if plain.status != 0 or other.status != 0:
         return f"the status is {plain.status}, and {other.status} for {spelling}"
-    errors = np.abs(other.values - plain.values) / (np.abs(plain.values) + 1e-300)
+    errors = np.abs(other.values - plain.values) / (np.abs(plain.values) + UNDERFLOW / VALUES)
     error = errors.max()
     if spelling.span == 1:
         if (plain.counts != other.counts).any():
