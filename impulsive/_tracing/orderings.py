@@ -1,12 +1,12 @@
 """Operations that compare entries out of sight, spelt with comparisons that can be frozen."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from impulsive._core.arrays import Array
-from impulsive._tracing.rewrite import OPAQUE, Operation, is_real
+from impulsive._tracing.recall import opaque
+from impulsive._tracing.rewrite import Operation, is_real
 
 _SCATTERS = {"scatter-max": (lax.scatter_max, lax.max), "scatter-min": (lax.scatter_min, lax.min)}
 NAMES = frozenset(["sort", "top_k", "cummax", "cummin", *_SCATTERS])
@@ -58,5 +58,4 @@ def _scattered(operation: Operation, old: Array, places: Array, new: Array) -> A
         worst = jnp.full(old.shape, -jnp.inf if better is lax.max else jnp.inf, old.dtype)
         return scatter(worst, places, new, params["dimension_numbers"], mode=params["mode"])
 
-    spread.__name__ = OPAQUE  # or it would be spelt out again
-    return better(old, jax.jit(spread)(places, new))
+    return better(old, opaque(spread)(places, new))  # or it would be spelt out again
