@@ -10,6 +10,7 @@ with _uncollected():
     import jax as _jax
 
     from impulsive import _formats
+    from impulsive._core.estimate import Estimate
     from impulsive._core.failures import SolveError
     from impulsive._core.past import past
     from impulsive._core.solution import Events, Solution
@@ -48,6 +49,7 @@ __all__ = [
     "Branch",
     "Ensemble",
     "Equilibrium",
+    "Estimate",
     "Events",
     "Every",
     "Fit",
