@@ -63,6 +63,12 @@ def branch(part):
     return found["y"].to_numpy(), low(found["E"].to_numpy())
 
 
+def last_harvest(part):
+    """With no discount and one harvest, the best plan takes all that it may."""
+    plan = imp.best_plan(model(part, HARVEST), (0, 1.5), LOW, {"E": (0, 0.25)})
+    return plan.value, LOW / 3
+
+
 def escapement(part):
     grid = np.linspace(0, 1, 401)
     rule = imp.best_rule(model(part, HARVEST), {"E": [0, 0.25]}, grid, discount=0, n=4)
@@ -77,6 +83,7 @@ CALLS = {
     "`periodic_orbit`": lambda part: (imp.periodic_orbit(model(part, HARVEST), 0.5).y0, LOW),
     "`attractor`": lambda part: (imp.attractor(model(part, HARVEST), 0.5).ys[-1], LOW),
     "`continuation`": branch,
+    "`best_plan`": last_harvest,
     "`best_rule`": escapement,
 }
 

@@ -222,7 +222,7 @@ def _check_kinds(request: Request) -> None:
     if request.end_payoff is not None and not callable(request.end_payoff):
         raise TypeError(f"end_payoff must be a function of (t, y, p), not {request.end_payoff!r}.")
     if system._is_random:
-        raise ValueError(
+        raise TypeError(
             "best_plan does not serve a random model, with noise, AtRate or a draw. Under chance, "
             "best_rule gives the best feedback, and maximize of an ensemble the best constants."
         )
@@ -246,8 +246,8 @@ def _check_kinds(request: Request) -> None:
         )
 
 
-def _lag_error() -> ValueError:
-    return ValueError(
+def _lag_error() -> TypeError:
+    return TypeError(
         "best_plan does not serve a model with lags, which reads its past. Read the control from a "
         "table with jnp.interp, and maximize over the table."
     )
