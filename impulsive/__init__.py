@@ -33,7 +33,8 @@ with _uncollected():
     from impulsive._policy.elasticities import elasticities
     from impulsive._policy.ensembles.ensemble import ensemble
     from impulsive._policy.ensembles.result import Ensemble
-    from impulsive._policy.fitting.fit import Fit, fit
+    from impulsive._policy.fitting.fit import fit
+    from impulsive._policy.fitting.result import Fit
     from impulsive._policy.plans.best import best_plan
     from impulsive._policy.plans.plan import Plan
     from impulsive._policy.rules.best import best_rule

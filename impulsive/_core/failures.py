@@ -22,6 +22,7 @@ class Notes(NamedTuple):
 
 _notes: ContextVar[Notes | None] = ContextVar("notes", default=None)
 _repeated: ContextVar[list[bool] | None] = ContextVar("repeated", default=None)
+_single_runs: ContextVar[list[bool] | None] = ContextVar("single_runs", default=None)
 
 
 class SolveError(RuntimeError):
@@ -77,6 +78,21 @@ def repeating() -> Iterator[list[bool]]:
         yield notes
     finally:
         _repeated.reset(token)
+
+
+def note_single_run() -> None:
+    if (notes := _single_runs.get()) is not None:
+        notes.append(True)
+
+
+@contextmanager
+def watching_for_single_runs() -> Iterator[list[bool]]:
+    """The list gains an entry for each traced solve of a random system outside an ensemble."""
+    token = _single_runs.set(notes := list[bool]())
+    try:
+        yield notes
+    finally:
+        _single_runs.reset(token)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from impulsive._core.arrays import PyTree, is_plain, is_traced
-from impulsive._core.failures import conclude
+from impulsive._core.failures import conclude, note_single_run
 from impulsive._core.needs import Need, is_granted
 from impulsive._core.solution import Solution, check_side
 from impulsive._core.system import System, check_system
@@ -148,6 +148,7 @@ def solve(
         traced = partial(solve_traced, dense=dense)
         solution = with_what_it_needs(traced, may_turn, spec, inputs, settings)
         if settings.seed is not None and not isinstance(seed, Seed):  # an ensemble has its own say
+            note_single_run()
             solution = refusals.guarded(spec.model, inputs, solution)
     return conclude(solution if sign is None else backward.turned_back(solution, sign, span), throw)
 

@@ -2,10 +2,15 @@
 
 PRIVATE = {
     "Box": "_policy.box.Box",
+    "Errors": "_policy.fitting.errors.Errors",
     "Following": "_policy.plans.following.Following",
     "Free": "_policy.box.Free",
     "Observations": "_policy.fitting.observations.Observations",
+    "Paths": "_policy.fitting.paths.Paths",
+    "Prior": "_policy.fitting.priors.Prior",
+    "Priors": "_policy.fitting.priors.Priors",
     "Sigmas": "_policy.fitting.sigmas.Sigmas",
+    "Spread": "_policy.fitting.spread.Spread",
     "Tables": "_policy.plans.following.Tables",
     "load_ensemble": "_policy.ensembles.result._loaded",
     "load_plan": "_policy.plans.plan._loaded",

@@ -1,1 +1,1 @@
-"""`fit`: observations, their likelihood, and how well they determine the parameters."""
+"""`fit` and `fit_state_space`: likelihoods, and how well they determine the parameters."""

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from impulsive._policy.fitting.likelihood import Likelihood, Run
+from impulsive._policy.fitting.likelihood import Likelihood
+from impulsive._policy.fitting.newton import Run
 from impulsive._policy.starts import SAMPLES, spread_out
 
 _MORE_ROUNDS = 4  # each of as many starts again, while the best has been met only once

@@ -2,83 +2,38 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
-from impulsive._core.arrays import PyTree, brief, summary
+from impulsive._core.arrays import PyTree, brief
+from impulsive._core.failures import watching_for_single_runs
 from impulsive._core.progress import progress_bar
 from impulsive._core.system import System, check_system
 from impulsive._policy.box import Box, describe_active
+from impulsive._policy.fitting import stepping
+from impulsive._policy.fitting.collapse import collapses_in, describe_collapse
 from impulsive._policy.fitting.covariance import covariance_of
 from impulsive._policy.fitting.descents import Outcome, search
+from impulsive._policy.fitting.errors import Sigma, errors_of, reported
 from impulsive._policy.fitting.likelihood import Likelihood
-from impulsive._policy.fitting.observations import NotATable, is_frame, observations_of
+from impulsive._policy.fitting.observations import NotATable, check_count, is_frame, observations_of
+from impulsive._policy.fitting.priors import Given, Priors, box_within
 from impulsive._policy.fitting.profile import Profile
-from impulsive._policy.fitting.sigmas import Sigmas
+from impulsive._policy.fitting.result import Fit, describe_unidentified, unidentified_in
+from impulsive._policy.fitting.spread import spread_of
 from impulsive._policy.objective import Function, check_function, why_it_fails
 from impulsive._policy.starts import check_starts
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """The result of `fit`.
-
-    Attributes
-    ----------
-    params : dict
-        The fitted parameters.
-    system : System
-        The system with those parameters.
-    stderr : dict
-        Their standard errors: NaN at a bound, and infinite where not identified.
-    covariance : array
-        In the order of `bounds`, with arrays flattened.
-    sigma : float, or a dict with one for each series
-        The root of the mean of weight * residual^2: the noise's maximum-likelihood estimate.
-    nll : float
-        The negative log-likelihood of the residuals. For n of them in one series, without
-        weights, it is (n/2) (ln(2 pi sigma^2) + 1).
-    residuals
-        Observed less predicted, or the same for their logs; NaN where an observation is missing.
-    success : bool
-        Whether the search converged.
-    message : str
-        It also says if another fit is as good, or if a better one may exist.
-    active : dict
-        As for `Optimum`.
-    unidentified : tuple of str
-        The parameters that the observations do not determine.
-    """
-
-    params: dict[str, Any]
-    system: System
-    stderr: dict[str, Any]
-    covariance: np.ndarray
-    sigma: Any
-    nll: float
-    residuals: PyTree
-    success: bool
-    message: str
-    active: dict[str, Any]
-    unidentified: tuple[str, ...]
-    _profile: Profile | None = field(default=None, kw_only=True)
-
-    def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
-        """The profile-likelihood interval of a parameter, `(low, high)`.
-
-        An end that the data do not set is the parameter's bound. For an array, each is an array.
-        """
-        if self._profile is None:
-            raise ValueError("Only a Fit that `fit` returned has intervals.")
-        return self._profile.interval(name, level)
-
-    def __repr__(self) -> str:
-        shown = {
-            name: f"{brief(x)} +/- {brief(self.stderr[name])}" for name, x in self.params.items()
-        }
-        return summary(f"Fit: {self.message}", **(shown | {"sigma": self.sigma, "nll": self.nll}))
+_ONE_RANDOM_RUN = (
+    "predict solves one run of a random system, so this fits the luck of that seed, and neither "
+    "the noise nor the standard errors mean anything. Use fit_state_space, which allows for every "
+    "path that the system could have taken."
+)
+_STEPS = (
+    " The likelihood steps near this fit, as when a jump passes an observation, so trust "
+    "`interval` over `stderr`."
+)
 
 
 def fit(
@@ -89,10 +44,12 @@ def fit(
     *,
     weights: PyTree = None,
     noise: Literal["normal", "lognormal"] = "normal",
+    priors: Given | None = None,
+    sigma: Sigma = None,
     starts: int = 8,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit parameters to observations that have independent errors of unknown size.
+    """Fit parameters to observations that have independent errors.
 
     Parameters
     ----------
@@ -108,6 +65,11 @@ def fit(
         An observation's variance is sigma^2 / weight.
     noise : {"normal", "lognormal"}
         Whether the errors add to the predictions, or to their logs.
+    priors : dict, optional
+        For a free parameter, a frozen `scipy.stats` distribution, or a function that gives its log
+        density. A tuple of names takes a function of them all. The fit is the posterior's mode.
+    sigma : number, name of a parameter, or a dict of them by series, optional
+        The size of the errors. By default each series' is estimated.
     starts, progress
         As for `maximize`.
 
@@ -122,54 +84,75 @@ def fit(
     check_function(predict, "predict", call)
     check_system(system, call)
     check_starts(starts)
-    box = Box(system, bounds)
-    try:
-        model = Likelihood(predict, box, observations_of(observed, weights, noise, len(box)))
-    except NotATable:
-        if not is_frame(observed):
-            raise
-        # A table of numbers that is predicted as one array is one series.
-        observed, weights = (np.asarray(x) if is_frame(x) else x for x in (observed, weights))
-        model = Likelihood(predict, box, observations_of(observed, weights, noise, len(box)))
+    box = box_within(Box(system, bounds), priors)
+    beliefs = Priors(priors, box)
+
+    def likelihood(observed: PyTree, weights: PyTree) -> Likelihood:
+        seen = observations_of(observed, weights, noise)
+        errors = errors_of(sigma, seen, box)
+        check_count(seen, len(box) - len(beliefs.places), errors.is_given)
+        return Likelihood(predict, box, seen, errors, beliefs)
+
+    with watching_for_single_runs() as single_runs:
+        try:
+            model = likelihood(observed, weights)
+        except NotATable:
+            if not is_frame(observed):
+                raise
+            # A table of numbers that is predicted as one array is one series.
+            model = likelihood(*(np.asarray(x) if is_frame(x) else x for x in (observed, weights)))
+    doubts = [_ONE_RANDOM_RUN] if single_runs else []
+    for doubt in doubts:  # at once, for the search may be long
+        warnings.warn(doubt, stacklevel=2)
     with progress_bar(progress, 1, "fit") as show:
         found = search(model, starts, show)
-    z, seen, errors = found.z, model.seen, model.at(found.z)[0]
-    values, variances = box.values(z), model.variances(errors)
+        collapses = collapses_in(model, found.z) if found.runs else []
+        if held := {series: value for series, value in collapses if value is not None}:
+            model = model.holding(held)
+            found = search(model, starts, show)
+    steps = bool(found.runs and not single_runs) and stepping.steps_near(model, found.z)
+    if steps:
+        found = found._replace(z=stepping.best_near(model, found.z), converged=True)
+
+    z = found.z
+    values = box.values(z)
     fitted = box.system_with(values)
-    if np.isnan(errors).any():
+    if np.isnan(model.at(z)[0]).any():
         cause = why_it_fails(predict, fitted) + " It must be above 0." * (noise == "lognormal")
         message = f"predict failed at every point tried. At the start: {cause}"
         covariance, loose = np.full((len(z),) * 2, np.nan), np.zeros(len(z), bool)
     else:
-        covariance, loose = covariance_of(box, z, *model.curvature(z))
-        message = _message(box, found, is_identified=not loose.any())
+        covariance, loose = covariance_of(box, z, *model.curvature(z, steps))
+        message = _message(box, found, is_identified=not loose.any()) + _STEPS * steps
 
-    unidentified = tuple(name for i, name in enumerate(bounds) if loose[box.owners == i].any())
-    if unidentified:
-        doubt = (
-            f"These cannot be identified from the data: {', '.join(unidentified)}. Fix some of "
-            "them, or add observations of another kind."
-        )
+    unidentified = unidentified_in(box, loose)
+    later = [describe_collapse(collapse, model) for collapse in collapses]
+    for doubt in later + describe_unidentified(unidentified):
         warnings.warn(doubt, stacklevel=2)
-        message += f" {doubt}"
-    residuals, weights = np.full(len(seen.data), np.nan), seen.weights[seen.present]
-    residuals[seen.present] = errors / np.sqrt(weights)
-    with np.errstate(divide="ignore"):
-        nll = (model.counts @ (np.log(2 * np.pi * variances) + 1) - np.log(weights).sum()) / 2
+        doubts.append(doubt)
     stderr = np.sqrt(np.diag(covariance))
+    spread = spread_of(box, z, covariance, model.costs)
     return Fit(
         params=box.free.named(values),
         system=fitted,
         stderr=box.free.named(stderr),
         covariance=covariance,
-        sigma=_sigma(model, errors),
-        nll=float(nll),
-        residuals=seen.shaped(residuals),
         success=found.converged,
-        message=message + describe_active(box.active(z)),
+        message=" ".join([message, *doubts]) + describe_active(box.active(z)),
         active=box.active(z),
         unidentified=unidentified,
-        _profile=Profile(predict, box, seen, z, model.cost(z, 1e-6), stderr / box.slopes(z)),
+        **_scatter(model, z),
+        _profile=Profile(
+            predict=predict,
+            box=box,
+            seen=model.seen,
+            z=z,
+            cost=model.cost(z, 1e-6),
+            errors=stderr / box.slopes(z),
+            sigmas=model.all_errors,
+            priors=beliefs,
+        ),
+        _spread=spread._replace(count=len(model.series), freedom=model.freedom),
     )
 
 
@@ -183,13 +166,16 @@ def _message(box: Box, found: Outcome, is_identified: bool) -> str:
     return text
 
 
-def _sigma(model: Likelihood, errors: np.ndarray) -> Any:
-    pooled, keys = float(np.sqrt(np.mean(errors**2))), model.seen.keys
-    if keys is None:
-        return pooled
-    sigmas = Sigmas.fromkeys(keys, np.nan)
-    sigmas.update(
-        zip([keys[i] for i in model.used], np.sqrt(model.variances(errors)).tolist(), strict=True)
-    )
-    sigmas.pooled = pooled  # type: ignore[attr-defined]
-    return sigmas
+def _scatter(model: Likelihood, z: np.ndarray) -> dict[str, PyTree]:
+    """A fit's `sigma`, `nll` and `residuals`."""
+    seen, errors = model.seen, model.at(z)[0]
+    weights = seen.weights[seen.present]
+    variances = model.variances_at(z, exact=0)
+    residuals = np.full(len(seen.data), np.nan)
+    residuals[seen.present] = errors / np.sqrt(weights)
+    sigmas = model.all_errors.at(model.box.values(z))
+    sigmas[seen.present] = np.sqrt(variances)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        squares = np.where(model.errors.is_given, errors**2 / variances, 1)
+        nll = np.sum(np.log(2 * np.pi * variances / weights) + squares) / 2
+    return {"sigma": reported(sigmas, seen), "nll": float(nll), "residuals": seen.shaped(residuals)}

@@ -30,18 +30,18 @@ class Observations(NamedTuple):
         parts = [flat[self.series == i].reshape(shape)[()] for i, shape in enumerate(self.shapes)]
         return parts[0] if self.keys is None else dict(zip(self.keys, parts, strict=True))
 
-    def flattened(self, predicted: Any) -> Array:
-        """What `predict` returned, in the order of `data`."""
+    def flattened(self, predicted: Any, source: str = "predict") -> Array:
+        """What `source` returned, in the order of `data`."""
         if self.keys is not None and not isinstance(predicted, Mapping):
             raise NotATable(
-                f"observed has the series {list(self.keys)}, so predict must return a dict with "
+                f"observed has the series {list(self.keys)}, so {source} must return a dict with "
                 "those keys."
             )
         if self.keys is None and isinstance(predicted, Mapping):
-            raise TypeError("predict returned a dict, so observed must be a dict or a DataFrame.")
+            raise TypeError(f"{source} returned a dict, so observed must be a dict or a DataFrame.")
         if missing := [key for key in self.keys or () if key not in predicted]:
             raise ValueError(
-                f"observed has {missing}, but predict returned only the keys {list(predicted)}. "
+                f"observed has {missing}, but {source} returned only the keys {list(predicted)}. "
                 "Return a prediction for each series, or leave those out of observed."
             )
         parts = [predicted] if self.keys is None else [predicted[key] for key in self.keys]
@@ -49,11 +49,11 @@ class Observations(NamedTuple):
         for i, (part, shape) in enumerate(zip(parts, self.shapes, strict=True)):
             if part.shape != shape and not part.size == np.prod(shape) == 1:
                 raise ValueError(
-                    f"predict returned shape {part.shape}{_for(self.keys, i)}, but observed has "
+                    f"{source} returned shape {part.shape}{_for(self.keys, i)}, but observed has "
                     f"shape {shape}. Give one prediction for each observation."
                 )
             if jnp.iscomplexobj(part):
-                raise TypeError("predict returned complex numbers, but observations are real.")
+                raise TypeError(f"{source} returned complex numbers, but observations are real.")
         flat = jnp.concatenate([part.astype(float).ravel() for part in parts])
         return jnp.log(flat) if self.is_log else flat
 
@@ -62,7 +62,7 @@ def is_frame(value: Any) -> bool:
     return hasattr(value, "columns") and hasattr(value, "__getitem__")
 
 
-def observations_of(observed: Any, weights: Any, noise: str, unknowns: int) -> Observations:
+def observations_of(observed: Any, weights: Any, noise: str) -> Observations:
     if noise not in ("normal", "lognormal"):
         raise ValueError(f'noise must be "normal" or "lognormal", not {noise!r}.')
     keys = _keys(observed)
@@ -77,12 +77,6 @@ def observations_of(observed: Any, weights: Any, noise: str, unknowns: int) -> O
             "not negative. A weight is 1 / variance, up to a factor, and 0 leaves a value out."
         )
     data = np.where(flat > 0, data, np.nan)
-    counts = np.bincount(series[~np.isnan(data)], minlength=len(arrays))
-    if counts.sum() < unknowns + max(int(np.count_nonzero(counts)), 1):
-        raise ValueError(
-            f"There are too few observations: {counts.sum()}, for {unknowns} unknowns and the "
-            "noise. Add observations or free fewer parameters."
-        )
     if len(bad := np.flatnonzero(np.isinf(data) | ((data <= 0) & (noise == "lognormal")))):
         raise ValueError(
             f"Observation {bad[0]} is {data[bad[0]]}, which {noise} noise cannot give. Use NaN if "
@@ -90,6 +84,19 @@ def observations_of(observed: Any, weights: Any, noise: str, unknowns: int) -> O
         )
     is_log, shapes = noise == "lognormal", tuple(array.shape for array in arrays)
     return Observations(keys, shapes, np.log(data) if is_log else data, flat, series, is_log)
+
+
+def check_count(seen: Observations, unknowns: int, has_sigma: np.ndarray) -> None:
+    """`has_sigma` says for each observation whether the size of its error was given."""
+    present = seen.present
+    if not len(present):
+        raise ValueError("There are too few observations: all are missing. Give some numbers.")
+    sigmas = len(np.unique(seen.series[present][~has_sigma[present]]))
+    if len(present) < unknowns + sigmas:
+        raise ValueError(
+            f"There are too few observations: {len(present)}, for {unknowns} unknowns"
+            f"{' and the noise' * bool(sigmas)}. Add observations or free fewer parameters."
+        )
 
 
 def _keys(table: Any) -> tuple[Any, ...] | None:
