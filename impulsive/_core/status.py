@@ -49,6 +49,7 @@ class Status(IntEnum):
     SHORT_HISTORY = -31
     PAST_TOO_LONG = -32
     NO_HEADWAY = -33
+    REFLECTS = -34
 
 
 # In place of a jump to blame.
@@ -194,6 +195,12 @@ _MESSAGES = {
         "its threshold but for noise; smooth it, or leave a gap between on and off. If a root is "
         "taken of something that is all but 0, pass atol. If this is only a passing burst, raise "
         "max_steps."
+    ),
+    Status.REFLECTS: (
+        "At t = {t} the effect of {jump} leaves the state on its own guard, as a reflecting wall "
+        "does. A noisy path would meet that infinitely often. Have the effect put the state a "
+        "little way inside, or let the noise vanish at the wall, or solve without the wall and "
+        "take the abs of the result."
     ),
     Status.READ_PAST_END: (
         "From t = {t}, {read}. Positions start at 0. Lengthen the table or shorten the span; to "

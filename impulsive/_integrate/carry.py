@@ -17,7 +17,7 @@ from impulsive._integrate.jumps.guards import Watch
 from impulsive._integrate.past import hooks as past
 from impulsive._integrate.past.hooks import Front
 from impulsive._integrate.problem import Inputs, Point, Problem, forever
-from impulsive._integrate.sources import delays, sources_of
+from impulsive._integrate.sources import delays, noise, sources_of
 from impulsive._integrate.sources.base import EventSource, Start, States, Update
 from impulsive._integrate.steps import accuracy, control
 from impulsive._integrate.steps.control import StepControl
@@ -77,6 +77,7 @@ class Outcome(NamedTuple):
     steps: Array
     rejected: Array
     waiting: Array  # a jump whose delayed effect is still pending, or -1
+    noise: Array | None  # `noise.tally_in`
 
 
 def first_carry(problem: Problem) -> Carry:
@@ -164,7 +165,10 @@ def outcome_of(problem: Problem, carry: Carry) -> Outcome:
         ran_out = ((status == 0) & (carry.t >= end)) | (status == int(Status.MAX_STEPS))
         status = jnp.where(ran_out & (problem.t1 >= end), int(Status.NO_END), status)
     waiting = delays.first_waiting(problem.model, carry.sources)
-    return Outcome(carry.t, status, culprit, carry.counts, carry.steps, carry.rejected, waiting)
+    tally = noise.tally_in(carry.sources)
+    return Outcome(
+        carry.t, status, culprit, carry.counts, carry.steps, carry.rejected, waiting, tally
+    )
 
 
 def _is_valid(problem: Problem) -> Array:

@@ -93,6 +93,7 @@ class Seed(NamedTuple):
     words: Argument
     run: Argument  # its number in an ensemble
     salt: Argument  # not 0 for draws that a search has not seen
+    is_halved: Argument = False  # whether the steps under noise are, on the same path
 
 
 class Settings(NamedTuple):

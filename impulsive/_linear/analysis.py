@@ -23,7 +23,7 @@ def structure_of(pattern: sparse.csr_array, can_transpose: bool) -> Structure:
     long_rows = _long_rows(np.diff(pattern.indptr)) if can_transpose else np.zeros(0, int)
     backward_probe = np.full(size, -1)  # of each row that has one
     backward_probe[long_rows] = np.arange(len(long_rows))
-    colours = _colours(pattern[backward_probe < 0].tocsc())
+    colours = colours_of(pattern[backward_probe < 0].tocsc())
     elimination = _elimination(pattern)
 
     def sources(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -49,7 +49,7 @@ def _long_rows(lengths: np.ndarray) -> np.ndarray:
     return order[: np.argmin(np.append(lengths[order], 0) + 3 * np.arange(len(order) + 1))]
 
 
-def _colours(pattern: sparse.csc_array) -> np.ndarray:
+def colours_of(pattern: sparse.csc_array) -> np.ndarray:
     """Columns of one colour share no row, so one derivative gives them all."""
     taken = [0] * pattern.shape[0]  # for each row, a bit for each colour
     colours = []

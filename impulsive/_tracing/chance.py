@@ -2,16 +2,14 @@
 
 import functools
 import random
-import sys
 import types
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from impulsive._tracing.rewrite import OUR_FOLDER
+from impulsive._tracing.places import warn_the_user
 
 _MOST_OBJECTS = 300
 _MAKERS = frozenset(["default_rng", "RandomState"])
@@ -29,20 +27,12 @@ def warning_of_draws(what: str, *roots: Any) -> Iterator[None]:
     before = list(map(_state, sources))
     yield
     if names & _MAKERS or before != list(map(_state, sources)):
-        frame, level = sys._getframe(), 1
-        while frame.f_back and _is_between(frame.f_code.co_filename):
-            frame, level = frame.f_back, level + 1
-        warnings.warn(
+        warn_the_user(
             f"In {what}: a random number is drawn only once, when the function is compiled, and is "
             "then frozen, so every year or jump gets the same one. Give the Jump a draw=, and use "
             "its rng; or give the System noise=. For a fixed series, put an array in params, and "
             'read it with indexed=True as p["draws"][k].',
-            stacklevel=level,
         )
-
-
-def _is_between(path: str) -> bool:
-    return path.startswith(OUR_FOLDER) or path.endswith("contextlib.py")
 
 
 def _is_source(thing: Any) -> bool:

@@ -211,6 +211,16 @@ class Model:
         """The model whose past is its present."""
         return dataclasses.replace(self._reading(None), lags=None, traces=(*self.traces, None))
 
+    @cached_property
+    def with_a_steady_past(self) -> "Model":
+        """The model whose whole past is one state, which is the last of its values."""
+
+        def source(values: Values, first: int, t: Array, lags: Array) -> Array:
+            return jnp.broadcast_to(values[-1], (*lags.shape, self.layout.size))
+
+        types = *self.types, jax.ShapeDtypeStruct((self.layout.size,), real())
+        return dataclasses.replace(self._reading(source), types=types, lags=None)
+
     def _reading(self, source: Source | None, rebase: Rebase | None = None) -> "Model":
         lags: Any = self.lags
         new = {
@@ -250,18 +260,35 @@ class Model:
 
     @cached_property
     def noise_seasons(self) -> LongestStep | None:
-        return seasons_of(self.noise_rates) if self._noise_reads_time else None
+        return seasons_of(self.noise_rates) if self.noise_reads_time else None
 
     @cached_property
     def noise_switches(self) -> Switches | None:
         """Those that come with the time alone. A Brownian path has no crossings to step to."""
-        if not (self._noise_reads_time and self.finds_switches):
+        if not (self.noise_reads_time and self.finds_switches):
             return None
         return switches_of(self.noise_rates, Scope(of_time_alone=True))
 
     @property
-    def _noise_reads_time(self) -> bool:
+    def noise_reads_time(self) -> bool:
         return self.noise is not None and "t" in self.arguments[self.noise]
+
+    @property
+    def noise_reads_state(self) -> bool:
+        return self.noise is not None and "y" in self.arguments[self.noise]
+
+    @property
+    def jumps_read_the_past(self) -> bool:
+        """Whether an effect, a payoff, a condition or a draw does."""
+        model = self.written or self
+        functions = *model.effects, *model.payoffs, *model.conditions, *model.draws
+        return self.lags is not None and any(function in self.lags for function in functions)
+
+    @property
+    def guards_read_the_past(self) -> list[bool]:
+        """For each component of the guards."""
+        guards = dict(zip(self.guarded, (self.written or self).guards, strict=True))
+        return [self.lags is not None and guards[owner] in self.lags for owner in self.owners]
 
     @cached_property
     def culprits(self) -> Culprits:

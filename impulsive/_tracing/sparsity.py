@@ -25,6 +25,8 @@ from impulsive._tracing.rewrite import STATE, Operation, Value, is_real, operati
 
 _FEWEST_TERMS, _MOST_TOTALS = 16, 16  # in one total, and from one operation
 
+_FEW_NOISES = 4  # which are not worth the import of SciPy
+
 _extended = Recent[Rates](16)
 _analyses = Recent[list["_Analysis"]](16)
 _structures = Recent[Structure](16)
@@ -99,6 +101,20 @@ def structure_for(model: Model, values: Values) -> Structure | None:
         structure = _structures.keep(structure.digest, structure)
     analyses[:] = _Analysis(exact, _key(known, exact), structure), *analyses[:3]
     return structure
+
+
+def noise_groups(model: Model) -> np.ndarray:
+    """A number for each noise. Those that share one do not change each other's sizes."""
+    noise = model.noise_rates.jaxpr
+    if noise.out_avals[0].ndim > 1 or model.noises <= _FEW_NOISES:
+        return np.arange(model.noises)
+    from impulsive._linear.analysis import colours_of
+    from impulsive._linear.pattern import TooDenseError, pattern_of
+
+    try:
+        return colours_of(pattern_of(noise, [None] * (len(noise.in_avals) - 1))[0].tocsc())
+    except TooDenseError:
+        return np.arange(model.noises)
 
 
 def _key(known: list[Any], exact: Any) -> str:

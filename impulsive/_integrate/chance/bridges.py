@@ -9,18 +9,27 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from impulsive._core.arrays import at_least
+from impulsive._core.arrays import at_least, at_most
+from impulsive._core.status import Status
 from impulsive._integrate.chance import streams
 from impulsive._integrate.chance.increments import Increment, perturbed
+from impulsive._integrate.chance.walls import times
+from impulsive._integrate.failures import Failure
 from impulsive._integrate.jumps import guards
-from impulsive._integrate.jumps.events import Event
+from impulsive._integrate.jumps.events import Event, Firing
 from impulsive._integrate.jumps.guards import Watch
-from impulsive._integrate.problem import Inputs, Problem
+from impulsive._integrate.problem import Inputs, Point, Problem
 
 _NEWTON_STEPS = 10  # the guard is nearly linear over one increment, so a few suffice
 _FOR_CRESTS = 2**20  # a purpose of random bits that no part of a step has
+_CLEAR = 5  # deviations from a guard, from which one step in a million reaches it
+_CLEAR_FOR_LATER = 3  # and from which as few bridges between two ends do
+# Of the time in which noise carries a guard over its range: a step whose 0.58 deviations are 1/400.
+_UNBRIDGED = 2.0**-16
+_STEPS_IN_SPAN = 64  # at the least, so that this many usual steps are a time to compare with
 _ALIGNED = 0.99  # the correlation from which two things move as one
 
 
@@ -32,9 +41,13 @@ class _Search(NamedTuple):
 
 def guard_noises(problem: Problem, t: Array, y: Array) -> Array:
     """How each guard moves with each noise."""
+    return _noises_of(problem, partial(problem.model.guard_levels, problem.values, t), t, y)
+
+
+def _noises_of(problem: Problem, levels: Callable[[Array], Array], t: Array, y: Array) -> Array:
     model = problem.model
     jacobian = jax.jacfwd if len(y) <= 4 * len(model.owners) else jax.jacrev
-    gradients = jacobian(partial(model.guard_levels, problem.values, t))(y)
+    gradients = jacobian(levels)(y)
     noise = model.noise_at(problem.values, t, y)
     return jnp.nan_to_num(gradients * noise[None] if noise.ndim == 1 else gradients @ noise)
 
@@ -44,6 +57,87 @@ def distances(problem: Problem, watch: Watch) -> Array:
     is_armed = guards.would_fire(problem, watch) & (watch.level == 0)
     of_all = jnp.where(is_armed, guards.distance(watch, watch.reading), jnp.inf)
     return of_all[: len(problem.model.owners)]
+
+
+def step_beside_guards(
+    problem: Problem, watch: Watch, point: Point, furthest: Array, h: Array, least: float
+) -> tuple[Array, Array]:
+    """How far each guard has been from zero; and `h`, or less if one might fire within it.
+
+    A guard fires at the middle of a step, so near one they shrink: to the share `least` of `h`, or
+    of the time in which the guard covers its whole range.
+    """
+    model = problem.model
+    y = problem.state(point.y)
+    count = len(model.owners)
+    furthest = at_least(furthest, jnp.abs(watch.reading.value[:count]))
+    variances = (guard_noises(problem, point.t, y) ** 2).sum(1)
+    closing = jnp.maximum(-watch.side * watch.reading.rate, 0)[:count]
+    left = jnp.maximum(distances(problem, watch) - 2 * h * closing, 0)
+    clear = jnp.where(left > 0, (left / _CLEAR) ** 2 / variances, 0)
+    across = jnp.fmin((furthest / 2) ** 2 / variances, furthest / closing)
+    shortest = least * jnp.clip(jnp.nan_to_num(across, nan=jnp.inf), least**3 * h, h)
+    wanted = at_least(clear, shortest).min()
+    if any(model.guards_read_the_past):
+        wanted = at_most(wanted, _step_for_later(problem, point.t, y, furthest, h))
+    return furthest, at_most(h, wanted)
+
+
+def _step_for_later(problem: Problem, t: Array, y: Array, furthest: Array, h: Array) -> Array:
+    """A guard that reads the past will see only the ends of today's steps, and no bridge.
+
+    That misses crossings as if it stood 0.58 deviations further off (Broadie, Glasserman and Kou,
+    Math. Finance 7, 1997). So steps are tiny while the present is near where it would fire.
+    """
+    written = problem.model.written
+    values = problem.values[: len(written.types)]
+    levels = lambda y: written.with_a_steady_past.guard_levels((*values, y), t, y)
+    variances = (_noises_of(problem, levels, t, y) ** 2).sum(1)
+    shortest = _UNBRIDGED * at_most(furthest**2 / variances, _STEPS_IN_SPAN * h)
+    wanted = at_least((levels(y) / _CLEAR_FOR_LATER) ** 2 / variances, shortest)
+    is_read = np.array(problem.model.guards_read_the_past) & (variances > 0) & (wanted > 0)
+    return jnp.where(is_read, wanted, jnp.inf).min()
+
+
+def reflections(problem: Problem, firing: Firing, watch: Watch, point: Point) -> list[Failure]:
+    """An effect that leaves the state on its guard, and would push it back from beyond, is a wall.
+
+    A Brownian path meets that infinitely often, so no list of firings can stand for it.
+    """
+    model = problem.model
+    may_reflect = [
+        i
+        for i in model.guarded
+        if model.effects[i] and not (model.terminal[i] == 1 or model.draws[i] or i in model.delayed)
+    ]
+    if not may_reflect:
+        return []
+    count = len(model.owners)
+    t, y = point.t, problem.state(point.y)
+    arrived = jnp.where(watch.fired_at[:count] == t, watch.arrived[:count], 0)
+    is_on_it = (np.array(model.owners) == firing.jump) & (arrived != 0) & firing.happens
+
+    def pushes_back() -> Array:
+        which = is_on_it.argmax()
+        inside = lambda y: arrived[which] * model.guard_levels(problem.values, t, y)[which]
+        noises = guard_noises(problem, t, y)[which]
+        push = times(model.noise_at(problem.values, t, y), noises)
+        depth = (
+            problem.eps**0.5 * watch.scale[which] + watch.reading.band[which] / problem.eps**0.25
+        )
+        beyond = y - arrived[which] * depth * push / (noises**2).sum()
+        flags = []
+        for i in may_reflect:
+            effect, condition = model.effects[i], model.conditions[i]
+            assert effect is not None
+            is_back = inside(effect(problem.values, t, beyond, firing.k)) > -depth / 2
+            if condition is not None:
+                is_back &= condition(problem.values, t, y, firing.k) > 0
+            flags.append((firing.jump == i) & is_back)
+        return jnp.stack(flags).any() & (inside(beyond) < -depth / 2)
+
+    reflects = lax.cond(is_on_it.any(), pushes_back, lambda: jnp.array(False))
+    return [Failure(reflects, Status.REFLECTS, firing.jump)]
 
 
 def up_to_a_guard(

@@ -16,6 +16,7 @@ from impulsive._integrate.chance import streams, windows
 from impulsive._integrate.problem import Problem
 
 _DEPTH = 44  # halvings, after which a step is lost in the rounding of its block
+_FINEST_SHARE = 2.0**-24  # of a step, below which the path is taken to be straight
 _LONGEST_BLOCK = 2.0**16  # times the time that has passed, so that an endless span has blocks
 
 
@@ -35,6 +36,16 @@ class Path(NamedTuple):
     def edge(self) -> Array:
         """When the coming step starts."""
         return self.start + self.length * self.first[0]
+
+    @property
+    def end(self) -> Array:
+        """Of the block."""
+        return self.start + self.length
+
+    @property
+    def place(self) -> Array:
+        """Of the coming step in the tree: its block's number, and its two ends within that."""
+        return jnp.stack([self.blocks.astype(float), self.first[0], self.last[0]])
 
     @property
     def h(self) -> Array:
@@ -64,6 +75,14 @@ class _Descent(NamedTuple):
     depth: Array
 
 
+class _Search(NamedTuple):
+    """For the path within a step: the part of the step that holds the time that is wanted."""
+
+    low: Array
+    width: Array
+    deviation: Array
+
+
 def empty_path(problem: Problem) -> Path:
     spent = jnp.ones(1 + problem.model.noises)
     none = jnp.zeros((), int)
@@ -80,9 +99,9 @@ def moved_on(path: Path, is_spent: Array) -> Path:
     return path._replace(first=jnp.where(is_spent, path.last, path.first), last=last, depth=depth)
 
 
-def with_step(problem: Problem, path: Path, stop: Array, longest: Array) -> Path:
-    """With a coming step of at most that length, unless `stop` has been reached."""
-    edge = path.start + path.length
+def with_block(problem: Problem, path: Path, stop: Array) -> Path:
+    """With a new block if the last is spent, unless `stop` has been reached."""
+    edge = path.end
 
     def new_block() -> _Block:
         key = streams.words_for(problem, streams.NOISE, 0, path.blocks + 1)
@@ -93,7 +112,11 @@ def with_step(problem: Problem, path: Path, stop: Array, longest: Array) -> Path
 
     is_due = (path.first[0] >= 1) & (stop - edge > 2 * problem.instant(stop))
     same_block = _Block._make(getattr(path, name) for name in _Block._fields)
-    path = path._replace(**lax.cond(is_due, new_block, lambda: same_block)._asdict())
+    return path._replace(**lax.cond(is_due, new_block, lambda: same_block)._asdict())
+
+
+def halved_to(problem: Problem, path: Path, longest: Array) -> Path:
+    """With a coming step of at most that length."""
     shortest = 64 * at_least(problem.instant(path.edge), problem.eps * path.length)
     longest = at_least(longest * (1 + 1e-6), shortest)
 
@@ -110,6 +133,31 @@ def with_step(problem: Problem, path: Path, stop: Array, longest: Array) -> Path
 
     descent = lax.while_loop(is_long, halved, _Descent(path.last, path.ends, path.depth))
     return path._replace(**descent._asdict())
+
+
+def bridge(problem: Problem, place: Array, share: Array, near: Array) -> Array:
+    """How far the path is from a straight line, that share of the way through a step of length 1.
+
+    `place` is the step's. A share that is `near` to a point of the tree counts as that point.
+    """
+    block, first, last = place
+    key = streams.words_for(problem, streams.NOISE, 0, block.astype(int))
+    width = last - first
+
+    def halved(search: _Search) -> _Search:
+        half = search.width / 2
+        middle = search.low + half
+        height = 1 - jnp.abs(share - middle) / half  # of Schauder's hat function there
+        normals = _normals(problem, key, first + width * middle)
+        deviation = search.deviation + height * jnp.sqrt(search.width) / 2 * normals
+        return _Search(jnp.where(share < middle, search.low, middle), half, deviation)
+
+    def goes_on(search: _Search) -> Array:
+        gap = jnp.minimum(share - search.low, search.low + search.width - share)
+        return (gap > at_least(near, _FINEST_SHARE)) & (width > 0)
+
+    start = _Search(jnp.zeros(()), jnp.ones(()), jnp.zeros(problem.model.noises))
+    return lax.while_loop(goes_on, halved, start).deviation
 
 
 def _normals(problem: Problem, key: streams.Words, place: Array) -> Array:

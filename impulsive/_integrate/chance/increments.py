@@ -1,9 +1,12 @@
 """What one increment of the Brownian path does to the state.
 
 It is Platen's explicit scheme of weak order 2 (Kloeden and Platen, Numerical Solution of Stochastic
-Differential Equations, 1992, section 15.1), with no drift, for the flow is solved apart.
+Differential Equations, 1992, section 15.1), with no drift, for the flow is solved apart. It has the
+next term of the Itô-Taylor series too. Where noise is in proportion to the state nothing undoes an
+error, and without that term a long span adds up to several per cent.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from impulsive._integrate.chance import intervals
-from impulsive._integrate.problem import Inputs, Problem
+from impulsive._integrate.chance import walls
+from impulsive._integrate.chance.walls import row_sizes, times
+from impulsive._integrate.problem import Problem
 from impulsive._tracing.rates import Values
 
 
@@ -25,86 +29,89 @@ class Increment(NamedTuple):
         return Increment(self.h * factor, self.duration * factor, self.change * jnp.sqrt(factor))
 
 
-class Neighbours(NamedTuple):
-    """The splitting step whose noise is past and the one whose noise is to come."""
+class Differences(NamedTuple):
+    """How the noise g changes with the state, along one deviation of its own."""
 
-    edge: Array  # where they meet
-    lengths: Array
-    changes: Array
-
-    def packed(self) -> Array:
-        return jnp.concatenate([self.edge[None], self.lengths, self.changes.ravel()])
-
-    @classmethod
-    def unpacked(cls, packed: Array, noises: int) -> "Neighbours":
-        return cls(packed[0], packed[1:3], packed[3 : 3 + 2 * noises].reshape(2, noises))
-
-
-def times(noise: Array, vector: Array) -> Array:
-    """The product, for a noise that is a matrix or only its diagonal."""
-    return noise * vector if noise.ndim == 1 else noise @ vector
+    first: Array  # g'g
+    curvature: Array  # g''(g, g)
+    compounded: Array  # g'g'g
 
 
 def signs_of(change: Array) -> Array:
     """Plus or minus 1 for each noise, from a bit that is all but independent of its size."""
-    if len(change) == 1:
-        return jnp.ones(1)
     whole = np.dtype(f"u{change.dtype.itemsize}")
     bits = lax.bitcast_convert_type(lax.stop_gradient(change), whole)
     return jnp.where(bits & whole.type(1 << 2 * whole.itemsize) == 0, 1.0, -1.0).astype(float)
 
 
+def differences(
+    noise_at: Callable[[Array], Array], y: Array, noise: Array, deviation: Array
+) -> Differences:
+    """All noises are probed along one random direction, so this takes three calls however many."""
+    probe = times(noise, deviation)
+    up = noise_at(y + probe)
+    down = noise_at(y - probe)
+    first = (up - down) / 2
+    return Differences(first, up + down - 2 * noise, noise_at(y + times(first, deviation)) - noise)
+
+
 def perturbed(problem: Problem, values: Values, t: Array, y: Array, increment: Increment) -> Array:
-    """`y` after the increment. All noises are probed along one random direction.
+    """`y` after the increment.
 
-    So it takes three calls however many there are. Where noises move each other's sizes, it keeps
-    its order in means and covariances, and has the first in skews.
+    Where noises move each other's sizes, it keeps its order in means and covariances, and has the
+    first in skews.
     """
-    noise_at = partial(problem.model.noise_at, values, t)
-    held = partial(_held, problem, values, t, y)
-    root = jnp.sqrt(increment.h)
-    noise = noise_at(y)
-    signs = signs_of(increment.change)
-    probe = times(noise, root * signs)
-    up = noise_at(held(y + probe))
-    down = noise_at(held(y - probe))
-    milstein = signs * (increment.change**2 - increment.duration) / root
-    change = times(up + down + 2 * noise, increment.change) + times(up - down, milstein)
-    return held(y + change / 4)
-
-
-def _held(problem: Problem, values: Values, t: Array, y: Array, point: Array) -> Array:
-    """A stock whose root is taken stops at 0, where the true path would."""
     model = problem.model
-    if not (model.noise_rates.has_roots or model.rates.has_roots):
-        return point
-    fixed = lax.stop_gradient((values, t, point))
-    is_fine = jnp.isfinite(model.noise_at(*fixed)).all()
-    if len(values) == len(model.types):  # else there is no past for the flow to read
-        is_fine &= jnp.isfinite(model.rates.live(*fixed)).all()
-    return jnp.where(~is_fine & (y >= 0) & (point < 0), 0, point)
+    noise_at = partial(model.noise_at, values, t)
+    noise = noise_at(y)
+    if not model.noise_reads_state:
+        return walls.within_the_flow(problem, values, t, y, y + times(noise, increment.change))
+    signs = signs_of(increment.change)
+    if not model.noise_rates.has_roots:
+        moved = _by_platen(noise_at, y, noise, increment, signs)
+        moved = walls.on_the_same_side(noise_at, y, moved, may_reach=False)
+        return walls.within_the_flow(problem, values, t, y, moved)
+
+    is_near = _are_near_a_wall(problem, values, t, y, increment)
+    far = increment._replace(change=jnp.where(is_near, 0, increment.change))
+    moved = _by_platen(walls.probing(noise_at, y), y, noise, far, jnp.where(is_near, 0, signs))
+    moved = walls.in_range(noise_at, y, moved)
+    is_near &= increment.duration > 0  # what has come to a wall cannot be undone
+    beside = partial(
+        walls.beside_walls, model, noise_at, is_near, increment.duration, increment.change
+    )
+    moved = lax.cond(is_near.any(), beside, lambda same: same, moved)
+    return walls.within_the_flow(problem, values, t, y, moved)
 
 
-def seen_at(
-    problem: Problem, inputs: Inputs, cursors: Array, around: Neighbours, time: Array, y: Array
+def _by_platen(
+    noise_at: Callable[[Array], Array], y: Array, noise: Array, increment: Increment, signs: Array
 ) -> Array:
-    """The state at a time within a splitting step: with the noise due by then, and no more."""
-    t = lax.stop_gradient(time)
-    is_in_the_last = t <= around.edge + problem.instant(t)
-    h, change = (jnp.where(is_in_the_last, x[0], x[1]) for x in (around.lengths, around.changes))
-    start = around.edge - jnp.where(is_in_the_last, h, 0)
-    is_empty = h == 0
-    motion = intervals.motion_of(problem, inputs, cursors, start, h)
-    h = jnp.where(is_empty, 1, h)
-    whole = Increment(h, h, change).stretched(motion.stretch)
-    applied = is_in_the_last.astype(float)  # the share of its noise that `y` has
-    share = (time - start - motion.shift) / whole.h
-    share = jnp.where(is_empty | (share <= 0), applied, share)
-    root = jnp.where(share > 0, jnp.sqrt(jnp.where(share > 0, share, 1)), 0)
-    difference = Increment(whole.h, (share - applied) * whole.h, (root - applied) * whole.change)
-    seen = perturbed(problem, inputs.values, t, y, difference)
-    is_fine = jnp.isfinite(seen).all()
-    if problem.model.guards and not problem.model.has_lags:  # it must not seem to have passed one
-        levels = partial(problem.model.guard_levels, inputs.values, t)
-        is_fine &= (levels(seen) * levels(y) > 0).all()
-    return jnp.where(is_fine, seen, y)
+    h, duration, change = increment
+    root = jnp.sqrt(h)
+    first, curvature, compounded = differences(noise_at, y, noise, root * signs)
+    # The iterated Itô integrals of the second and the third order are Hermite's polynomials.
+    second_integral = (change**2 - duration) / 2
+    third_integral = change * (change**2 - 3 * duration) / 6
+    moved = y + times(noise + curvature / 4, change)
+    moved += times(first, signs * second_integral / root)
+    return moved + times(curvature + compounded, third_integral / h)
+
+
+def _are_near_a_wall(
+    problem: Problem, values: Values, t: Array, y: Array, increment: Increment
+) -> Array:
+    """For each noise, whether it moves a component that may be within its reach of a wall."""
+    values, t, y, increment = lax.stop_gradient((values, t, y, increment))
+    noise_at = partial(problem.model.noise_at, values, t)
+    noise = noise_at(y)
+    root = jnp.sqrt(increment.h)
+    first = differences(noise_at, y, noise, root * signs_of(increment.change)).first
+    sizes = row_sizes(noise)
+    # Shared noises may cancel in the probe, so the usual wall, at 0, is looked for by itself.
+    is_clear = (2 * walls.REACH * row_sizes(first) <= sizes) & (
+        walls.REACH * root * sizes <= abs(y)
+    )
+    if noise.ndim == 1:
+        return ~is_clear & (noise != 0)
+    return (~is_clear[:, None] & (noise != 0)).any(0)

@@ -12,6 +12,11 @@ from impulsive._core.arrays import as_real, is_numeric, is_traced, is_transforme
 from impulsive._core.failures import is_repeated
 from impulsive._core.system import System
 from impulsive._integrate.problem import Argument, Seed
+from impulsive._tracing.places import warn_the_user
+
+
+class CoarseStepWarning(UserWarning):
+    """The step under noise is too long for the bound on the bias."""
 
 
 def new_seed() -> int:
@@ -23,11 +28,13 @@ def new_seed() -> int:
     return secrets.randbits(53)  # which survives being kept as a float
 
 
-def seed_of(seed: Any, run: Argument | int = 0, salt: Argument | int = 0) -> Seed:
+def seed_of(
+    seed: Any, run: Argument | int = 0, salt: Argument | int = 0, is_halved: Argument = False
+) -> Seed:
     if isinstance(seed, Seed):
         return seed
     whole = lambda x: x.astype(np.uint32) if is_traced(x) else np.asarray(x, np.uint32)
-    return Seed(_words(seed), whole(run), whole(salt))
+    return Seed(_words(seed), whole(run), whole(salt), whole(is_halved))
 
 
 def _words(seed: Any) -> Argument:
@@ -55,3 +62,14 @@ def dt_of(system: System, dt: Any) -> Argument | None:
         message = "dt is the step under noise, and this system has none. See rtol and max_step."
         warnings.warn(message, stacklevel=4)
     return None
+
+
+def warn_of_shortfall(step: float, halvings: int) -> None:
+    """For steps of that mean length, which would have had to be halved that often."""
+    warn_the_user(
+        f"The flow undoes this noise faster than steps of {step:.2g} can follow, so the quickest "
+        "scatter between components is too small. Slow changes and totals are little affected. To "
+        f"resolve it pass dt={step / 2**halvings:.1g}, which takes about {2**halvings} times as "
+        f"long; to accept it, dt={step:.1g}.",
+        CoarseStepWarning,
+    )

@@ -112,8 +112,9 @@ def _like(spec: SolveSpec, inputs: Any, settings: Settings) -> tuple[Any, Report
     )
     end = End(reals(), state, reals(), reals() if model.is_random else None)
     whole = wholes()
+    counts, tally = wholes(len(model.names)), wholes(2) if model.noise else None
     report = Report(
-        outcome=Outcome(reals(), whole, whole, wholes(len(model.names)), whole, whole, whole),
+        outcome=Outcome(reals(), whole, whole, counts, whole, whole, whole, tally),
         saves=whole,
         log_labels=None if events is None else wholes(events, 2),
         extent=(state, state),

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from impulsive._compile.kernel import Kernel
 from impulsive._core.arrays import as_real, is_plain
 from impulsive._core.solution import Greatest
-from impulsive._integrate.chance.increments import seen_at
+from impulsive._integrate.chance.samples import COLUMNS_SINCE_VERSION_3, seen_at
 from impulsive._integrate.checks import check_within, instant
 from impulsive._integrate.jumps.saltation import with_integrals
 from impulsive._integrate.problem import KEPT_SPECS, Inputs, Periodic, Problem, Settings, SolveSpec
@@ -57,6 +57,15 @@ class Path:
             model = model if is_version_2 else self.spec.model.as_in_version(1)
         return self.spec._replace(model=model)
 
+    def _in_todays_form(self, which: np.ndarray) -> np.ndarray:
+        """Those nodes. Earlier versions kept no place in the Brownian tree, which zeros say."""
+        if self.version is not None or not self.spec.model.noise:
+            return self.nodes[which]
+        model = self._spec_of_nodes.model
+        modes = model.switches.packed_size if model.switches else 0
+        column = model.layout.size + modes + 3 + 2 * model.noises
+        return np.insert(self.nodes[which], [column] * COLUMNS_SINCE_VERSION_3, 0, axis=1)
+
     def instant(self, t: np.ndarray) -> np.ndarray:
         starts = [x.start for x in self.inputs.schedules if isinstance(x, Periodic)]
         return instant(t, min([self.inputs.t0, *starts]))
@@ -77,12 +86,12 @@ class Path:
         ys[is_between] = np.nan
 
         wanted = np.flatnonzero(is_between & has_a_step)
-        width = 2 + self.nodes.shape[1]
+        width = 2 + self._in_todays_form(node[:0]).shape[1]
         rows = max(16, _BLOCK_NUMBERS // width)
         for start in range(0, len(wanted), rows):
             some = wanted[start : start + rows]
             block = np.zeros((rows, width), ys.dtype)
-            columns = self.ts[node[some]], times[some], self.nodes[node[some]]
+            columns = self.ts[node[some]], times[some], self._in_todays_form(node[some])
             block[: len(some)] = np.column_stack(columns)
             stepped = _stepper(self._spec_of_nodes)(self.inputs, self.settings, block, len(some))
             ys[some] = stepped[: len(some), 2 : 2 + size]
@@ -110,7 +119,7 @@ def _step_rows(
             y = with_integrals(problem, node.y)
             y = problem.state(step_from(problem.at(node.modes), start, time, inputs, y).y)
         if node.neighbours is not None:
-            y = seen_at(problem, inputs, jnp.zeros(0, int), node.neighbours, time, y)
+            y = seen_at(problem.at(node.modes), inputs, jnp.zeros(0, int), node.neighbours, time, y)
         row = jnp.concatenate([row[:2], y, row[2 + len(y) :]])
         return lax.dynamic_update_index_in_dim(block, row, i, 0)
 

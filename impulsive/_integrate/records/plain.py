@@ -9,6 +9,7 @@ from impulsive._core.arrays import own_copy
 from impulsive._core.progress import progress_bar
 from impulsive._core.solution import Events, Solution, stats_of
 from impulsive._core.status import Status
+from impulsive._integrate.chance.seeds import warn_of_shortfall
 from impulsive._integrate.problem import Inputs, Settings, SolveSpec
 from impulsive._integrate.records.path import Path
 from impulsive._integrate.records.rows import INDEX, NODE, PAYOFF, TIME, K
@@ -59,6 +60,8 @@ def solve_plain(
         evaluate = jax.tree_util.Partial(path.evaluate)
     if saves is not None:
         ts, ys = t_eval, saves.ys
+    if reached.noise_shortfall:
+        warn_of_shortfall((t - t0) / reached.noise_steps, reached.noise_shortfall)
     return Solution(
         t_final=t,
         y_final=layout.unflatten(rows[-1, NODE : NODE + layout.size].copy()),

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from impulsive._integrate.carry import Carry
-from impulsive._integrate.chance.increments import Neighbours
+from impulsive._integrate.chance.samples import Neighbours
 from impulsive._integrate.derivatives.dual import primal
 from impulsive._integrate.loop import Turn
 from impulsive._integrate.past import hooks as past

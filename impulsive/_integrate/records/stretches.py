@@ -39,6 +39,8 @@ class Progress(NamedTuple):
     steps: Any
     rejected: Any
     fallback: Any
+    noise_steps: Any
+    noise_shortfall: Any
 
 
 class Stretch(NamedTuple):
@@ -130,6 +132,7 @@ def _advance(
     zero = jnp.zeros((), int)
     filled = lax.dynamic_update_slice(table.rows, payoff[None, None], (zero, zero + rows.PAYOFF))
     outcome = outcome_of(problem, carry)
+    tally = (zero, zero) if outcome.noise is None else outcome.noise
     progress = Progress(
         rows=table.length,
         turns=table.turns,
@@ -139,6 +142,8 @@ def _advance(
         steps=outcome.steps,
         rejected=outcome.rejected,
         fallback=fallback().astype(int),
+        noise_steps=tally[0],
+        noise_shortfall=tally[1],
     )
     return filled, jnp.concatenate([jnp.stack(progress), outcome.counts]), pack(carry)
 

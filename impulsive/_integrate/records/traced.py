@@ -91,7 +91,8 @@ def _solve(
         counts=outcome.counts,
         status=outcome.status,
         _stats=stats_of(outcome.steps, outcome.rejected, outcome.counts.sum(), report.fallback)
-        | ({} if end.score is None else {"score": end.score}),
+        | ({} if end.score is None else {"score": end.score})
+        | ({} if outcome.noise is None else {"noise": outcome.noise}),
         _saved=saved,
         _events=None if tables.log is None else _events(spec, tables.log, report),
         _dense=dense,

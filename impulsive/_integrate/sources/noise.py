@@ -12,9 +12,12 @@ from jax import Array, lax
 
 from impulsive._core.status import Status
 from impulsive._integrate.chance import bridges, brownian, intervals, step_size, streams
-from impulsive._integrate.chance.increments import Increment, Neighbours, perturbed, seen_at
+from impulsive._integrate.chance.increments import Increment, perturbed, signs_of
+from impulsive._integrate.chance.samples import Neighbours, seen_at
+from impulsive._integrate.derivatives.dual import choose
 from impulsive._integrate.failures import Failure
 from impulsive._integrate.jumps.events import Effect, Firing
+from impulsive._integrate.jumps.guards import jitter_of
 from impulsive._integrate.problem import Inputs, Problem
 from impulsive._integrate.sources.base import (
     Arrival,
@@ -25,6 +28,7 @@ from impulsive._integrate.sources.base import (
     States,
     Update,
 )
+from impulsive._integrate.sources.delays import DELAYS
 from impulsive._integrate.sources.schedules import calendar_in, cursors_at
 from impulsive._tracing.model import Model
 
@@ -34,7 +38,8 @@ class Splitting(NamedTuple):
     done: Increment  # the part of the coming step's noise that is past already, up to a guard
     parts: Array  # how many such there were
     last_h: Array  # the length of the last splitting step,
-    last_change: Array  # and the Brownian path's change in it
+    last_change: Array  # the Brownian path's change in it,
+    last_place: Array  # and its place in the tree
     control: step_size.Control
 
     def words_for(self, size: int, purpose: int) -> streams.Words:
@@ -44,8 +49,13 @@ class Splitting(NamedTuple):
 
     @property
     def neighbours(self) -> Neighbours:
-        lengths = jnp.stack([self.last_h, self.path.h])
-        return Neighbours(self.path.edge, lengths, jnp.stack([self.last_change, self.path.change]))
+        return Neighbours(
+            edge=self.path.edge,
+            lengths=jnp.stack([self.last_h, self.path.h]),
+            changes=jnp.stack([self.last_change, self.path.change]),
+            places=jnp.stack([self.last_place, self.path.place]),
+            fastest=self.control.fastest,
+        )
 
 
 class Surroundings(NamedTuple):
@@ -66,15 +76,19 @@ class Noise(EventSource[Splitting]):
     def init(self, problem: Problem, start: Start) -> Update[Splitting]:
         zero = jnp.zeros(())
         still = jnp.zeros(problem.model.noises)
-        wanted = step_size.first_step(problem, start.time_scale)
         stop = _next_stop(problem, start.earlier)
+        path = brownian.with_block(problem, brownian.empty_path(problem), stop)
+        signs = jnp.sign(jitter_of(still + 1))
+        now = step_size.Situation(start.point, start.point.rate, signs, path, None, None)
+        control, wanted = step_size.next_step(problem, step_size.first_control(problem), now)
         splitting = Splitting(
-            path=brownian.with_step(problem, brownian.empty_path(problem), stop, wanted),
+            path=brownian.halved_to(problem, path, wanted),
             done=Increment(zero, zero, still),
             parts=jnp.zeros((), int),
             last_h=zero,
             last_change=still,
-            control=step_size.first_control(problem),
+            last_place=jnp.zeros(3),
+            control=control,
         )
         return Update(splitting)
 
@@ -110,19 +124,33 @@ class Noise(EventSource[Splitting]):
             grown = lambda old, new: jnp.where(is_spent, 0, jnp.where(is_noise, old + new, old))
             done = Increment(*map(grown, state.done, increment))
             state = state._replace(done=done, parts=grown(state.parts, 1))
-        response = step_size.Response(increment, fired.before, fired.after, is_spent)
-        control, wanted = step_size.next_step(problem, state.control, response, path, fired.watch)
-        # A step that is under way stays as it is: only its own firing may look at its noise.
-        wanted = jnp.where(is_spent | (path.h == 0), wanted, jnp.inf)
         stop = _next_stop(problem, fired.earlier)
+        onward = brownian.with_block(problem, brownian.moved_on(path, is_spent), stop)
+        queues = fired.earlier.get(DELAYS.name)
+        now = step_size.Situation(
+            point=fired.after,
+            rate=jnp.where(is_noise, fired.before.rate, fired.after.rate),
+            signs=signs_of(jnp.where(is_spent, path.change, state.last_change)),
+            path=onward,
+            watch=fired.watch,
+            next_effect=None if queues is None else DELAYS.next_times(queues).min(),
+        )
+        counted = state.control._replace(steps=state.control.steps + is_spent.astype(int))
+        control, wanted = step_size.next_step(problem, counted, now)
+        # A step that is under way stays as it is: only its own firing may look at its noise.
+        is_new = is_spent | (path.h == 0)
         state = state._replace(
-            path=brownian.with_step(problem, brownian.moved_on(path, is_spent), stop, wanted),
+            path=brownian.halved_to(problem, onward, jnp.where(is_new, wanted, jnp.inf)),
             last_h=jnp.where(is_spent, path.h, state.last_h),
             last_change=jnp.where(is_spent, path.change, state.last_change),
-            control=control,
+            last_place=jnp.where(is_spent, path.place, state.last_place),
+            control=choose(is_new, control, counted),
         )
         is_spoilt = is_noise & ~jnp.isfinite(problem.state(fired.after.y)).all()
-        return Update(state, [Failure(is_spoilt, Status.NOISE_NOT_FINITE)])
+        failures = [Failure(is_spoilt, Status.NOISE_NOT_FINITE)]
+        if fired.watch is not None:
+            failures += bridges.reflections(problem, fired.firing, fired.watch, fired.after)
+        return Update(state, failures)
 
     def time_tangent(self, problem: Problem, firing: Firing, arrival: Arrival) -> Array:
         motion = intervals.motion_at(problem, arrival.inputs, cursors_at(firing), firing.t)
@@ -145,6 +173,14 @@ NOISE = Noise()
 
 def increment_in(firing: Firing) -> Increment | None:
     return firing.details.get(NOISE.name)
+
+
+def tally_in(states: States) -> Array | None:
+    """How many splitting steps there were, and the most halvings that one has lacked."""
+    splitting: Splitting | None = states.get(NOISE.name)
+    if splitting is None:
+        return None
+    return jnp.stack([splitting.control.steps, splitting.control.shortfall])
 
 
 def surroundings_in(states: States) -> Surroundings | None:
