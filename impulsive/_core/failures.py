@@ -1,6 +1,6 @@
 """What happens when a computation fails: an exception if it is plain, else a note."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
@@ -21,7 +21,7 @@ class Notes(NamedTuple):
 
 
 _notes: ContextVar[Notes | None] = ContextVar("notes", default=None)
-_repeated: ContextVar[list[bool] | None] = ContextVar("repeated", default=None)
+_search: ContextVar["Search | None"] = ContextVar("search", default=None)
 _single_runs: ContextVar[list[bool] | None] = ContextVar("single_runs", default=None)
 
 
@@ -60,24 +60,47 @@ def note_failure(failed: Array) -> None:
         notes.failures.append(failed)
 
 
+class Sampling(NamedTuple):
+    """What an ensemble is made of."""
+
+    is_random: bool
+    has_draws: bool  # of the parameters
+
+
+class Search(NamedTuple):
+    """What the calls of a user's function are told by, and tell, the search that makes them."""
+
+    names: frozenset[str]  # of the parameters that it moves
+    is_plain: bool  # whether it calls the function again and again, without compiling it
+    ensembles: list[Sampling]
+    memory: dict[str, Any]  # for those calls' own use
+
+    @property
+    def is_random(self) -> bool:
+        return any(ensemble.is_random for ensemble in self.ensembles)
+
+
+def current_search() -> Search | None:
+    return _search.get()
+
+
 def is_repeated() -> bool:
     """Whether a search is calling a user's function again and again, plainly."""
-    return _repeated.get() is not None
+    return (search := _search.get()) is not None and search.is_plain
 
 
-def note_sampling() -> None:
-    if (notes := _repeated.get()) is not None:
-        notes.append(True)
+def note_sampling(sampling: Sampling) -> None:
+    if (search := _search.get()) is not None:
+        search.ensembles.append(sampling)
 
 
 @contextmanager
-def repeating() -> Iterator[list[bool]]:
-    """The list gains an entry if the function draws an ensemble."""
-    token = _repeated.set(notes := list[bool]())
+def searching(names: Iterable[str], is_plain: bool = False) -> Iterator[Search]:
+    token = _search.set(search := Search(frozenset(names), is_plain, [], {}))
     try:
-        yield notes
+        yield search
     finally:
-        _repeated.reset(token)
+        _search.reset(token)
 
 
 def note_single_run() -> None:

@@ -6,7 +6,13 @@ from impulsive._integrate.chance.refusals import (
     unless_biased,
     verdict_for,
 )
-from impulsive._integrate.chance.seeds import new_seed, seed_of
+from impulsive._integrate.chance.seeds import (
+    BIAS_BOUND,
+    CoarseStepWarning,
+    new_seed,
+    seed_of,
+    warn_of_shortfall,
+)
 from impulsive._integrate.derivatives.deferred import (
     known_as,
     moving_leaves,
@@ -28,10 +34,12 @@ from impulsive._integrate.steps.matrices import implicit_euler
 from impulsive._integrate.steps.stability import fastest_rate
 
 __all__ = [
+    "BIAS_BOUND",
     "KEPT_SPECS",
     "SHARES",
     "TO_TERMS",
     "BiasedDerivativeError",
+    "CoarseStepWarning",
     "Dual",
     "Earlier",
     "End",
@@ -63,6 +71,7 @@ __all__ = [
     "step_times",
     "unless_biased",
     "verdict_for",
+    "warn_of_shortfall",
     "with_what_it_needs",
     "without_derivatives",
 ]

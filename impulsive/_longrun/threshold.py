@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from impulsive._core.arrays import Array, as_real, is_plain, is_traced, is_transformed, one_real
-from impulsive._core.failures import SolveError, note_failure, repeating
+from impulsive._core.failures import SolveError, note_failure, searching
 from impulsive._core.system import System, check_system
 
 _RTOL = 1e-12
@@ -72,16 +72,17 @@ def threshold(
         at_fixed = partial(_value_at, fn, name, fixed)
         value_at = lambda x: _numbers_of(at_fixed(x))
         try:
-            with repeating() as is_sampled:
+            with searching([name], is_plain=True) as search:
                 first = value_at(float(fixed_ends[0]))
-                if is_plain(first):
-                    rtol = _OF_A_SAMPLE if is_sampled else _RTOL
+                if is_found := is_plain(first):
+                    rtol = _OF_A_SAMPLE if search.is_random else _RTOL
                     root, inside = _plain_root(value_at, fixed_ends, first, name, rtol)
-                    return (
-                        _with_derivatives(function, at_fixed, root, inside)
-                        if is_transformed()
-                        else root
-                    )
+                    if is_transformed():
+                        return _with_derivatives(function, at_fixed, root, inside)
+            if is_found:
+                if search.is_random:  # an ensemble checks itself only outside a search
+                    value_at(float(root))
+                return root
         except SolveError:
             if throw and not is_transformed():
                 raise

@@ -12,10 +12,12 @@ import numpy as np
 
 from impulsive._compile.running.cores import cores
 from impulsive._core.arrays import PyTree, brief, is_plain, real, refuse_dates, summary
+from impulsive._core.failures import searching
 from impulsive._core.progress import progress_bar
 from impulsive._core.system import System, check_names, check_system
 from impulsive._core.tables import state_columns, table
 from impulsive._policy import chunks
+from impulsive._policy.ensembles.doubts import doubts_about
 from impulsive._policy.objective import Function, check_function
 
 _LARGEST_CHUNK = 1024
@@ -113,10 +115,10 @@ def sweep(
 
     points_at = lambda start: {name: axes[name][at] for name, at in positions(start).items()}
     starts, swept = range(0, total, size), partial(chunks.swept, fn)
+    with searching(axes) as search:
+        evaluator = chunks.evaluator_for(swept, system, points_at(0))
     if client is None:
-        results = chunks.on_threads(
-            chunks.evaluator_for(swept, system, points_at(0)).each, map(points_at, starts)
-        )
+        results = chunks.on_threads(evaluator.each, map(points_at, starts))
     else:
         results = chunks.on_dask(client, swept, system, map(points_at, starts))
 
@@ -136,6 +138,10 @@ def sweep(
     values, ok = jax.tree.map(blanked, values, is_leaf=is_result), ~failed
     for leaf in jax.tree.leaves(values):
         ok &= ~np.isnan(leaf).reshape(total, leaf[0].size).any(1)
+    if search.is_random and ok.any():
+        corners = np.unique(np.flatnonzero(ok)[[0, -1]])
+        points = ({name: x[0] for name, x in points_at(corner).items()} for corner in corners)
+        doubts_about(fn, [system.replace(**point) for point in points])
     values = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), values)
     return Sweep(values, ok.reshape(shape), axes, bool(paired))
 

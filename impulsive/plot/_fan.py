@@ -1,6 +1,6 @@
 """The spread of an ensemble against time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from impulsive.plot._labels import legend_above
 
 def fan(
     runs: Ensemble,
-    component: Component = 0,
+    component: Component | Callable[[Any, Any], Any] = 0,
     *,
     bands: Sequence[float] = (0.5, 0.9),
     ax: Axes | None = None,
@@ -23,13 +23,12 @@ def fan(
 ) -> Axes:
     """The median at each of `t_eval`, within bands that hold those shares of the runs.
 
+    In place of a component you may give a function of the state and `p`, each run's own parameters.
     Where runs have ended or failed it shows the rest, and the legend says how many are left.
     """
     if not all(0 < share <= 1 for share in bands):
         raise ValueError(f"bands must be shares of the runs, such as (0.5, 0.9), not {bands!r}.")
-    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs.ys)
-    ((name, values),) = select(columns_of(flat), component)
-    values = values.reshape(len(runs), -1)
+    name, values = _series(runs, component)
     order = np.argsort(runs.ts, kind="stable")
     order = order[~np.isnan(values).all(0)[order]]
     ts, values, ax = runs.ts[order], values[:, order], ax or plt.gca()
@@ -44,3 +43,17 @@ def fan(
     ax.set(xlabel="time", ylabel=name)
     legend_above(ax)
     return ax
+
+
+def _series(runs: Ensemble, component: Any) -> tuple[str, np.ndarray]:
+    """A name, and the values with a row for each run."""
+    if not callable(component):
+        flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs.ys)
+        ((name, values),) = select(columns_of(flat), component)
+        return name, values.reshape(len(runs), -1)
+    values = runs._along_each(component)
+    if np.shape(values) != (len(runs), len(runs.ts)):
+        raise ValueError("The function of the state and p must return one number.")
+    has_ended = np.isnan(jax.tree.leaves(runs.ys)[0]).reshape(*values.shape, -1).any(2)
+    name = getattr(component, "__name__", "")
+    return name.replace("_", " ") * name.isidentifier(), np.where(has_ended, np.nan, values)

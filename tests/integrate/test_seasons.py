@@ -243,3 +243,10 @@ def test_the_slopes_of_a_tank_that_runs_dry():
 def test_a_sort_keeps_a_masked_entry_last():
     middle = lambda t: jnp.nanmedian(jnp.array([t, 1.0, jnp.nan, 2.0]))
     assert total_of(middle, 3) == pytest.approx(4.5, rel=1e-9)
+
+
+def test_the_far_tail_of_a_peak_is_as_right_beside_many_components():
+    tail = lambda t: np.exp(740 * (np.cos(2.3 * t + 0.55) - 1))
+    flow = lambda t, y, p: (1 - y).at[0].set(jnp.exp(740 * (jnp.cos(2.3 * t + 0.55) - 1)))
+    found = solve(System(flow), (0, 1), np.append(0, np.full(40, 0.5))).y_final[0]
+    assert found == pytest.approx(quad(tail, 0, 0.1, epsabs=0, epsrel=1e-12)[0], rel=1e-6, abs=0)

@@ -14,6 +14,8 @@ from impulsive._core.system import System
 from impulsive._integrate.problem import Argument, Seed
 from impulsive._tracing.places import warn_the_user
 
+BIAS_BOUND = 1 / 200  # of the step under noise, on a mean or a spread, as a share of the spread
+
 
 class CoarseStepWarning(UserWarning):
     """The step under noise is too long for the bound on the bias."""

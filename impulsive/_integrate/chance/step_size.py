@@ -12,14 +12,14 @@ from jax import Array
 from impulsive._core.arrays import at_least, at_most
 from impulsive._integrate.chance import bridges, brownian, response
 from impulsive._integrate.chance.response import Probe, Rates, Sizes
+from impulsive._integrate.chance.seeds import BIAS_BOUND
 from impulsive._integrate.chance.walls import times
 from impulsive._integrate.jumps.guards import Watch
 from impulsive._integrate.problem import Point, Problem, forever
 from impulsive._integrate.sources.hazards import integrals
 
-BOUND = 1 / 200  # on the bias of a mean or a spread, as a share of the spread
 # A rate times a step. Its square over 6 is the error of a variance, and half that of a spread.
-_RESOLVED = (12 * BOUND) ** 0.5
+_RESOLVED = (12 * BIAS_BOUND) ** 0.5
 _FEWEST, _FEWEST_SO_FAR = 64, 8  # steps in the span, and in the time that has passed
 _FIRST = 1 / 64  # of the longest step, for the error of one step is not yet diluted by others
 _FLOW_MEMORY, _NOISE_MEMORY = 0.97, 0.8  # of the need for short steps, from one to the next

@@ -142,6 +142,9 @@ def _budget(problem: Problem, attempt: Attempt, floors: Floors | None) -> _Budge
             borrowed = _SHARE_OF_LARGEST * rtol * problem.state(size).max(-1, keepdims=True)
             if size.shape[-1] < _MANY:
                 borrowed = jnp.where(sizes[0] == 0, borrowed, 0)
+            if not i:  # what is fed from the very start is no front
+                is_fed = (attempt.t == problem.t0) & (primal(attempt.rate) != 0)
+                borrowed = jnp.where(is_fed, 0, borrowed)
             floor = jnp.where(was_zero | (floor > 0), jnp.maximum(floor, borrowed), 0)
         allowed[i] += floor
         young.append(jnp.where(floor > rtol * size, floor, 0))

@@ -13,14 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from impulsive._core.arrays import PyTree, as_real, is_plain, is_traced, own_copy
-from impulsive._core.failures import SolveError, note_failure, note_sampling
+from impulsive._core.failures import Sampling, SolveError, is_repeated, note_failure, note_sampling
 from impulsive._core.memory import memory
 from impulsive._core.needs import Need, is_granted, meeting_needs
 from impulsive._core.progress import progress_bar
 from impulsive._core.system import System, check_names, check_system, unknown_name
 from impulsive._integrate import new_seed, seed_of, solve
 from impulsive._policy import chunks
-from impulsive._policy.ensembles.job import Job, Outcomes, refuse_if_unexpected, salt
+from impulsive._policy.ensembles import bias, overridden
+from impulsive._policy.ensembles.job import (
+    RESAMPLING,
+    Job,
+    Outcomes,
+    points_of,
+    refuse_if_unexpected,
+    salt,
+)
 from impulsive._policy.ensembles.result import Ensemble, Failure
 
 _USUAL = 1000
@@ -75,11 +83,12 @@ def ensemble(
         raise ValueError(f'after_end must be "nan" or "hold", not {after_end!r}.')
     if system._is_random:
         refuse_if_unexpected()
-        note_sampling()
+    note_sampling(Sampling(system._is_random, draws is not None))
     client, progress, throw = (
         options.pop(*x) for x in (("client", None), ("progress", None), ("throw", True))
     )
     n, columns = _sizes(system, n, draws)
+    overridden.warn_if_moved(system, columns)
     seed_of(seed := new_seed() if seed is None else seed)
     job = Job(own_copy(t_span), own_copy(y0), seed, own_copy(options), after_end == "hold")
     if not is_plain((system, job, columns)):
@@ -117,11 +126,6 @@ def _sizes(system: System, n: Any, draws: Any) -> tuple[int, dict[str, Any]]:
     return n, columns
 
 
-def _points(columns: dict[str, Any], start: int, stop: int) -> dict[str, Any]:
-    own = {name: column[start:stop] for name, column in columns.items()}
-    return {"run": np.arange(start, stop, dtype=np.uint32), "draws": own}
-
-
 def _check_room(n: int, each: int) -> None:
     if 2 * n * each > memory():
         raise MemoryError(
@@ -133,7 +137,7 @@ def _check_room(n: int, each: int) -> None:
 def _plain(
     job: Job, system: System, n: int, columns: Any, client: Any, progress: Any, throw: bool
 ) -> tuple[Any, Failure | None]:
-    points = partial(_points, columns)
+    points = partial(points_of, columns)
     evaluator = chunks.evaluator_for(job.outcomes, system, points(0, 1))
     shapes = evaluator.shapes.runs
     _check_room(n, each := sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes)))
@@ -156,10 +160,11 @@ def _plain(
         parts = (points(start, min(start + size, n)) for start in range(0, n, size))
         results = chunks.on_dask(client, job.outcomes, system, parts, in_lanes=True)
     runs = jax.tree.map(lambda x: np.empty((n, *x.shape), x.dtype), shapes)
-    done, failure = 0, None
+    done, failure, tallies = 0, None, []
     with progress_bar(progress, n, "ensemble") as show, closing(results):
         for chunk in results:
             failed = np.flatnonzero(chunk.runs.status < 0)
+            tallies.append(chunk.noise)
             if len(failed) and failure is None:
                 failure = Failure(
                     done + int(failed[0]), chunk.stopped_at[failed[0]], chunk.culprit[failed[0]], n
@@ -169,21 +174,23 @@ def _plain(
             show(done := done + len(chunk.culprit))
             if throw and len(failed) == done:  # the rest would only make the user wait
                 return jax.tree.map(lambda x, done=done: x[:done].copy(), runs), failure
+    if system.noise is not None and failure is None and not is_repeated():
+        bias.check(job, runs, np.concatenate(tallies), partial(bias.some_runs, evaluator, columns))
     return runs, failure
 
 
 def _traced(job: Job, system: System, n: int, columns: Any, throw: bool) -> Ensemble:
-    if columns and is_traced(salt()):  # other draws of the parameters can only be a resampling
+    if columns and is_traced(salt()):
         picks = jax.random.randint(jax.random.key(salt()), (n,), 0, n)
-        picks = jnp.where(salt() == 0, jnp.arange(n), picks)
+        picks = jnp.where(salt() < RESAMPLING, jnp.arange(n), picks)
         columns = {name: jnp.asarray(column)[picks] for name, column in columns.items()}
-    plan, inputs = job.prepared(system, jax.tree.map(lambda x: x[0], _points(columns, 0, 1)))
+    plan, inputs = job.prepared(system, jax.tree.map(lambda x: x[0], points_of(columns, 0, 1)))
     rows = 1 + (0 if inputs.t_eval is None else len(inputs.t_eval))
     _check_room(n, 8 * rows * plan.model.layout.size + 64)
     # Under the user's own jit nobody would try again, so a stiff flow is not cut short.
     is_watched = is_granted(Need.STIFF_METHOD) is not None or is_plain(())
     one = partial(job.outcomes, system, is_watched=is_watched)
-    batch = partial(jax.vmap(one), _points(columns, 0, n))
+    batch = partial(jax.vmap(one), points_of(columns, 0, n))
     found = meeting_needs(lambda granted: batch())
     failed, failure = found.runs.status < 0, None
     if throw and is_traced(failed):

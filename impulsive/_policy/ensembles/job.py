@@ -15,6 +15,9 @@ from impulsive._core.solution import NotKeptError, Solution
 from impulsive._core.system import System
 from impulsive._integrate import Inputs, SolveSpec, prepare, seed_of, solve
 
+RESAMPLING = (
+    2**16
+)  # from this salt on, the parameters in `draws` are drawn anew from among themselves
 _salt: ContextVar[Any] = ContextVar("salt", default=0)
 
 
@@ -53,6 +56,7 @@ class Outcomes(NamedTuple):
     stopped_at: Array
     culprit: Array
     score: Array | None
+    noise: Array | None  # how many steps it took, and the most halvings that one lacked
 
 
 class Job(NamedTuple):
@@ -66,8 +70,9 @@ class Job(NamedTuple):
         return self.y0(system.params) if callable(self.y0) else self.y0
 
     def solution(self, system: System, point: dict[str, Any], **more: Any) -> Solution:
-        """`point` holds the run's number, and its own parameters."""
-        seed, own = seed_of(self.seed, point["run"], salt()), _with_draws(system, point)
+        """`point` is one of `points_of`."""
+        seed = seed_of(self.seed, point["run"], salt(), point["is_halved"])
+        own = _with_draws(system, point)
         return solve(own, self.t_span, self.start(own), seed=seed, **(self.options | more))
 
     def outcomes(
@@ -78,7 +83,11 @@ class Job(NamedTuple):
             s = self.solution(system, point, throw=False, dense=False, max_events=None)
         runs = Runs(s.y_final, s.t_final, s.payoff, s.counts, s.status, s._saved and s._saved[1])
         found = Outcomes(
-            runs.held() if self.holds else runs, s._stopped_at, s._culprit, s._stats.get("score")
+            runs=runs.held() if self.holds else runs,
+            stopped_at=s._stopped_at,
+            culprit=s._culprit,
+            score=s._stats.get("score"),
+            noise=s._stats.get("noise"),
         )
         return found, sum(notes.needs, jnp.int32(0))
 
@@ -87,6 +96,17 @@ class Job(NamedTuple):
         options["history"] = self.options.get("history")
         system = _with_draws(system, point)
         return prepare(system, self.t_span, self.start(system), seed=0, **options)[:2]
+
+
+def points_of(
+    columns: dict[str, Any], start: int, stop: int, is_halved: bool = False
+) -> dict[str, Any]:
+    """For each of those runs: its number, its drawn parameters, and whether its steps halve."""
+    return {
+        "run": np.arange(start, stop, dtype=np.uint32),
+        "draws": {name: column[start:stop] for name, column in columns.items()},
+        "is_halved": np.full(stop - start, is_halved, np.uint32),
+    }
 
 
 def _with_draws(system: System, point: dict[str, Any]) -> System:

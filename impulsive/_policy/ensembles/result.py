@@ -24,8 +24,8 @@ from impulsive._core.solution import Solution
 from impulsive._core.status import describe
 from impulsive._core.system import System
 from impulsive._core.tables import state_columns, table
-from impulsive._policy.ensembles import ended, slopes
-from impulsive._policy.ensembles.job import Job, Runs
+from impulsive._policy.ensembles import bias, ended, slopes
+from impulsive._policy.ensembles.job import Job, Runs, points_of
 
 Statistic = Callable[[Any], PyTree]
 
@@ -126,6 +126,20 @@ class Ensemble:
         squares = jax.tree.map(lambda x, mean: (x - mean) ** 2, values, self._mean(values, zero))
         return jax.tree.map(lambda x: (x * _over(len(self) - 1)) ** 0.5, self._mean(squares, zero))
 
+    def bias(self, fn: Statistic) -> PyTree:
+        """How much the step under noise adds to that mean; 0 without noise.
+
+        Some of the runs are made again with half the step, on the same Brownian paths, until the
+        estimate is good to a tenth of itself or a thousandth of the spread, or all have been.
+        """
+        if self._origin is not None or not is_plain(()):
+            raise TypeError("bias cannot run under jit, vmap or grad, or in an objective.")
+        values, _ = self._values(fn)
+        if self._system.noise is None or not self.success:
+            return jax.tree.map(lambda x: 0 * x.mean(0), values)
+        of_runs = partial(_plainly, partial(_as_numbers, fn, self._system))
+        return bias.of_a_mean(self._job, self._system, self._draws, of_runs, values)
+
     def quantile(self, fn: Statistic, q: Any) -> PyTree:
         """The value that `fn(run)` stays under in the share `q` of runs. `q` may be a list."""
         if not is_traced(q) and not np.all((as_real(q) >= 0) & (as_real(q) <= 1)):
@@ -160,7 +174,8 @@ class Ensemble:
             )
         if not -len(self) <= i < len(self):
             raise IndexError(f"There are {len(self)} runs, so there is no run {i}.")
-        point = {"run": i % len(self), "draws": {name: x[i] for name, x in self._draws.items()}}
+        i %= len(self)
+        point = jax.tree.map(lambda x: x[0], points_of(self._draws, int(i), int(i) + 1))
         again = self._job.solution(self._system, point, throw=False)
         kept = jax.tree.map(lambda x: x[i], (self._runs.y_final, self._runs.t_final))
         if self.status[i] >= 0 and not _are_close(kept, (again.y_final, again.t_final), self._job):
@@ -208,6 +223,18 @@ class Ensemble:
             self.success, x, np.nan
         )
         return jax.tree.map(blank, values), zero
+
+    def _along_each(self, fn: Callable[[PyTree, PyTree], Any]) -> np.ndarray:
+        """`fn(y, p)` at each saved time of each run."""
+
+        def along(run: Runs) -> Array:
+            if is_traced(run.ys):
+                return jax.vmap(lambda y: fn(y, run.params))(run.ys)
+            state = lambda i: jax.tree.map(lambda ys: ys[i], run.ys)
+            return np.array([fn(state(i), run.params) for i in range(len(self.ts))])
+
+        of_run = partial(_as_numbers, along, self._system)
+        return _plainly(of_run, self._runs._replace(params=self._draws))
 
     def _mean(self, values: PyTree, zero: Array) -> PyTree:
         return jax.tree.map(lambda x: slopes.mean(self._origin, x) + zero, values)

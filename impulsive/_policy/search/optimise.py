@@ -9,12 +9,13 @@ import jax
 import numpy as np
 
 from impulsive._core.arrays import summary
-from impulsive._core.failures import SolveError
+from impulsive._core.failures import SolveError, searching
 from impulsive._core.progress import progress_bar
 from impulsive._core.system import System, check_system
 from impulsive._core.tables import state_columns, table
 from impulsive._integrate import BiasedDerivativeError
 from impulsive._policy.box import Box, describe_active
+from impulsive._policy.ensembles.doubts import doubts_about
 from impulsive._policy.ensembles.job import MeetsChance, salted
 from impulsive._policy.objective import Function, check_function, why_it_fails
 from impulsive._policy.search import descent, pins, rough, shadow, uncertain
@@ -48,7 +49,8 @@ class Optimum:
         The objective there. For a function of an ensemble, its mean on draws that the search did
         not see.
     stderr : float or None
-        The standard error of that mean; None without an ensemble.
+        The standard error of that mean, which counts that an ensemble's `draws` are a finite
+        sample. None without an ensemble.
     success : bool
         Whether it is an optimum as far as could be checked. False if no point is feasible, the
         objective is flat or always fails, or better points lie beside it.
@@ -194,15 +196,21 @@ def _optimise(
     every = lambda system: [f(system) for f in (objective, *constraints, *equalities)]
     cause = lambda: why_it_fails(every, box.system_with(box.values(box.z_start)))
     try:
-        with salted(None):
+        with salted(None), searching(box.free.names) as search:
             land = Landscape(*problem)
     except (MeetsChance, BiasedDerivativeError):
         land = None
     if land is None:
         with progress_bar(progress, 1, label) as show:
             found = uncertain.search(sampler := uncertain.Sampler(*problem), starts, show)
-        unknown = tuple(np.full(shape, np.nan)[()] for shape in sampler.shapes)
-        return replace(_under_chance(sign, box, found, cause), multipliers=unknown)
+        result = _under_chance(sign, box, found, cause)
+        doubts = doubts_about(every, [result.system]) if found.trouble != "failed" else []
+        return replace(
+            result,
+            success=result.success and not any(doubt.spoils for doubt in doubts),
+            message=" ".join([result.message, *(doubt.words for doubt in doubts)]),
+            multipliers=tuple(np.full(shape, np.nan)[()] for shape in sampler.shapes),
+        )
 
     with progress_bar(progress, 1, label) as show:
         own, *others = _survey(land, starts, show)
@@ -234,6 +242,14 @@ def _optimise(
     result = replace(_result(land, best, success, message, tops), _question=question)
     if best.rank[0] > 0 and _worst_row(land, best)[0] == "equality":
         raise UnmetEqualityError(message, result)
+    if success and any(ensemble.has_draws for ensemble in search.ensembles):
+        doubts = doubts_about(every, [result.system])
+        return replace(
+            result,
+            success=not any(doubt.spoils for doubt in doubts),
+            message=" ".join([message, *(doubt.words for doubt in doubts)]),
+            stderr=float(uncertain.Sampler(*problem).spread_over_draws(best.z)[0]),
+        )
     return result
 
 

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from impulsive._core.failures import searching
 from impulsive._integrate import BiasedDerivativeError
 from impulsive._policy.box import Box
-from impulsive._policy.ensembles.job import salted
+from impulsive._policy.ensembles.job import RESAMPLING, salted
 from impulsive._policy.objective import Evaluator, Function
 from impulsive._policy.search.rows import FEW, Rows
 
@@ -25,6 +26,7 @@ _PER_TERM = 2.5  # points in a window
 _ROUNDS, _NARROWEST = 40, 1e-4
 _SMOOTH = 4  # halving the window cuts a smooth misfit by more than this, and roughness by under 2
 _NOISE_SAMPLES, _JUDGING_SAMPLES = 5, 16
+_RESAMPLES = 48  # which give a spread to a tenth
 
 
 class Found(NamedTuple):
@@ -50,7 +52,9 @@ class Sampler:
 
         self.sign, self.box, self._rows = sign, box, with_salt
         self._example = box.system, box.values(box.z_start), np.uint32(0)
-        self._values = Evaluator(lambda *given: with_salt(*given)[1], *self._example)
+        with searching(box.free.names) as search:
+            self._values = Evaluator(lambda *given: with_salt(*given)[1], *self._example)
+        self.has_draws = any(ensemble.has_draws for ensemble in search.ensembles)
         self.inequalities = sum(rows.sizes[1 : 1 + len(constraints)])
         self.equalities = sum(rows.sizes[1 + len(constraints) :])
         self.shapes = rows.shapes[1:]
@@ -63,6 +67,10 @@ class Sampler:
 
     def again(self, z: np.ndarray, salts: range) -> np.ndarray:
         return np.vstack([self([z], salt) for salt in salts])
+
+    def spread_over_draws(self, z: np.ndarray) -> np.ndarray:
+        """Between ensembles whose parameters are drawn anew too, by Efron's bootstrap."""
+        return self.again(z, range(RESAMPLING, RESAMPLING + _RESAMPLES)).std(0, ddof=1)
 
     def with_slopes(self) -> Callable[[np.ndarray], Any] | None:
         def both(system: Any, values: Any, salt: Any) -> Any:
@@ -108,6 +116,8 @@ def search(sample: Sampler, starts: int, show: Callable[..., None]) -> Found:
     if (seen[1:] < -spread[1:] - 1e-6 * sample.scale[1:]).any():
         trouble = "infeasible"
     errors = spread / math.sqrt(len(fresh))
+    if sample.has_draws:  # new runs do not make the sample of parameters any larger
+        errors = np.sqrt(errors**2 + np.maximum(sample.spread_over_draws(z) ** 2 - spread**2, 0))
     return Found(z, seen, fresh.mean(0), errors, trouble, sample.inequalities)
 
 
