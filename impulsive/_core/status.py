@@ -50,6 +50,8 @@ class Status(IntEnum):
     PAST_TOO_LONG = -32
     NO_HEADWAY = -33
     REFLECTS = -34
+    ON_A_BOUND = -35
+    LEAPS_A_DIVIDE = -36
 
 
 # In place of a jump to blame.
@@ -201,6 +203,16 @@ _MESSAGES = {
         "does. A noisy path would meet that infinitely often. Have the effect put the state a "
         "little way inside, or let the noise vanish at the wall, or solve without the wall and "
         "take the abs of the result."
+    ),
+    Status.ON_A_BOUND: (
+        "This derivative would be biased, so it is refused: at t = {t} a rate or a chance of {jump} "
+        "is on its bound, and the derivative would make possible what no run does. Take it a "
+        "little way inside the bound, or take the difference of two ensembles with one seed."
+    ),
+    Status.LEAPS_A_DIVIDE: (
+        "This derivative would be biased, so it is refused: at t = {t} {jump} leaps over a switch "
+        "that the derivative moves, and that the flow does not cross, so no run shows what landing "
+        "on its other side would change. Take the difference of two ensembles with one seed."
     ),
     Status.READ_PAST_END: (
         "From t = {t}, {read}. Positions start at 0. Lengthen the table or shorten the span; to "

@@ -1,4 +1,8 @@
-"""What a jump draws, as one vector: k, the numbers drawn, and last the log-likelihood."""
+"""What a jump draws, as one vector: the numbers, the idle chance, and last the log-likelihood.
+
+The idle chance is that of all the outcomes that are impossible just now: 0, but with a slope.
+Draws that were stored by earlier releases lack it.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -35,7 +39,8 @@ class Drawing:
         leaves = [jnp.asarray(x) for x in leaves]
         self.layout = Layout(structure, tuple(x.shape for x in leaves))
         self.dtypes = tuple(x.dtype for x in leaves)
-        return jnp.concatenate([jnp.ravel(x).astype(float) for x in (*leaves, self.rng._score)])
+        parts = *leaves, self.rng._idle_chance, self.rng._score
+        return jnp.concatenate([jnp.ravel(x).astype(float) for x in parts])
 
     def for_the_effect(self, indexed: bool, given: Array) -> dict[str, Any]:
         leaves = jax.tree.leaves(self.layout.unflatten(given[1:]))

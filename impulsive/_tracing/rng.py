@@ -16,6 +16,7 @@ from jax import lax, random
 from jax.scipy.special import xlog1py, xlogy
 
 from impulsive._core.arrays import Array, as_real, is_traced
+from impulsive._tracing.rewrite import OPAQUE
 
 # What `smoothness` knows the two kinds of sampler by.
 CONTINUOUS, DISCRETE = "impulsive_continuous", "impulsive_discrete"
@@ -30,6 +31,7 @@ class Generator:
     def __init__(self, words: Array) -> None:
         self._key, self._calls = random.wrap_key_data(words, impl="threefry2x32"), 0
         self._score: Array = 0.0  # NaN if an argument is not valid
+        self._idle_chance: Array = 0.0  # of impossible outcomes: 0, but it may have a slope
 
     def random(self, size: Any = None) -> Array:
         return self.uniform(size=size)
@@ -58,6 +60,7 @@ class Generator:
             return jnp.where(shape > 0, scale * random.gamma(key, _positive(shape)), 0)
 
         is_valid = lambda a, s: (a >= 0) & (s >= 0)
+        self._note_idle(shape)
         return self._continuous(sample, "shape and scale >= 0", is_valid, size, shape, scale)
 
     def beta(self, a: Any, b: Any, size: Any = None) -> Array:
@@ -77,6 +80,7 @@ class Generator:
             raise ValueError(f"rng.dirichlet needs a 1-d alpha, not shape {alpha.shape}.")
         is_valid = lambda alpha: (alpha >= 0) & (alpha.sum(-1, keepdims=True) > 0)
         shape = *_shape(size), len(alpha)
+        self._note_idle(alpha)
         return self._continuous(sample, "alpha >= 0, and not all 0", is_valid, shape, alpha)
 
     def standard_t(self, df: Any, size: Any = None) -> Array:
@@ -102,6 +106,7 @@ class Generator:
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Array:
         likelihood = lambda k, lam: xlogy(k, jnp.where(k > 0, lam, 1)) - lam
         is_valid = lambda lam: (lam >= 0) & (lam < _MOST_COUNTED)
+        self._note_idle(lam)
         return self._discrete(_poisson, likelihood, "lam from 0 to 9e18", is_valid, size, lam)
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Array:
@@ -112,6 +117,8 @@ class Generator:
         sample = lambda key, n, p: random.binomial(key, n, p, dtype=p.dtype)
         is_valid = lambda n, p: (n >= 0) & (n < _MOST_COUNTED) & (p >= 0) & (p <= 1)
         n = _whole(n)
+        self._note_idle(n * as_real(p))
+        self._note_idle(n * (1 - as_real(p)))
         return self._discrete(sample, likelihood, "n >= 0 and p in [0, 1]", is_valid, size, n, p)
 
     def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Array:
@@ -141,6 +148,7 @@ class Generator:
         if not pvals.ndim:
             raise ValueError("rng.multinomial needs in pvals a chance for each outcome.")
         shape = None if size is None else (*_shape(size), pvals.shape[-1])
+        self._note_idle(_whole(n)[..., None] * chances(pvals))
         rule = "n >= 0, and pvals >= 0 that add up to 1"
         return self._discrete(
             sample, likelihood, rule, is_valid, shape, _whole(n)[..., None], pvals
@@ -185,12 +193,21 @@ class Generator:
         is_valid = lambda p: (p >= 0) & (abs(p.sum() - 1) < _NEARLY) & ((p > 0).sum() >= needed)
         rule = f"p >= 0, adding up to 1, and above 0 in {needed} or more"
         p = np.full(count, 1 / count) if p is None else p
+        self._note_idle(p)
         found = self._discrete(sample, likelihood, rule, is_valid, None, p)
         return jnp.take(options, found, axis)
 
     def __getattr__(self, name: str) -> Any:
         known = ", ".join(own for own in vars(Generator) if own[0] != "_")
         raise AttributeError(f"rng has no method {name!r}. It has: {known}.")
+
+    def _note_idle(self, chances: Any) -> None:
+        def idle(chances: Array) -> Array:
+            return jnp.where(chances == 0, chances, 0).sum()
+
+        if is_traced(chances):
+            idle.__name__ = OPAQUE  # for its comparison is no step of the model's
+            self._idle_chance += jax.jit(idle)(as_real(chances))
 
     def _continuous(self, sample: Any, rule: str, is_valid: Any, size: Any, *args: Any) -> Array:
         def both(key: Array, *args: Array) -> tuple[Array, Array]:

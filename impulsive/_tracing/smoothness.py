@@ -1,7 +1,8 @@
 """Whether the derivative along a random run, with its score, is on average that of the mean.
 
-It is not if the run can step: if something that is both random and moved by the derivative meets a
-comparison. Each value is marked with which of the two it is, and the marks are followed.
+It is if the run is continuous in what the derivative moves. So whatever is both random and moved
+may meet only operations that are known to be continuous. Each value is marked with which of the two
+it is, and the marks are followed.
 """
 
 from collections.abc import Sequence
@@ -16,12 +17,33 @@ from impulsive._core.past import PAST
 from impulsive._core.system import jump_label
 from impulsive._tracing.draws import WHOLE
 from impulsive._tracing.model import Model
-from impulsive._tracing.rewrite import names_in
+from impulsive._tracing.rewrite import OPAQUE, is_from_jax, names_in
 from impulsive._tracing.rng import CONTINUOUS, DISCRETE
-from impulsive._tracing.sites import CASTS, KINKS, STEPS
+from impulsive._tracing.sites import KINKS
 
 RANDOM, MOVED = 1, 2
-_CONTINUOUS = frozenset(["_interp", "cholesky", "_cholesky", "var", "_var", "_std", "_power"])
+_SMOOTH = frozenset(
+    """acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e cbrt cos cosh cumlogsumexp
+    cumprod cumsum digamma div dot_general erf erf_inv erfc exp exp2 expm1 igamma igammac integer_pow
+    lgamma log log1p logistic mul neg polygamma pow reduce_prod reduce_sum reduce_window_sum
+    regularized_incomplete_beta rsqrt sin sinh sqrt square sub tan tanh zeta conv_general_dilated fft
+    cholesky triangular_solve complex real imag conj
+    broadcast_in_dim concatenate convert_element_type copy device_put dynamic_slice
+    dynamic_update_slice gather optimization_barrier pad reshape rev scatter scatter-add scatter-mul
+    scatter-sub select_n slice split squeeze stack tile transpose unstack name pvary reshard
+    sharding_constraint""".split()
+) | {PAST}
+# These are continuous, but their slopes are not.
+_KINKED = KINKS | frozenset(
+    """cummax cummin reduce_window_max reduce_window_min scatter-max scatter-min relu relu6 sort
+    _interp median quantile percentile nanmedian nanquantile leaky_relu hard_tanh elu""".split()
+)
+# JAX's own functions that are smooth, though there are comparisons in them.
+_SMOOTH_CALLS = frozenset(
+    """cholesky _cholesky var _var _std _power hypot sinc softplus logaddexp nan_to_num solve inv det
+    expm norm nanmean nanvar nanstd""".split()
+) | {OPAQUE}
+_FLAT = frozenset(["floor", "ceil", "round", "sign"])  # real, and yet they do not move
 _KINK = "If it is only a kink, write it with jnp.maximum or jnp.minimum."
 
 
@@ -29,43 +51,77 @@ class Walk:
     """Follows marks through jaxprs. For a second derivative, a kink is a step."""
 
     def __init__(self, order: int) -> None:
-        self._breaks = STEPS | (KINKS | {"_interp"} if order > 1 else set())
+        self._order = order
         self.has_step = self.has_score = self.has_moving_lag = False
 
     def through(self, jaxpr: Any, marks: Sequence[int]) -> list[int]:
         jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-        known = dict(zip(jaxpr.invars, marks, strict=True))
+        known = dict(zip(jaxpr.invars, map(_held_by, jaxpr.invars, marks), strict=True))
         read = lambda var: 0 if type(var) is Literal else known.get(var, 0)
-        for equation in jaxpr.eqns:
+        for equation in _used(jaxpr):
             found = self._results(equation, list(map(read, equation.invars)))
             for i, var in enumerate(equation.outvars):
-                mark = found if isinstance(found, int) else found[i]
-                known[var] = mark if _is_real(var) else mark & RANDOM
+                known[var] = _held_by(var, found if isinstance(found, int) else found[i])
         return list(map(read, jaxpr.outvars))
 
     def _results(self, equation: Any, marks: list[int]) -> int | list[int]:
         kind, params, mark = equation.primitive.name, equation.params, reduce(or_, marks, 0)
+        inner = list(jaxprs_in_params(params)) if params else []
         name = params["name"] if kind == "jit" else kind
         if name == CONTINUOUS:
             return [mark | RANDOM, 0]
         if name in (DISCRETE, WHOLE):
             self.has_score |= name == DISCRETE and bool(mark & MOVED)
             return RANDOM
-        is_cut = name == CASTS and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer)
-        if name in self._breaks or is_cut:
-            self.has_step |= mark == RANDOM | MOVED
-            return mark & RANDOM if name in STEPS - {"rem"} else mark
         if name == PAST:  # a jump that comes back is a step
             self.has_moving_lag |= bool(marks[1] & MOVED)
-        if name == "stop_gradient":
+        if name == "stop_gradient" or _only_asks_if_finite(equation):
             return mark & RANDOM
-        if name in _CONTINUOUS or kind.startswith("custom_"):
+        is_jaxs = name == OPAQUE or all(map(is_from_jax, inner))
+        if is_jaxs and name in _KINKED:
+            self._note_kink(name, equation, marks)
+            return mark
+        if is_jaxs and inner and (name in _SMOOTH_CALLS or kind.startswith("custom_")):
             return mark
         if kind == "jit":
             return self.through(params["jaxpr"], marks)
-        for inner in jaxprs_in_params(params) if params else ():
-            self.through(inner, [mark] * len(getattr(inner, "jaxpr", inner).invars))
-        return mark
+        if kind not in _SMOOTH:
+            for jaxpr in inner:
+                self.through(jaxpr, [mark] * len(getattr(jaxpr, "jaxpr", jaxpr).invars))
+        if (inner and kind not in _SMOOTH) or (kind in _SMOOTH and _is_real(equation.outvars[0])):
+            return mark
+        self.has_step |= mark == RANDOM | MOVED
+        return mark & RANDOM if kind in _FLAT else mark
+
+    def _note_kink(self, name: str, equation: Any, marks: list[int]) -> None:
+        steps = self._order > 1
+        if name == "sort":  # it steps in all but the key
+            steps |= len(equation.outvars) > 1
+        if name == "_interp":  # it bends at its knots, and steps to values given beyond its ends
+            steps, marks = steps or len(marks) > 3, marks[:2]
+        self.has_step |= steps and reduce(or_, marks) == RANDOM | MOVED
+
+
+def _used(jaxpr: Any) -> list[Any]:
+    """The equations that the results depend on."""
+    variables = lambda atoms: {atom for atom in atoms if type(atom) is not Literal}
+    needed, used = variables(jaxpr.outvars), []
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(equation.outvars):
+            needed |= variables(equation.invars)
+            used.append(equation)
+    return used[::-1]
+
+
+def _only_asks_if_finite(equation: Any) -> bool:
+    kind, operands = equation.primitive.name, equation.invars
+    if kind == "jit":
+        return equation.params["name"] in ("isinf", "isnan", "isfinite")
+    return kind == "is_finite" or (kind in ("eq", "ne") and operands[0] is operands[1])
+
+
+def _held_by(var: Any, mark: int) -> int:
+    return mark if _is_real(var) else mark & RANDOM
 
 
 class Moved(NamedTuple):
@@ -150,4 +206,4 @@ def _marked(model: Model, function: Any, values: Sequence[bool]) -> tuple[Any, l
 
 
 def _is_real(var: Any) -> bool:
-    return jnp.issubdtype(getattr(var.aval, "dtype", int), jnp.floating)
+    return jnp.issubdtype(getattr(var.aval, "dtype", int), jnp.inexact)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from impulsive._core.status import A_SWITCH, Status
 from impulsive._integrate import overruns
 from impulsive._integrate.carry import Carry, updated
-from impulsive._integrate.chance import streams
+from impulsive._integrate.chance import edges, streams
 from impulsive._integrate.derivatives.dual import Lifted, applied, part, primal
 from impulsive._integrate.failures import Failure
 from impulsive._integrate.jumps import guards, saltation, switching
@@ -88,8 +88,9 @@ def apply_next(problem: Problem, carry: Carry) -> tuple[Carry, Applied]:
     both = applied(partial(saltation.jump, problem, firing), problem.inputs, carry.state)
     state = part(lambda pair: pair[0], both)
     event = part(lambda pair: pair[1], both)
-    problem = past.problem_beyond(problem, firing).at(modes)
     y = part(lambda state: state.y, state)
+    unseen = edges.in_jump(problem, firing, carry.y, y)
+    problem = past.problem_beyond(problem, firing).at(modes)
     rate = applied(partial(first_rate, problem, carry.t), problem.inputs, y)
     after = before._replace(y=primal(y), rate=primal(rate))
 
@@ -106,7 +107,7 @@ def apply_next(problem: Problem, carry: Carry) -> tuple[Carry, Applied]:
     failures += mode_failures + _not_finite(problem, firing, primal(event))
     failures += sources.failures
     failures += guards.not_finite(problem, watch) + guards.pile_ups(problem, watch, modes)
-    failures += _endless(problem, carry, firing, settled)
+    failures += _endless(problem, carry, firing, settled) + unseen
 
     is_counted = (jnp.arange(len(carry.counts)) == firing.jump) & firing.happens
     counts = carry.counts + is_counted.astype(int)

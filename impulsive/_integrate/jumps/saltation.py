@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from impulsive._core.state import Layout
 from impulsive._integrate.derivatives.dual import shift_of
 from impulsive._integrate.jumps import guards
 from impulsive._integrate.jumps.events import Effect, End, Event, Firing, State
@@ -102,10 +103,10 @@ def effect_of(problem: Problem, firing: Firing, inputs: Inputs, t: Array, y: Arr
     """What the jump and the sources do to `y`, which has its integrals."""
     model = problem.model
     apply = partial(_user_effect, model.draw_size, firing.words)
-    jumps = zip(model.effects, model.payoffs, model.draws, strict=True)
+    jumps = zip(model.effects, model.payoffs, model.draws, model.drawn, strict=True)
     branches = [partial(apply, *functions) for functions in jumps]
     if has_no_jump(problem) or model.delayed or any(model.conditions):
-        branches.append(partial(apply, None, None, None))
+        branches.append(partial(apply, None, None, None, None))
     which = jnp.where(firing.happens, firing.jump, problem.no_jump)
     after, payoff, drawn = lax.switch(which, branches, inputs.values, t, problem.state(y), firing.k)
     effect = Effect(
@@ -185,6 +186,7 @@ def _user_effect(
     effect: Traced | None,
     payoff: Traced | None,
     draw: Traced | None,
+    layout: Layout | None,
     values: Values,
     t: Array,
     y: Array,
@@ -192,9 +194,9 @@ def _user_effect(
 ) -> tuple[Array, Array, Array | None]:
     """The new state; the payoff; and what was drawn, followed by its log-likelihood."""
     drawn = jnp.append(jnp.full(draw_size, jnp.nan), 0.0) if draw_size else None
-    if draw is not None:
+    if draw is not None and layout is not None:
         result = draw(values, t, y, words)
-        numbers = jnp.where(jnp.isfinite(result).all(), result[:-1], jnp.nan)
+        numbers = jnp.where(jnp.isfinite(result).all(), result[: layout.size], jnp.nan)
         k = jnp.concatenate([k[None].astype(float), numbers])
         padding = jnp.full(draw_size - len(numbers), jnp.nan)
         drawn = jnp.concatenate([numbers, padding, result[-1:]])

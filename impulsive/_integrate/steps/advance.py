@@ -10,6 +10,7 @@ from jax import Array
 from impulsive._core.arrays import at_most
 from impulsive._integrate import overruns
 from impulsive._integrate.carry import Carry, next_times, updated
+from impulsive._integrate.chance import edges
 from impulsive._integrate.derivatives.dual import choose, part, primal
 from impulsive._integrate.jumps import crossing, guards, hovering
 from impulsive._integrate.jumps.crossing import Trial
@@ -68,6 +69,8 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
     overrun = overruns.in_step(problem, carry.may_overrun, start, _end_of(trial), accepted)
     for failure in overrun:
         accepted &= ~failure.holds
+    y = part(lambda step: step.y, trial.step)
+    unseen = edges.in_step(problem, start.t, trial.t - start.t, carry.y, y, accepted)
 
     # Move on.
     h = control.next_size(problem, carry.control, start.t, attempt.h, error, cut_short)
@@ -95,7 +98,7 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         problem,
         lambda source, _: source.after_step(problem, review.sources[source.name], point, accepted),
     )
-    stepped = stepped._replace(sources=sources.state).failing([*overrun, *sources.failures])
+    stepped = stepped._replace(sources=sources.state).failing([*overrun, *sources.failures, *unseen])
     went_too_far = review.went_too_far
     evidence = diagnosis.Evidence(attempt, trial, details, doubts, accepted, rejected, went_too_far)
     stepped = diagnosis.diagnosed(problem, stepped, evidence)

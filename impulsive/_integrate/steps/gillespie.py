@@ -11,6 +11,7 @@ from impulsive._core.arrays import at_most
 from impulsive._core.status import A_STIFF_SOLVER, Status
 from impulsive._integrate import overruns
 from impulsive._integrate.carry import Carry, next_times
+from impulsive._integrate.chance import edges
 from impulsive._integrate.derivatives.dual import choose, part
 from impulsive._integrate.failures import Failure
 from impulsive._integrate.jumps import guards
@@ -34,5 +35,6 @@ def gillespie_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry
         steps=carry.steps + wanted.astype(int),
     )
     failures = overruns.in_step(problem, carry.may_overrun, start, start._replace(t=end), wanted)
+    failures += edges.in_step(problem, start.t, end - start.t, carry.y, carry.y, wanted)
     is_spent = carry.steps > problem.settings.max_steps
     return carry.failing([*failures, Failure(is_spent, Status.MAX_STEPS, A_STIFF_SOLVER)]), wanted

@@ -63,7 +63,7 @@ def of_a_mean(
         done = stop
         if all(map(_is_sharp, changes, leaves)):
             break
-    return structure.unflatten([change.mean(0) for change in changes])
+    return jax.tree.unflatten(structure, [change.mean(0) for change in changes])
 
 
 def _is_sharp(changes: np.ndarray, values: np.ndarray) -> bool:

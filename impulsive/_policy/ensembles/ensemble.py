@@ -17,8 +17,9 @@ from impulsive._core.failures import Sampling, SolveError, is_repeated, note_fai
 from impulsive._core.memory import memory
 from impulsive._core.needs import Need, is_granted, meeting_needs
 from impulsive._core.progress import progress_bar
+from impulsive._core.status import Status
 from impulsive._core.system import System, check_names, check_system, unknown_name
-from impulsive._integrate import new_seed, seed_of, solve
+from impulsive._integrate import BiasedDerivativeError, new_seed, seed_of, solve
 from impulsive._policy import chunks
 from impulsive._policy.ensembles import bias, overridden
 from impulsive._policy.ensembles.job import (
@@ -32,6 +33,7 @@ from impulsive._policy.ensembles.job import (
 from impulsive._policy.ensembles.result import Ensemble, Failure
 
 _USUAL = 1000
+_REFUSALS = Status.ON_A_BOUND, Status.LEAPS_A_DIVIDE
 _FIRST_CHUNK, _SECONDS = 16, 0.25  # a chunk is short enough for a bar, and for a quick failure
 _CHUNK_BYTES = 2**25
 _CHUNKS_ON_DASK = 64
@@ -199,6 +201,8 @@ def _traced(job: Job, system: System, n: int, columns: Any, throw: bool) -> Ense
         first = int(np.argmax(failed))
         failure = Failure(first, found.stopped_at[first], found.culprit[first], n)
     result = Ensemble(found.runs, job, system, columns, failure, (plan.model, inputs, found.score))
+    if failure is not None and found.runs.status[failure.run] in _REFUSALS:
+        raise BiasedDerivativeError(result.message.partition(f"run {failure.run}: ")[2])
     if failure is not None and throw:
         raise SolveError(result.message, result)
     return result

@@ -59,6 +59,7 @@ class Sampler:
         self.equalities = sum(rows.sizes[1 + len(constraints) :])
         self.shapes = rows.shapes[1:]
         self.scale: Any = 1.0
+        self.was_refused = False  # a derivative, at a point that has a value
 
     def __call__(self, zs: Any, salt: int = 0) -> np.ndarray:
         found = np.array([self._values(self.box.values(z), salt) for z in zs], float)
@@ -85,6 +86,8 @@ class Sampler:
 
         def at(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             found, slopes = evaluator(self.box.values(z), 0)
+            if not (self.was_refused or np.isfinite(slopes).all() and np.isfinite(found).all()):
+                self.was_refused = bool(np.isfinite(self([z])).all())
             signs = np.where(np.arange(len(found)), 1, self.sign) / self.scale
             return found * signs, slopes * self.box.slopes(z) * signs[:, None]
 
@@ -106,10 +109,12 @@ def search(sample: Sampler, starts: int, show: Callable[..., None]) -> Found:
     sample.scale, z = np.where(sizes > 0, sizes, 1), zs[sample.best_of(rows)]
     if len(usable) > 1 and not sizes.any():
         trouble = "flat"
-    elif len(box) > _FITTED and (with_slopes := sample.with_slopes()):
-        z = _descended(sample, with_slopes, z, (box.z_low, box.z_high), show)
     else:
-        z, trouble = _by_windows(sample, z, show)
+        with_slopes = sample.with_slopes() if len(box) > _FITTED else None
+        if with_slopes:
+            z = _descended(sample, with_slopes, z, (box.z_low, box.z_high), show)
+        if not with_slopes or sample.was_refused:
+            z, trouble = _by_windows(sample, z, show)
     z = box.snapped(z)
     seen, fresh = sample([z])[0], sample.again(z, range(100, 100 + _JUDGING_SAMPLES))
     spread = fresh.std(0, ddof=1)
