@@ -35,6 +35,7 @@ with _uncollected():
     from impulsive._policy.ensembles.result import Ensemble
     from impulsive._policy.fitting.fit import fit
     from impulsive._policy.fitting.result import Fit
+    from impulsive._policy.fitting.state_space.fit import fit_state_space
     from impulsive._policy.plans.best import best_plan
     from impulsive._policy.plans.plan import Plan
     from impulsive._policy.rules.best import best_rule
@@ -74,6 +75,7 @@ __all__ = [
     "ensemble",
     "equilibrium",
     "fit",
+    "fit_state_space",
     "maximize",
     "minimize",
     "past",

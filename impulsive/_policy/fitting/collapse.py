@@ -25,7 +25,7 @@ class Collapse(NamedTuple):
 def collapses_in(model: Likelihood, z: np.ndarray) -> list[Collapse]:
     is_free = np.bincount(model.series, model.errors.places != NOWHERE) > 0
     freedom = _freedom(model, z)
-    suspects = np.flatnonzero((model.is_estimated | is_free) & (freedom < _FEW))
+    suspects = np.flatnonzero((model.is_estimated | is_free) & (freedom < _FEW)).tolist()
     if len(model.counts) == 1 or not len(suspects):
         return []
     exact = [Collapse(i, None) for i in suspects if freedom[i] < _NONE_LEFT]

@@ -152,7 +152,7 @@ def fit(
             sigmas=model.all_errors,
             priors=beliefs,
         ),
-        _spread=spread._replace(count=len(model.series), freedom=model.freedom),
+        _spread=spread._replace(observations=len(model.series), freedom=model.freedom),
     )
 
 

@@ -30,7 +30,7 @@ class Spread(NamedTuple):
     centre: np.ndarray
     covariance: np.ndarray  # NaN for a value on its bound, and infinite for one not identified
     is_log: np.ndarray
-    count: float = np.inf  # of the observations, if their sigma was estimated from so many
+    observations: float = np.inf  # if their sigma was estimated from so many
     freedom: float = np.inf
 
     @property
@@ -116,6 +116,7 @@ def estimate_from(spread: Spread, fn: Function, system: System, level: float) ->
     from scipy.special import ndtri, stdtrit
     from scipy.stats import qmc
 
+    structure: PyTree
     value, structure = jax.tree.flatten(fn(system))
     value = [np.asarray(leaf, float) for leaf in value]
     size = len(spread.centre)
@@ -124,7 +125,7 @@ def estimate_from(spread: Spread, fn: Function, system: System, level: float) ->
     widening = 1.0
     if np.isfinite(spread.freedom):  # Student's t, for a sigma that is itself uncertain
         widening = stdtrit(spread.freedom, tails[1]) / ndtri(tails[1])
-        widening *= np.sqrt(spread.count / spread.freedom)
+        widening *= np.sqrt(spread.observations / spread.freedom)
     groups = [spread.inside(unit), spread.inside(widening * unit), _probes(spread)]
     if min(map(len, groups[:2])) < _POINTS / 50:
         raise _too_vague()

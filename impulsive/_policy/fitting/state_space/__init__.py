@@ -1,0 +1,1 @@
+"""`fit_state_space`: the likelihood of a random system, with its unseen path integrated out."""
