@@ -258,7 +258,10 @@ def describe(
     advice = " If the flow is stiff, pass solver=diffrax.Kvaerno5()."
     jump = jump_label(names, index) if 0 <= index < len(names) else unnamed
     reader = "the flow depends on t" if index == A_FLOW else f"{jump} depends on t or k"
-    return _MESSAGES[Status(int(status))].format(
+    message = _MESSAGES[Status(int(status))]
+    if np.isnan(time):  # a search for the long run may know that, but not when
+        message = message.replace(" at t = {t}", "")
+    return message.format(
         t=f"{float(time):.10g}",
         jump=jump,
         rhythm="its schedules share no period" if index == -1 else f"{reader} in another rhythm",

@@ -1,8 +1,8 @@
 """Covering a slow approach to an attractor in leaps: 2^k cycles of the linearised map at once.
 
-A leap is accepted only if the linearisation still holds where it lands. So leaps follow the true
-path, away from unstable points too, and near a stable one they become Newton's method. It is the
-discrete kin of pseudo-transient continuation (Kelley and Keyes, 1998).
+A leap is accepted only if the linearisation holds where it lands, and on the way. So leaps follow
+the true path, away from unstable points too, and near a stable one they become Newton's method. It
+is the discrete kin of pseudo-transient continuation (Kelley and Keyes, 1998).
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from impulsive._longrun.maps.cycle import Cycle, Point, is_huge, rounding
 from impulsive._longrun.search import judge
 from impulsive._longrun.search.judge import HIGHEST_LEVEL, Approach
 from impulsive._longrun.search.newton import VANISHING
+from impulsive._longrun.search.obstacles import Leap, clear_cycles
 
 _BEND = 0.03  # the share of a leap that may be due to what the linearisation leaves out
 _OVERSHOOT, _IN_ITS_PLACE = 0.2, 1e-3  # a leap this far past 0 stops this short of it, as shares
@@ -43,12 +44,15 @@ class _Leaping(NamedTuple):
     turns: Array
     is_fixed: Array
     is_over: Array
+    elapsed: Array
+    firings: Array
 
 
-def extrapolate(map: Map, start: Cycle, most: Array | int) -> Approach:
-    """Leap from the end of `start` until it no longer moves."""
+def extrapolate(map: Map, start: Cycle, most: Array | int, firings: Array) -> Approach:
+    """Leap from the end of `start` until it no longer moves. `firings` are those before it."""
     linear, time_scale = linearisation_of(map), start.time_scale
     first_sizes = map.magnitudes(start.end)
+    scale = jnp.maximum(first_sizes, map.spread(jnp.abs(map.inputs.y0)))
 
     def step(now: _Leaping) -> _Leaping:
         base, is_first = now.base, now.turns == 0
@@ -92,13 +96,20 @@ def extrapolate(map: Map, start: Cycle, most: Array | int) -> Approach:
             is_plain | is_last, lambda: 0.0, lambda: _bend(map, base, local, point, total, allowed)
         )
         is_accepted = point.cycle.is_fine & jnp.where(is_last, is_no_worse, bend <= _BEND)
-        is_accepted |= is_plain
+        whole_way = 2.0**now.level
+        placed = lambda x: _onward(map, base, x, jnp.array(False), first_sizes)
+        tried = Leap(base, time_scale, local, now.level, total, point, allowed)
+        surveyed = lambda: clear_cycles(map, tried, placed, scale)
+        clear = lax.cond(is_accepted & ~is_plain & ~is_last, surveyed, lambda: whole_way)
+        is_blocked = clear < whole_way
+        is_accepted = (is_accepted & ~is_blocked) | is_plain
         rise = jnp.where(bend <= _BEND / 8, 3, jnp.where(bend <= _BEND / 2, 1, 0))
         rise = jnp.where(remainder < VANISHING**2, 0, rise)
         rise = jnp.where(is_first, linear.first_level, jnp.where(is_plain, 1, rise))
         # Past the level that makes a leap whole, one less would be the same leap.
         fall = jnp.where(remainder < VANISHING**2, jnp.maximum(now.level // 4, 1), 1)
         level = jnp.clip(now.level + jnp.where(is_accepted, rise, -fall), 0, HIGHEST_LEVEL)
+        level = jnp.where(is_blocked, jnp.log2(jnp.maximum(clear, 1)).astype(int), level)
 
         gain = jnp.maximum(jnp.sqrt((total[:, 0] ** 2).sum()), 1)
         is_still = (left <= allowed).all() | (~is_accepted & (jnp.abs(residual) <= allowed).all())
@@ -109,19 +120,34 @@ def extrapolate(map: Map, start: Cycle, most: Array | int) -> Approach:
             is_fixed |= (
                 ~is_first & is_accepted & is_whole & (is_kept & (gain * left <= allowed)).all()
             )
+        covered = jnp.where(is_accepted & ~is_first & ~is_last, whole_way, 0)
+        elapsed = now.elapsed + covered * base.cycle.duration
+        firings = now.firings + covered * base.cycle.counts
         base = choose(is_accepted, point, base)
         is_over = is_fixed | ~base.cycle.is_fine | is_huge(base.x)
         if map.is_free:
             is_over |= judge.has_collapsed(base.cycle, start)
         gain = jnp.where(is_accepted, gain, now.gain)
-        count = now.turns + 1
-        return _Leaping(base, local, ~is_accepted, level, gain, stalls, count, is_fixed, is_over)
+        return _Leaping(
+            base=base,
+            local=local,
+            is_built=~is_accepted,
+            level=level,
+            gain=gain,
+            stalls=stalls,
+            turns=now.turns + 1,
+            is_fixed=is_fixed,
+            is_over=is_over,
+            elapsed=elapsed,
+            firings=firings,
+        )
 
     none, no = jnp.zeros((), int), jnp.array(False)
     unvisited = linear.unvisited(Point(start.end, start))
     is_over = ~start.is_fine | is_huge(start.end)
     local = linear.unbuilt(unvisited)
-    first = _Leaping(unvisited, local, no, none, jnp.ones(()), none, none, no, is_over)
+    gain, elapsed, firings = jnp.ones(()), jnp.zeros(()), firings.astype(float)
+    first = _Leaping(unvisited, local, no, none, gain, none, none, no, is_over, elapsed, firings)
     end = lax.while_loop(lambda now: ~now.is_over & (now.turns < most), step, first)
 
     has_travelled = (
@@ -129,7 +155,10 @@ def extrapolate(map: Map, start: Cycle, most: Array | int) -> Approach:
     ).any()
     circles = lambda: judge.neutral_values(map, end.local).circle
     has_spiralled = lax.cond(has_travelled, circles, lambda: False)
-    point = end.base._replace(x=jnp.where(has_spiralled, start.end, end.base.x))
+    cycle = end.base.cycle
+    verdict = cycle.verdict._replace(t=cycle.verdict.t + end.elapsed)
+    cycle = cycle._replace(verdict=judge.of_the_count(map, verdict, end.firings))
+    point = end.base._replace(x=jnp.where(has_spiralled, start.end, end.base.x), cycle=cycle)
     return Approach(point, end.is_fixed & ~has_spiralled, end.local.is_short)
 
 

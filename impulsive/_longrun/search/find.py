@@ -88,9 +88,9 @@ def _followed(map: Map, y0: Array, is_careful: Any) -> tuple[Map, Approach, Tran
         else:
             totals = _totals(map.on(path.cycle.mesh), path.cycle.end, path.cycle, holds_totals)
         leaps = _LEAPS if map.past is None else _LEAPS_ON_A_MESH
-        approach = on_its_own_mesh(
-            partial(extrapolate, most=leaps), replace(map, totals=totals), path.cycle
-        )
+        path = path._replace(firings=last.path.firings + path.firings)
+        leaping = partial(extrapolate, most=leaps, firings=path.firings)
+        approach = on_its_own_mesh(leaping, replace(map, totals=totals), path.cycle)
         origin = jnp.where(is_first, path.origin, last.path.origin)
         path = path._replace(origin=origin, elapsed=last.path.elapsed + path.elapsed)
         return _Round(approach, path, totals, last.number + 1)
@@ -124,9 +124,8 @@ def first_cycle(map: Map, y0: Array) -> Cycle:
 
 
 def _no_path(map: Map, start: Cycle) -> Transient:
-    return Transient(
-        start, extent_of(start), map.state(start.end), jnp.zeros(()), jnp.zeros((), int)
-    )
+    y, none = map.state(start.end), jnp.zeros((), int)
+    return Transient(start, extent_of(start), y, jnp.zeros(()), none, 0 * start.counts)
 
 
 def _from_guess(map: Map, y0: Array, is_careful: Any) -> tuple[Map, Approach, Transient]:

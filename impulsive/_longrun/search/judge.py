@@ -92,6 +92,8 @@ def of_the_path(map: Map, point: Point, path: Transient, has_followed: bool = Tr
     verdict = choose(path.cycle.is_fine, point.cycle.verdict, path.cycle.verdict)
     verdict = verdict._replace(t=path.elapsed + jnp.where(verdict.status < 0, verdict.t, 0))
     if has_followed:
+        keeps_firing = (point.cycle.counts > 0) & (not map.is_flow)
+        verdict = of_the_count(map, verdict, jnp.where(keeps_firing, jnp.inf, path.firings))
         y = map.state(point.x)
         verdict = verdict.overruled(is_huge(y), Status.UNBOUNDED, jnp.argmax(jnp.abs(y)))
     if map.is_free:
@@ -99,6 +101,16 @@ def of_the_path(map: Map, point: Point, path: Transient, has_followed: bool = Tr
         status = jnp.where(is_hurried, int(Status.ZENO), int(Status.AT_REST))
         verdict = verdict.overruled(has_died_away(map, point, path.widest), status, map.section)
     return verdict
+
+
+def of_the_count(map: Map, verdict: Verdict, firings: Array) -> Verdict:
+    """Whether a jump has fired as often as would end a solve. Each cycle counts from 0 again."""
+    limits = [count if count > 1 else jnp.nan for count in map.model.terminal]
+    if not any(limit > 1 for limit in limits):
+        return verdict
+    is_spent = firings >= jnp.array(limits)
+    spent = verdict.unless(is_spent.any(), Status.ENDED_EARLY, jnp.argmax(is_spent))
+    return spent._replace(t=jnp.where(spent.status == verdict.status, verdict.t, jnp.nan))
 
 
 def is_stable(leading: Leading) -> Array:

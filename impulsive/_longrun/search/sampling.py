@@ -194,7 +194,7 @@ def _first_run(map: Map, y0: Array) -> _Run:
     start, none = first_cycle(map, y0), jnp.zeros((), int)
     first = map.cycle(start.end, start.time_scale, jnp.array(True))
     first = choose(first.is_fine, first, start._replace(verdict=first.verdict))
-    path = Transient(first, extent_of(first), y0, first.duration, none)
+    path = Transient(first, extent_of(first), y0, first.duration, none, first.counts)
     number = jnp.round(
         jnp.nan_to_num((first.duration - map.inputs.t0) / start.time_scale, posinf=0)
     )
@@ -273,6 +273,7 @@ def _one_cycle(sampler: _Sampler, run: _Run, counts: Array) -> tuple[_Run, tuple
     cycle = choose(cycle.is_fine, cycle, last._replace(verdict=cycle.verdict))
     elapsed = run.path.elapsed + jnp.where(run.is_going & cycle.is_fine, cycle.duration, 0)
     path = run.path._replace(cycle=cycle, widest=wider(run.path.widest, cycle), elapsed=elapsed)
+    path = path._replace(firings=path.firings + cycle.counts)
     run = run._replace(path=path, number=run.number + 1, tangent=tangent)
     return run, (jnp.stack([growth, cycle.duration, cycle.payoff]), _mark(map, cycle))
 
@@ -302,7 +303,8 @@ def _likeliest_length(marks: Array, allowed: Array) -> tuple[Array, Array]:
 def _leap(map: Map, length: Array, run: _Run) -> _Run:
     most = jnp.maximum(_LEAPS // length, 1) + _LEAPS // 4
     repeated, last = replace(map, repeats=length), run.path.cycle
-    approach = on_its_own_mesh(partial(extrapolate, most=most), repeated, last)
+    leaping = partial(extrapolate, most=most, firings=run.path.firings)
+    approach = on_its_own_mesh(leaping, repeated, last)
     point, none = approach.point, jnp.zeros(())
     path, repeats = run.path._replace(elapsed=none), Periodicity(none, jnp.zeros((), int))
     verdict = judge.judge(repeated.on(point.cycle.mesh), approach, path, repeats)

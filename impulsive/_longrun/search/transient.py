@@ -22,6 +22,7 @@ class Transient(NamedTuple):
     origin: Array  # the state at the start of the first cycle
     elapsed: Array
     repeats_after: Array  # cycles, if it was seen to; else 0
+    firings: Array  # of each jump, so far
 
 
 class _Walk(NamedTuple):
@@ -69,6 +70,7 @@ def follow(map: Map, start: Cycle, most: Array, is_first: Array, small_move: Arr
             origin=jnp.where(leads, after, walk.path.origin),
             elapsed=walk.path.elapsed + jnp.where(cycle.is_fine, cycle.duration, 0),
             repeats_after=jnp.where(repeats, lag, walk.path.repeats_after),
+            firings=walk.path.firings + cycle.counts,
         )
         calm = jnp.where(is_calm, walk.calm + 1, 0)
         return _Walk(path, walk.turns + 1, largest, move, calm, anchor, first_gap)
@@ -79,7 +81,8 @@ def follow(map: Map, start: Cycle, most: Array, is_first: Array, small_move: Arr
         return (walk.turns < most) & ~is_calm & cycle.is_fine & ~is_huge(cycle.end)
 
     y, zero, none = map.state(start.end), jnp.zeros(()), jnp.zeros((), int)
-    path, still = Transient(start, extent_of(start), y, zero, none), jnp.zeros_like(y)
+    path = Transient(start, extent_of(start), y, zero, none, 0 * start.counts)
+    still = jnp.zeros_like(y)
     return lax.while_loop(going, step, _Walk(path, none, still, still, none, y, zero)).path
 
 
