@@ -1,6 +1,7 @@
 """Catch records, checked and put in order."""
 
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,68 @@ class Records(NamedTuple):
     abundance: np.ndarray  # the index, NaN in its gaps
 
 
+class Surveys(NamedTuple):
+    """Records with any number of indices."""
+
+    years: np.ndarray
+    catches: np.ndarray
+    indices: dict[Any, np.ndarray]
+    is_single: bool  # one index was given, without a name
+
+    def without_last(self, count: int) -> "Surveys":
+        indices = {name: index[:-count] for name, index in self.indices.items()}
+        return Surveys(self.years[:-count], self.catches[:-count], indices, self.is_single)
+
+
 def checked_records(years: Any, catches: Any, index: Any, unknowns: int) -> Records:
-    columns = {"years": years, "catches": catches, "index": index}
+    years, catches, (index,) = _in_order(years, catches, {"index": index})
+    for year in years[np.isnan(catches)]:
+        raise ValueError(
+            f"The catch for {year} is missing. Give an estimate, or 0 if there was none."
+        )
+    seen = years[~np.isnan(index)]
+    if len(seen) <= unknowns:
+        raise ValueError(
+            f"There are too few points: the index covers {len(seen)} years {seen.tolist()}, and "
+            f"this fit needs at least {unknowns + 1}."
+        )
+    _check_fished(years, catches)
+    return Records(years, catches, index)
+
+
+def checked_surveys(years: Any, catches: Any, indices: Any) -> Surveys:
+    """`indices` is one series, or several. A catch may be missing."""
+    named = _several(indices, np.size(years))
+    if named is not None and not named:
+        raise ValueError("indices is empty. Give at least one index of abundance.")
+    if "catch" in (named or ()):
+        raise ValueError('An index is named "catch", which is the name of the catches. Rename it.')
+    columns = {f"index {name!r}": x for name, x in named.items()} if named else {"index": indices}
+    years, catches, series = _in_order(years, catches, columns)
+    _check_fished(years, catches)
+    return Surveys(years, catches, dict(zip(named or ["index"], series, strict=True)), not named)
+
+
+def _several(indices: Any, years: int) -> dict[Any, Any] | None:
+    """By name, or by number if they have none."""
+    if isinstance(indices, Mapping) or hasattr(indices, "columns"):
+        if len(set(names := list(indices))) < len(names):
+            raise ValueError(f"Two indices have the same name, among {names}. Rename one.")
+        return {name: indices[name] for name in names}
+    if isinstance(indices, list | tuple) and any(np.ndim(x) for x in indices):
+        if len(indices) != years:
+            return dict(enumerate(indices))
+        indices = np.array(indices, object)
+    if np.ndim(indices) != 2:
+        return None
+    return dict(enumerate(indices.T if len(indices) == years else indices))
+
+
+def _in_order(
+    years: Any, catches: Any, indices: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """`indices` are by what a message calls them."""
+    columns = {"years": years, "catches": catches, **indices}
     for name, column in columns.items():
         if np.ndim(np.asarray(column, dtype=object)) != 1:
             raise ValueError(
@@ -23,7 +84,7 @@ def checked_records(years: Any, catches: Any, index: Any, unknowns: int) -> Reco
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The columns differ in length: {lengths}. Use NaN for gaps in the index.")
 
-    years, catches, index = _aligned(columns)
+    years, catches, *series = _aligned(columns)
     years = _numbers(
         list(map(_year, years)), [f"The year in row {i + 1}" for i in range(len(years))]
     )
@@ -31,11 +92,14 @@ def checked_records(years: Any, catches: Any, index: Any, unknowns: int) -> Reco
         raise ValueError(f"The year in row {row + 1} is {years[row]}. Each must be a whole number.")
     years = years.astype(int)
     catches = _numbers(catches, [f"The catch for {year}" for year in years])
-    index = _numbers(index, [f"The index for {year}" for year in years])
-    records = Records(*(column[np.argsort(years)] for column in (years, catches, index)))
-    _check_years(records.years)
-    _check_values(records, unknowns)
-    return records
+    numbers = {
+        name: _numbers(index, [f"The {name} for {year}" for year in years])
+        for name, index in zip(indices, series, strict=True)
+    }
+    order = np.argsort(years)
+    _check_years(years[order])
+    _check_values(years, catches, numbers)
+    return years[order], catches[order], [index[order] for index in numbers.values()]
 
 
 def _aligned(columns: dict[str, Any]) -> list[Any]:
@@ -108,27 +172,23 @@ def _check_years(years: np.ndarray) -> None:
             )
 
 
-def _check_values(records: Records, unknowns: int) -> None:
-    for year, catch, index in zip(*records, strict=True):
-        if np.isnan(catch):
-            raise ValueError(
-                f"The catch for {year} is missing. Give an estimate, or 0 if there was none."
-            )
-        if not 0 <= catch < np.inf:
-            raise ValueError(
-                f"The catch for {year} is {catch:g}. It must be finite and not negative."
-            )
-        if index <= 0 or np.isinf(index):
-            raise ValueError(
-                f"The index for {year} is {index:g}. It must be finite and above 0; a gap is NaN."
-            )
-    seen = records.years[~np.isnan(records.abundance)]
-    if len(seen) <= unknowns:
+def _check_values(years: np.ndarray, catches: np.ndarray, indices: dict[str, np.ndarray]) -> None:
+    for i in np.flatnonzero((catches < 0) | np.isinf(catches)):
         raise ValueError(
-            f"There are too few points: the index covers {len(seen)} years {seen.tolist()}, and "
-            f"this fit needs at least {unknowns + 1}."
+            f"The catch for {years[i]} is {catches[i]:g}. It must be finite and not negative."
         )
-    if not records.catches[:-1].any():
+    for name, index in indices.items():
+        for i in np.flatnonzero((index <= 0) | np.isinf(index)):
+            raise ValueError(
+                f"The {name} for {years[i]} is {index[i]:g}. It must be finite and above 0; a gap "
+                "is NaN."
+            )
+
+
+def _check_fished(years: np.ndarray, catches: np.ndarray) -> None:
+    if not len(years):
+        raise ValueError("There are no records. Give a catch and an index for each year.")
+    if not (catches[:-1] > 0).any():
         raise ValueError(
-            f"There is no catch before {records.years[-1]}, so nothing sets the size of the stock."
+            f"There is no catch before {years[-1]}, so nothing sets the size of the stock."
         )

@@ -14,7 +14,7 @@ from jax import Array
 from continuous._records import Records, checked_records
 from impulsive import Every, Fit, Jump, System, fit, solve, sweep
 
-_VAGUE = 100  # an interval whose ends are this many times apart says nothing
+VAGUE = 100  # an interval whose ends are this many times apart says nothing
 
 
 def _growth(t: Array, B: Array, p: Any) -> Array:
@@ -151,10 +151,12 @@ def _doubt(found: StockFit) -> str:
     low, high = found.intervals["msy"]
     if found.unidentified:
         causes.append(f"the data hold no information on {' and '.join(found.unidentified)}")
-    elif not causes and not high < _VAGUE * low:
+    elif not causes and not high < VAGUE * low:
         causes.append("the data hold almost no information on r and K")
-    if not causes or np.isnan(found.sigma):
-        return ""
+    return msy_not_known(causes) if causes and not np.isnan(found.sigma) else ""
+
+
+def msy_not_known(causes: list[str]) -> str:
     return (
         f"The MSY is not known, nor is B/B_MSY or F/F_MSY: {', and '.join(causes)}. The index must "
         "fall under heavy catches, and recover under light ones, to show them."

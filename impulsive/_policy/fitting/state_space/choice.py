@@ -11,7 +11,7 @@ from jax import Array
 from impulsive._core.arrays import PyTree
 from impulsive._core.system import Jump, jump_label
 from impulsive._core.triggers import At, AtRate, Every
-from impulsive._policy.fitting.state_space.normal_draws import DiscreteDraw, NormalDraws
+from impulsive._policy.fitting.state_space.normal_draws import DiscreteDraw, NormalDraws, Outlined
 from impulsive._policy.fitting.state_space.problem import Problem
 from impulsive._tracing.smoothness import MOVED, RANDOM, Walk
 from impulsive._tracing.tracer import takes_k
@@ -84,7 +84,7 @@ def _fired(jump: Jump, t: Array, y: PyTree, p: PyTree) -> list[PyTree]:
     if jump.draw is not None:
         jump.draw(t, y, p, counting := NormalDraws(None))
         normals = jnp.full(counting.used, jnp.ravel(jax.tree.leaves(y)[0])[0])
-        results.append(jump.draw(t, y, p, NormalDraws(normals)))
+        results.append(jump.draw(t, y, p, Outlined(normals)))
     if jump.effect is not None:
         results.append(jump.effect(t, y, p, *index, *results))
     if jump.only_if is not None:

@@ -25,9 +25,10 @@ _STARTS = 4  # at most; the search ends once two agree
 _ROUGHLY, _CLOSELY = 1e-4, 1e-9  # gains in the log-likelihood at which a descent ends
 _AGREED = 0.02
 # What halving the mesh may change the log-likelihood by. The second is for a fit: it moves an
-# estimate by a few hundredths of its standard error. The last is sought while it comes cheaply.
+# estimate by a few hundredths of its standard error. The last is for a linear model.
 _FOR_A_START, _FOR_A_FIT, _NEGLIGIBLE = 1.0, 0.02, 1e-6
 _MOST_HALVINGS, _MOST_ENTRIES = 12, 2**26
+_MOST_MESHES = 3  # a fit that needs a finer one after each descent is running off to a stiff limit
 _DRAWS = 256  # of paths, for the check
 _MISLEADING = 1.0  # an error in the log-likelihood that could change a choice of model
 
@@ -107,14 +108,17 @@ class Laplace:
         (run, self._anchor), self._last = runs[0], None
         if not np.isfinite(run.cost):
             raise self._no_path()
-        for _ in range(_MOST_HALVINGS):
+        wanted = _NEGLIGIBLE if self._is_linear(run.z) else _FOR_A_FIT / 4
+        for _ in range(_MOST_MESHES):
             mesh = self.mesh
             self._follow_seasons(run.z)
-            change = self._refine(run.z, _FOR_A_FIT, _NEGLIGIBLE)
+            change = self._refine(run.z, _FOR_A_FIT, wanted)
             if mesh is self.mesh and self._hessian is not None:
                 break
             self._hessian = self._hessian_at(run.z) if self._hessian is None else self._hessian
             run = self._descend(self._off_saddles(run.z), None, _CLOSELY)
+        else:
+            change = self._change_by_halving(run.z)
         if not change < _FOR_A_FIT:
             self.doubts.append(
                 f"Halving the time step still changes nll by {change:.2g}, at {self.mesh.size:,} "
@@ -252,6 +256,24 @@ class Laplace:
                 (self.mesh, self._anchor, self._halvings), change = kept
                 self._last = None
                 return change
+
+    def _change_by_halving(self, z: np.ndarray) -> float:
+        cost = self._anchored(z)
+        coarse = self.mesh, self._anchor, self._halvings
+        change = abs(self._anchored(z) - cost) if self._halve() else np.inf
+        self.mesh, self._anchor, self._halvings = coarse
+        self._last = None
+        return change
+
+    def _is_linear(self, z: np.ndarray) -> bool:
+        """Whether the stages have the same slopes along another path."""
+        batch = self.modes.batch(self.mesh, self.box.values(z[None]))
+        path = self._solved(z[None])[1]
+        normals = np.random.default_rng(0).standard_normal(path.course.normals.shape)
+        other = self.modes.followed(batch, path.course._replace(normals=normals))
+        first, second = (self.modes.linearised(batch, x, 0) for x in (path, other))
+        pairs = (first.jacobian, second.jacobian), (first.misfit_slopes, second.misfit_slopes)
+        return all(np.allclose(a, b, 1e-9, 1e-12 * np.abs(a).max()) for a, b in pairs)
 
     def _follow_seasons(self, z: np.ndarray) -> None:
         """A free parameter may have moved a narrow season away from the mesh's short steps."""

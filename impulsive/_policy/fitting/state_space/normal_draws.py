@@ -60,11 +60,11 @@ class NormalDraws:
 
     def gamma(self, shape: ArrayLike, scale: ArrayLike = 1.0, size: Size = None) -> Array:
         normal = self._next(size, shape, scale)
-        return jnp.asarray(scale) * jnp.exp(_log_gamma(normal, _shape_parameter(shape)))
+        return jnp.asarray(scale) * jnp.exp(self._quantile(_log_gamma, normal, shape))
 
     def beta(self, a: ArrayLike, b: ArrayLike, size: Size = None) -> Array:
         normal = self._next(size, a, b)
-        return lax.logistic(_logit_beta(normal, _shape_parameter(a), _shape_parameter(b)))
+        return lax.logistic(self._quantile(_logit_beta, normal, a, b))
 
     def dirichlet(self, alpha: ArrayLike, size: Size = None) -> Array:
         parts = self.gamma(alpha, size=(*_shape(size), *jnp.asarray(alpha).shape))
@@ -77,6 +77,9 @@ class NormalDraws:
     def __getattr__(self, name: str) -> NoReturn:
         raise DiscreteDraw(name)
 
+    def _quantile(self, function: Callable[..., Array], normal: Array, *shapes: ArrayLike) -> Array:
+        return function(normal, *map(_shape_parameter, shapes))
+
     def _next(self, size: Size, *args: ArrayLike) -> Array:
         shape = jnp.broadcast_shapes(_shape(size), *(jnp.asarray(x).shape for x in args))
         first = self.used
@@ -84,6 +87,13 @@ class NormalDraws:
         if self._normals is None:
             return jnp.zeros(shape)
         return self._normals[first : self.used].reshape(shape)
+
+
+class Outlined(NormalDraws):
+    """For a search for steps. A quantile is smooth, though the bisection that finds it is not."""
+
+    def _quantile(self, function: Callable[..., Array], normal: Array, *shapes: ArrayLike) -> Array:
+        return normal + sum(map(_shape_parameter, shapes))
 
 
 def _shape(size: Size) -> tuple[int, ...]:
