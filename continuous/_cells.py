@@ -24,6 +24,19 @@ class Row(NamedTuple):
     place: str  # as a message names it
     cells: list[Any]
 
+    def at(self, place: int) -> Any:
+        return self.cells[place] if place < len(self.cells) else ""
+
+
+class Broken(NamedTuple):
+    """A spreadsheet's cell that looks like a gap, but is not one."""
+
+    name: str
+    fault: str
+
+    def __str__(self) -> str:
+        return f"The cell {self.name} {self.fault}"
+
 
 class Table(NamedTuple):
     rows: list[Row]
@@ -88,27 +101,63 @@ def _words(line: str) -> list[str]:
 
 
 def _sheets(data: bytes) -> Iterator[Table]:
-    import pandas
-
     try:
+        is_xlsx = False
         if data.startswith(b"PK"):
-            unpacked = sum(own.file_size for own in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            if unpacked > _LARGEST_UNPACKED:
+            archive = zipfile.ZipFile(io.BytesIO(data))
+            if sum(own.file_size for own in archive.infolist()) > _LARGEST_UNPACKED:
                 raise ValueError(f"unpacked, it is over {_LARGEST_UNPACKED // 10**6} MB, the limit")
-        sheets = pandas.read_excel(
-            io.BytesIO(data), None, header=None, dtype=object, na_filter=False
-        )
+            is_xlsx = "xl/workbook.xml" in archive.namelist()
+        sheets = _by_openpyxl(data) if is_xlsx else _by_pandas(data)
     except ImportError as error:
-        raise ImportError(f"{error} Or save the file as CSV.") from None
+        raise ImportError(f"{error}. Install it, or save the file as CSV.") from None
     except Exception as error:  # each reader of spreadsheets has errors of its own
         raise ValueError(
             f"It cannot be opened as a spreadsheet: {error}. Save it as CSV."
         ) from None
-    clean = lambda cell: (
-        cell.strip() if isinstance(cell, str) else "" if pandas.isna(cell) else cell
-    )
+    clean = lambda cell: cell.strip() if isinstance(cell, str) else cell
     for name, sheet in sheets.items():
-        rows = enumerate(sheet.to_numpy().tolist(), 1)
-        yield Table(
-            [Row(f"row {i}", list(map(clean, cells))) for i, cells in rows], None, str(name)
-        )
+        rows = [Row(f"row {i}", list(map(clean, cells))) for i, cells in enumerate(sheet, 1)]
+        yield Table(rows, None, str(name))
+
+
+def _by_openpyxl(data: bytes) -> dict[str, list[list[Any]]]:
+    """It is read twice, since a formula with no saved value otherwise reads as an empty cell."""
+    from openpyxl import load_workbook
+
+    def value(saved: Any, written: Any) -> Any:
+        if saved.data_type == "e" and saved.value != "#N/A":
+            return Broken(
+                written.coordinate, f"holds {saved.value}. Mend it, or leave a gap empty."
+            )
+        if saved.value is None and written.data_type == "f" and saved.data_type == "n":
+            remedy = "Open the file in a spreadsheet, and save it again."
+            return Broken(written.coordinate, f"has a formula with no saved value. {remedy}")
+        return "" if saved.value is None else saved.value
+
+    books = [load_workbook(io.BytesIO(data), read_only=True, data_only=x) for x in (True, False)]
+    sheets = {}
+    for saved, written in zip(*(book.worksheets for book in books), strict=True):
+        for sheet in saved, written:
+            sheet.reset_dimensions()  # some programs write them wrongly
+        rows = zip(saved.rows, written.rows, strict=True)
+        sheets[saved.title] = [list(map(value, *pair)) for pair in rows]
+    return sheets
+
+
+def _by_pandas(data: bytes) -> dict[str, list[list[Any]]]:
+    """For other formats. An empty cell is read as text, so NaN stands for an error."""
+    import pandas
+
+    def value(cell: Any, row: int, column: int) -> Any:
+        fault = "holds an error. Mend it, or leave a gap empty."
+        return Broken(f"in row {row}, column {column},", fault) if pandas.isna(cell) else cell
+
+    sheets = pandas.read_excel(io.BytesIO(data), None, header=None, dtype=object, na_filter=False)
+    return {
+        name: [
+            [value(cell, i, j) for j, cell in enumerate(cells, 1)]
+            for i, cells in enumerate(sheet.to_numpy().tolist(), 1)
+        ]
+        for name, sheet in sheets.items()
+    }

@@ -1,5 +1,6 @@
 """Numbers and years as people type them."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -50,21 +51,29 @@ def shows_thousands(cells: Iterable[Any], mark: str) -> bool:
 
 
 def year_of(cell: Any) -> int | None:
-    """Of a date or a season such as 1990/91 too."""
+    """Of a date, a time such as 1990.5, or a season such as 1990/91 or 90/91 too."""
     if hasattr(cell, "year"):
         return int(cell.year)
     if found := readings(cell):
-        return next(
-            (
-                int(x)
-                for x in sorted(found.values(), reverse=True)
-                if x.is_integer() and 0 <= x < 1e4
-            ),
-            None,
-        )
+        numbers = sorted(found.values(), reverse=True)
+        years = [x for x in numbers if (x.is_integer() and 0 <= x < 1e4) or is_calendar([x])]
+        return int(years[0]) if years else None
+    if is_short_season(cell):
+        year = 2000 + int(cleaned(cell)[:2])
+        return year if year <= datetime.date.today().year else year - 100
     text, month = cleaned(cell), r"(?:\d\d?|[A-Za-z]{3,9}\.?)"
     year_first = re.fullmatch(
         r"(\d{4})(?:[-/.\u2013]\d[-/.:\dTZ +]*| ?[*\u2020]+| ?\(?[a-z]\)?)", text
     )
     year_last = re.fullmatch(rf"{month}[-/. ]+(?:{month}[-/., ]+)?(\d{{4}})(?: [\d: APM]+)?", text)
     return int(parts[1]) if (parts := year_first or year_last) else None
+
+
+def is_short_season(cell: Any) -> bool:
+    parts = re.fullmatch(r"(\d\d) ?[-/\u2013] ?(\d\d)", cleaned(cell))
+    return parts is not None and (int(parts[1]) + 1) % 100 == int(parts[2])
+
+
+def is_calendar(years: Iterable[float | None]) -> bool:
+    """Whether they are years of our era, and not a count."""
+    return all(year is not None and 1500 <= year < 2200 for year in years)

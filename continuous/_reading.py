@@ -1,57 +1,63 @@
-"""Catch records from a file, as people save and type them."""
+"""Catch records from files, as people save and type them."""
 
-import re
-import unicodedata
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from continuous._cells import Row, Table, tables_in
-from continuous._numerals import is_missing, marks_shown, readings, shows_thousands, year_of
+from continuous._cells import Broken, Row, Table, tables_in
+from continuous._columns import question, value_columns, year_column
+from continuous._heading_rows import Wanted, heading_in, places_named
+from continuous._headings import PARTS
+from continuous._numerals import is_missing, marks_shown, readings, shows_thousands
+from continuous._rows import records_under
 
-# A heading is the first of these that it holds, so "catch per day" is an index.
-_HEADINGS = {
-    "index": r"ind(ex|ices?)|[cl]pue|abundance|survey|biomass|catch rate|(catch|landings) per "
-    "(?!year)",
-    "catch": r"catch(es)?|landings?|landed|yield|harvest|removals|captur[ae]s?|desembarques?|fang",
-    "year": r"years?|yr|season|date|annee|an+o|jahr|jaar",
-}
-_NAMES = "year", "catch", "index"
-_ASIDE = (
-    r"se|sd|cv|ci|std|error|lower|upper|notes?|source|comments?|units?$|flag|effort(?<!unit effort)"
-)
-_SUMMARY = r"(grand |sub)?totals?|sum|summe|gesamt|mean|average|all( years)?"
+Sheet = str | int
 
 
-class _Heading(NamedTuple):
-    table: Table
-    row: int
-    places: dict[str, list[int]]  # of the columns that each name could be
+class _Column(NamedTuple):
+    part: str
+    heading: str
+    file: str
+    values: dict[int, float]  # by year
+    is_one_of_many: bool = False  # in a file of indices
 
 
 def read_records(
-    path: Any, columns: Mapping[str, str] | None = None, *, decimal: str | None = None
+    path: Any,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    *,
+    decimal: str | None = None,
+    stock: str | int | None = None,
+    sheet: Sheet | Sequence[Sheet] | None = None,
 ) -> Any:
-    """Read yearly catches and an index of abundance from a CSV or Excel file of up to 5 MB.
+    """Read yearly catches and indices of abundance from CSV or Excel files of up to 5 MB.
 
     The separator, the decimal mark and the encoding are found. Titles, blank rows, a row of units,
     totals and notes are left out. Headings may be in any case, have units in brackets, or be usual
-    names such as "landings" and "CPUE".
+    names such as "landings" and "CPUE", but not "Catch limit" or "Survey month".
 
     Parameters
     ----------
-    path : str or Path
+    path : str or Path, or a list of them
+        Several files are joined by year. If one is named for its indices, as "cod_cpue.csv" is, and
+        no heading says what it holds, each of its columns is an index.
     columns : dict, optional
-        The file's heading for any of "year", "catch" and "index".
+        The heading of any of "year", "catch" and "index". That of "index" may be a list.
     decimal : {".", ","}, optional
         The decimal mark, for a file in which a number such as 1,234 could be read both ways.
+    stock : str, optional
+        Which to read, where a column names several.
+    sheet : name or number from 0, or a list of them, optional
+        Which to read, of a workbook. Several are joined by year.
 
     Returns
     -------
     DataFrame
-        With the columns `year`, `catch` and `index`, in order of the years. A gap is NaN.
+        With the columns `year`, `catch` and `index`, in order of the years. A list of indices keep
+        their own headings. A gap is NaN. `attrs["columns"]` gives the headings that were taken.
 
     Raises
     ------
@@ -62,202 +68,140 @@ def read_records(
         import pandas
     except ImportError:
         raise ImportError("read_records needs pandas: pip install pandas openpyxl") from None
-    columns = dict(columns or {})
-    if not set(columns) <= set(_NAMES) or decimal not in (None, ".", ","):
+    wanted = _wanted(columns, decimal)
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    if not paths:
+        raise ValueError("The list of paths is empty. Give at least one file.")
+    sources = _sources(paths, sheet)
+    found: list[_Column] = []
+    has_stock = False
+    for file, tables in sources:
+        try:
+            own, is_picked = _columns_in(file, tables, wanted, len(sources) > 1, decimal, stock)
+        except ValueError as error:
+            raise ValueError(f"{file}: {error}") from None
+        found += own
+        has_stock |= is_picked
+    files = " and ".join(dict.fromkeys(file for file, _ in sources))
+    if stock is not None and not has_stock:
+        raise ValueError(f"{files}: No column names the stock {stock!r}. Leave out stock=.")
+
+    year = next(column for column in found if column.part == "year")
+    (catch,) = _taken("catch", found, wanted, files)
+    indices = _taken("index", found, wanted, files)
+    is_list = len(indices) > 1 or not isinstance((columns or {}).get("index", ""), str)
+    named = {"catch": catch} | {x.heading if is_list else "index": x for x in indices}
+    years = sorted({year for column in found for year in column.values})
+    series = {name: [x.values.get(year, np.nan) for year in years] for name, x in named.items()}
+    table = pandas.DataFrame({"year": years, **series})
+    index = [x.heading for x in indices] if is_list else indices[0].heading
+    table.attrs["columns"] = {"year": year.heading, "catch": catch.heading, "index": index}
+    return table
+
+
+def _wanted(columns: Mapping[str, Any] | None, decimal: str | None) -> Wanted:
+    wanted = {
+        part: list(map(str, [names] if np.ndim(names) == 0 else names))
+        for part, names in dict(columns or {}).items()
+    }
+    is_counted = all(len(x) == 1 or (x and part == "index") for part, x in wanted.items())
+    if not set(wanted) <= set(PARTS) or not is_counted or decimal not in (None, ".", ","):
         raise ValueError(
             'columns maps "year", "catch" or "index" to a heading in the file, as in '
-            '{"catch": "Tonnes"}; and decimal is "." or ",".'
+            '{"catch": "Tonnes"}, or "index" to a list of them; and decimal is "." or ",".'
         )
-    try:
-        heading = _heading_in(list(tables_in(path)), columns)
-        places = _one_column_each(heading)
-        years, rows = _records(heading, places)
-        numbers = _numbers(rows, places, heading.table.separator, decimal)
-    except ValueError as error:
-        raise ValueError(f"{Path(path).name}: {error}") from None
-    return pandas.DataFrame({"year": years, **numbers}).sort_values("year", ignore_index=True)
+    return wanted
 
 
-def _plain(cell: Any, keep_units: bool = False) -> str:
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(cell))
-    text = unicodedata.normalize(
-        "NFKD", text if keep_units else re.sub(r"[(\[].*?[)\]]", " ", text)
-    )
-    return " ".join(
-        re.findall(r"[^\W_]+", "".join(x for x in text if not unicodedata.combining(x)).casefold())
-    )
-
-
-def _places(cells: list[Any], columns: dict[str, str]) -> dict[str, list[int]]:
-    places: dict[str, list[int]] = {name: [] for name in _NAMES}
-    name: str | None
-    for name, wanted in columns.items():
-        for keep in True, False:
-            places[name] = places[name] or [
-                i for i, cell in enumerate(cells) if _plain(cell, keep) == _plain(wanted, True)
-            ]
-    taken = sum(places.values(), [])  # noqa: RUF017
-    for i, cell in enumerate(cells):
-        words = _plain(cell)
-        has = lambda pattern, words=words: re.search(rf"\b(?:{pattern})(?:\b|(?=\d))", words)
-        name = next(
-            (
-                name
-                for name, pattern in _HEADINGS.items()
-                if has(pattern) or re.fullmatch(pattern, words.replace(" ", ""))
-            ),
-            None,
-        )
-        if name == "catch" and re.search(r"(?i)\(.*(/|per )(?!y)|/(?!y)", str(cell)):
-            name = "index"  # its units are per day or per hook
-        if name and name not in columns and i not in taken and not has(_ASIDE):
-            places[name].append(i)
-    return places
-
-
-def _headings(table: Table, columns: dict[str, str]) -> Iterator[_Heading]:
-    for i, row in enumerate(table.rows):
-        if (
-            sum(isinstance(cell, str) and bool(re.search(r"[^\W\d]", cell)) for cell in row.cells)
-            > 1
-        ):
-            yield _Heading(table, i, _places(row.cells, columns))
-
-
-def _heading_in(tables: list[Table], columns: dict[str, str]) -> _Heading:
-    """The last row that names all three before the first record does."""
-    found: dict[str, _Heading] = {}
-    nearest, score = None, lambda own: sum(map(bool, own.places.values()))
-    for table in tables:
-        for heading in _headings(table, columns):
-            if nearest is None or score(heading) > score(nearest):
-                nearest = heading
-            if score(heading) == 3 and _leads_to_records(heading, columns):
-                found.setdefault(table.sheet, heading)
-                break
-    if len(found) > 1:
-        raise ValueError(
-            f"The sheets {list(found)} each hold records. Save the one that you mean alone."
-        )
-    if found:
-        return found.popitem()[1]
-    if nearest is not None and score(nearest) == 3:
-        raise ValueError(
-            f"There are no records under the headings in {nearest.table.rows[nearest.row].place}."
-        )
-    if nearest is None or not score(nearest):
-        raise ValueError(
-            "No row has headings for the year, the catch and the index. Add one, or name yours "
-            'with columns={"catch": ...}.'
-        )
-    row, lacking = nearest.table.rows[nearest.row], [x for x in _NAMES if not nearest.places[x]]
-    raise ValueError(
-        f"The headings in {row.place}, {[cell for cell in row.cells if cell != '']}, have none for "
-        f"the {' or the '.join(columns.get(x, x) for x in lacking)}. Name it with "
-        f'columns={{"{lacking[0]}": ...}}.'
-    )
-
-
-def _leads_to_records(heading: _Heading, columns: dict[str, str]) -> bool:
-    for row in heading.table.rows[heading.row + 1 :]:
-        if any(year_of(_cell(row, i)) is not None for i in heading.places["year"]):
-            return True
-        if all(_places(row.cells, columns).values()):
-            break
-    return False
-
-
-def _one_column_each(heading: _Heading) -> dict[str, int]:
-    row = heading.table.rows[heading.row]
-    for name, places in heading.places.items():
-        if len(places) > 1:
-            raise ValueError(
-                f"In {row.place}, {' and '.join(repr(row.cells[i]) for i in places)} could each be "
-                f'the {name}. Say which, with columns={{"{name}": "{row.cells[places[0]]}"}}, or '
-                "rename one."
-            )
-    return {name: places[0] for name, places in heading.places.items()}
-
-
-def _cell(row: Row, place: int) -> Any:
-    return row.cells[place] if place < len(row.cells) else ""
-
-
-def _records(heading: _Heading, places: dict[str, int]) -> tuple[list[int], list[Row]]:
-    head, *rows = heading.table.rows[heading.row :]
-    years: dict[int, Row] = {}
-    for i, row in enumerate(rows):
-        first, *others = (_cell(row, place) for place in places.values())
-        if (year := year_of(first)) is None:
-            is_last = lambda i=i: all(year_of(_cell(x, places["year"])) is None for x in rows[i:])
-            _check_aside(row, first, others, list(years.values()), places, is_last)
+def _sources(paths: list[Any], sheet: Any) -> list[tuple[str, list[Table]]]:
+    """For each file, or each sheet that is asked for, the file's name and what it may be."""
+    asked = [] if sheet is None else [sheet] if np.ndim(sheet) == 0 else list(sheet)
+    sources, unmet, seen = [], list(asked), []
+    for path in paths:
+        file = Path(path).name
+        try:
+            tables = list(tables_in(path))
+        except ValueError as error:
+            raise ValueError(f"{file}: {error}") from None
+        sheets = [table.sheet for table in tables if table.separator is None]
+        seen += sheets
+        if not asked or not sheets:
+            sources.append((file, tables))
             continue
-        if year in years:
-            raise ValueError(
-                f"The year {year} is repeated, in {years[year].place} and {row.place}. Give one "
-                "row for each year."
-            )
-        width, separator = (
-            max(k + 1 for k, cell in enumerate(row.cells) if cell != ""),
-            heading.table.separator,
-        )
-        is_split = separator is not None and any(
-            readings(cell) for cell in row.cells[len(head.cells) :]
-        )
-        if is_split or (separator == " " and width < len(head.cells)):
-            raise ValueError(
-                f"In {row.place} there are {width} values under {len(head.cells)} headings. Put "
-                "quotes round a number that holds the separator, and write NA for a gap."
-            )
-        years[year] = row
-    return list(years), list(years.values())
+        for one in asked:
+            is_number = not isinstance(one, str) and 0 <= one < len(sheets)
+            for i in ([one] if is_number else places_named(sheets, str(one)))[:1]:
+                sources.append((file, [tables[i]]))
+                unmet = [x for x in unmet if x != one]
+    if unmet:
+        there = f"The sheets are {seen}" if seen else "Only a workbook has sheets"
+        raise ValueError(f"There is no sheet {unmet[0]!r}. {there}. Correct sheet=.")
+    return sources
 
 
-def _check_aside(
-    row: Row, first: Any, others: list[Any], before: list[Row], places: dict[str, int], is_last: Any
-) -> None:
-    """A row with no year may be blank, units, a total or a note. Anything else may be a record."""
-    words = [_plain(cell) for cell in row.cells if cell != ""]
-    if any(re.match(rf"({_SUMMARY})\b", word) for word in words) or str(row.cells[:1]).startswith(
-        "['#"
-    ):
-        return
-    if not any(map(readings, others)):
-        # One whose separators are of another kind has its whole record in the first cell.
-        if not re.match(r"\d{4}\W+\d+\b(?!/)", str(first)):
-            return
-    elif first == "" and before and is_last():
-        for mark, total in readings(others[0]).items():
-            catches = (readings(_cell(own, places["catch"])).get(mark, 0) for own in before)
-            if np.isclose(sum(catches), total, rtol=1e-3):
-                return
-    raise ValueError(
-        f"In {row.place}, {first!r} is not a year. Correct it, or label the row as a total."
-    )
+def _columns_in(
+    file: str, tables: list[Table], wanted: Wanted, is_joined: bool, decimal: str | None, stock: Any
+) -> tuple[list[_Column], bool]:
+    """And whether the rows were picked out by `stock`."""
+    if is_joined and "year" in wanted:  # the other files may have a usual heading for it
+        rows = (row.cells for table in tables for row in table.rows)
+        if not any(places_named(cells, wanted["year"][0]) for cells in rows):
+            wanted = {part: names for part, names in wanted.items() if part != "year"}
+    heading = heading_in(tables, wanted, is_joined, Path(file).stem)
+    year = year_column(heading)
+    records, is_picked = records_under(heading, year, stock)
+    parts = {i: x for x in PARTS[1:] for i in value_columns(heading, x, year, records, wanted)}
+    in_file = marks_shown(row.at(i) for row in records.values() for i in parts)
+    in_file = in_file or ({"."} if heading.separator == "," else set())
+    found = [_Column("year", str(heading.row.at(year)), file, {})]
+    for i, part in parts.items():
+        values = _numbers(records, i, part, in_file, decimal)
+        found.append(_Column(part, str(heading.row.at(i)), file, values, heading.is_of_indices))
+    return found, is_picked
+
+
+def _taken(part: str, found: list[_Column], wanted: Wanted, files: str) -> list[_Column]:
+    own = [column for column in found if column.part == part]
+    headings = [column.heading for column in own]
+    groups = [places_named(headings, name) for name in wanted.get(part, [])]
+    for name, places in zip(wanted.get(part, []), groups, strict=True):
+        if not places:
+            raise ValueError(f"{files}: There is no heading {name!r}, for the {part}.")
+    if not own:
+        raise ValueError(
+            f'{files}: The headings have none for the {part}. Name it with '
+            f'columns={{"{part}": ...}}.'
+        )
+    is_plain = all(len(places) == 1 for places in groups) if groups else len(own) == 1
+    is_whole_file = all(x.is_one_of_many for x in own) and len(set(headings)) == len(headings)
+    if not (is_plain or is_whole_file):
+        raise question(part, f"In {files}", headings)
+    return [own[places[0]] for places in groups] or own
 
 
 def _numbers(
-    rows: list[Row], places: dict[str, int], separator: str | None, decimal: str | None
-) -> dict[str, list[float]]:
-    cells = {name: [_cell(row, places[name]) for row in rows] for name in _NAMES[1:]}
-    in_file = marks_shown(cell for column in cells.values() for cell in column)
+    records: dict[int, Row], place: int, part: str, in_file: set[str], decimal: str | None
+) -> dict[int, float]:
+    """`in_file` are the decimal marks that the rest of the file shows."""
+    cells = [row.at(place) for row in records.values()]
+    shown = marks_shown(cells) or in_file
 
-    def number(name: str, row: Row, cell: Any) -> float:
+    def number(row: Row, cell: Any) -> float:
+        if isinstance(cell, Broken):
+            raise ValueError(str(cell))
         if is_missing(cell):
             return np.nan
-        found = readings(cell)
-        found = {mark: x for mark, x in found.items() if decimal in (None, mark)}
+        found = {mark: x for mark, x in readings(cell).items() if decimal in (None, mark)}
         if len(set(found.values())) > 1:
             mark = "," if "," in cell else "."
-            shown = marks_shown(cells[name]) or in_file or ({"."} if separator == "," else set())
-            if shows_thousands(cells[name], mark) and mark not in shown:
+            if mark not in shown and shows_thousands(cells, mark):
                 del found[mark]
             elif shown == {mark}:
                 found = {mark: found[mark]}
             else:
                 small, large = sorted(found.values())
                 raise ValueError(
-                    f"In {row.place}, the {name} {cell!r} is ambiguous: it could be {small:g} or "
+                    f"In {row.place}, the {part} {cell!r} is ambiguous: it could be {small:g} or "
                     f"{large:g}. "
                     'Say which is the decimal mark, with decimal="." or ",", or leave out the '
                     "thousands separators."
@@ -266,12 +210,9 @@ def _numbers(
         if not 0 <= value < np.inf:
             cause = "negative" if value < 0 else "not a number"
             raise ValueError(
-                f"In {row.place}, the {name} {cell!r} is {cause}. Give a plain number, or leave a "
+                f"In {row.place}, the {part} {cell!r} is {cause}. Give a plain number, or leave a "
                 "gap empty."
             )
         return value
 
-    return {
-        name: [number(name, *pair) for pair in zip(rows, column, strict=True)]
-        for name, column in cells.items()
-    }
+    return {year: number(row, row.at(place)) for year, row in records.items()}
