@@ -29,7 +29,7 @@ from impulsive._longrun.maps.cycle import Verdict
 from impulsive._longrun.maps.delay import with_short_rings
 from impulsive._longrun.maps.periods import Kind, first_map
 from impulsive._longrun.options import may_turn_stiff, prepare_cycles, refuse_chance
-from impulsive._longrun.results import NO_MARKER, Attractor, plain_values
+from impulsive._longrun.results import NO_MARKER, Attractor, plain_values, warning_of_doubt
 from impulsive._longrun.search.find import at_any_section, first_section, has_no_return
 from impulsive._longrun.search.root import will_have
 from impulsive._longrun.search.sampling import Samples, sampled
@@ -88,7 +88,8 @@ def attractor(
         inputs, settings, period = without_derivatives(_NO_DERIVATIVES, (inputs, settings, period))
     may_turn = may_turn_stiff(system, options)
     compute = partial(_attractor, kind, int(samples), period, may_turn)
-    return conclude(with_what_it_needs(compute, may_turn, spec, inputs, settings), throw)
+    found = with_what_it_needs(compute, may_turn, spec, inputs, settings)
+    return conclude(warning_of_doubt(found), throw)
 
 
 def _attractor(

@@ -15,6 +15,7 @@ from impulsive._core.status import Status, describe
 
 # Details that only these results have, apart from those of `describe`.
 IN_DOUBT, UNPROVED, NO_MARKER = -101, -102, -103
+FELL_TO_ZERO, NO_MEAN, MEAN_IN_DOUBT, SLOW_BEAT = -104, -105, -106, -107
 _REMARKS = {
     (0, IN_DOUBT): (
         "Success, but whether it is stable is in doubt, for too many multipliers lie close to the "
@@ -23,6 +24,24 @@ _REMARKS = {
     (0, UNPROVED): (
         "Success, but a disturbance neither grows nor decays, and the state is too large to check "
         "whether that is a conserved total. It is not counted as stable, and has no derivatives."
+    ),
+    (0, FELL_TO_ZERO): (
+        "Success, but a component fell to exactly 0, and a small disturbance there would grow. "
+        "Unless a jump wipes it out, it has only become too small for the computer's numbers, and "
+        "would come back. Then write the model for its logarithm."
+    ),
+    (0, NO_MEAN): (
+        "Success, but mean_payoff is NaN, for a payoff reads the time or k, and does not repeat "
+        "with the state. For a seasonal payoff, call periodic_orbit with period= a whole multiple "
+        "of its period. For a discounted one, use solve."
+    ),
+    (0, MEAN_IN_DOUBT): (
+        "Success, but mean_payoff is in doubt, for it was still changing when the run ended. The "
+        "state may turn very slowly, or pay rarely. Average a longer solve."
+    ),
+    (int(Status.NOT_PERIODIC), SLOW_BEAT): (
+        "The schedules have periods that all but fit, so they slip past each other too slowly for "
+        "a mean to be taken. Give them a common period, or average a long solve."
     ),
     (int(Status.NO_RETURN), NO_MARKER): (
         "No jump keeps firing, and the flow oscillates, so nothing marks its cycles. Add a jump "
@@ -253,9 +272,9 @@ class Attractor(_LongRun):
     @property
     def message(self) -> str:
         text = super().message
-        if is_traced(self._died) or np.ndim(self.status) or not np.any(self._died):
+        if is_traced((self._died, self._detail)) or np.ndim(self.status) or not np.any(self._died):
             return text
-        if np.all(self._died):
+        if np.all(self._died) and int(self._detail) != FELL_TO_ZERO:
             return "The state dies out: it settles on 0."
         lost = ", ".join(self._layout.labels[i] for i in np.flatnonzero(self._died)[:8])
         return f"{text} Part of the state dies out: {lost}."

@@ -1,5 +1,6 @@
 """The value of a parameter at which something changes sign."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -78,7 +79,7 @@ def threshold(
                     rtol = _OF_A_SAMPLE if search.is_random else _RTOL
                     root, inside = _plain_root(value_at, fixed_ends, first, name, rtol)
                     if is_transformed():
-                        return _with_derivatives(function, at_fixed, root, inside)
+                        return _with_derivatives(function, at_fixed, root, inside, system)
             if is_found:
                 if search.is_random:  # an ensemble checks itself only outside a search
                     value_at(float(root))
@@ -88,7 +89,9 @@ def threshold(
                 raise
             if not is_transformed():
                 return np.float64(np.nan)
-    root = jax.jit(partial(_traced_root, function))(ends)  # or each operation compiles alone
+    root = jax.jit(partial(_traced_root, function, system))(
+        ends
+    )  # or each operation compiles alone
     if throw:
         note_failure(jnp.isnan(root))
     return root
@@ -110,15 +113,19 @@ def _numbers_of(tree: Any) -> Any:
 
 
 def _with_derivatives(
-    function: Callable[..., Array], fixed: Callable[..., Array], root: Array, inside: Array
+    function: Callable[..., Array],
+    fixed: Callable[..., Array],
+    root: Array,
+    inside: Array,
+    system: System,
 ) -> Array:
     """By Newton's steps of no length, each of which gains an order. `inside` is NaN at a step."""
     x = root if np.isnan(inside) else inside
     value = function(float(x))
+    if np.isnan(inside):
+        return _at_a_step(root, (value, system))
     if not is_traced(value):
         return root
-    if np.isnan(inside):
-        return _with_slope_of(jnp.asarray(root), np.nan * value)
     orders: list[None] = []
     _counting_orders(orders, value)
     # The slope is taken on the inside, for the function may be flat beyond.
@@ -128,6 +135,22 @@ def _with_derivatives(
         value = function(x + change)
         change += (lax.stop_gradient(value) - value) / slope
     return _with_slope_of(jnp.asarray(root), change)
+
+
+def _at_a_step(root: Array, causes: Any) -> Array:
+    """With NaN derivatives. A comparison passes on none, so they are tied to the system's own."""
+    if moving := _traced_sums(causes):
+        return _with_slope_of(jnp.asarray(root), np.nan * sum(moving))
+    warnings.warn(
+        "threshold's function steps across zero, so the threshold has no derivative, and one that "
+        "is taken of it will be 0. Give it a function that passes through zero.",
+        stacklevel=4,
+    )
+    return root
+
+
+def _traced_sums(tree: Any) -> list[Array]:
+    return [leaf.sum() for leaf in jax.tree.leaves(tree) if is_traced(leaf)]
 
 
 def _counting_orders(orders: list[None], value: Array) -> Array:
@@ -167,7 +190,7 @@ def _is_smooth(xp: Any, bracket: _Bracket, values: Array) -> Array:
     return xp.abs(bracket.f_inside - bracket.f_outside) <= 1e-4 * scale
 
 
-def _traced_root(function: Callable[..., Array], ends: Array) -> Array:
+def _traced_root(function: Callable[..., Array], system: System, ends: Array) -> Array:
     def search(function: Callable[..., Array], _: Array) -> tuple[Array, Array]:
         values = lax.map(function, ends)
 
@@ -185,7 +208,7 @@ def _traced_root(function: Callable[..., Array], ends: Array) -> Array:
     ends = lax.stop_gradient(jnp.asarray(ends))
     divide = lambda slope, change: change / slope(jnp.ones(()))
     inside, (root, valid) = lax.custom_root(function, ends[0], search, divide, has_aux=True)
-    return _with_slope_of(root, valid * inside)
+    return _with_slope_of(root, valid * inside + (valid - 1) * sum(_traced_sums(system)))
 
 
 @jax.custom_jvp

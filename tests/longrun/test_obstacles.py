@@ -99,3 +99,19 @@ def test_firings_that_stop_are_counted():
         has_ended = imp.solve(system, (0, 6000), 0.0).status > 0
         assert has_ended == (until == 0.4)
         assert imp.periodic_orbit(system, 0.0, throw=False).success != has_ended
+
+
+@pytest.mark.parametrize("offspring", [0.9, 1.3])
+def test_hundreds_of_ages_are_followed_though_no_basis_holds_them(offspring):
+    """Births are Ricker's, so the eggs come to log(offspring), or to nothing."""
+    ages = np.arange(450)
+    fecundity = offspring * (ages >= 360) / (0.995 ** ages[360:]).sum()
+
+    def year(t, y, p):
+        eggs = p["fecundity"] @ y
+        return jnp.append(eggs * jnp.exp(-eggs), 0.995 * y[:-1])
+
+    system = System(None, [Jump(Every(1), year)], {"fecundity": fecundity})
+    orbit = imp.periodic_orbit(system, np.ones(450))
+    assert_allclose(orbit.y0, max(np.log(offspring), 0) / offspring * 0.995**ages, rtol=1e-7)
+    assert orbit.stable

@@ -16,6 +16,9 @@ from jax import Array, lax
 from impulsive._compile.kernel import Kernel
 from impulsive._core.status import A_FLOW
 from impulsive._integrate import KEPT_SPECS, Inputs
+from impulsive._longrun.maps.base import Map, StroboscopicMap
+from impulsive._longrun.maps.cycle import Cycle
+from impulsive._longrun.maps.delay import forgetful
 from impulsive._tracing.model import Model
 from impulsive._tracing.rewrite import STATE, TIME, Operation, Value, rewritten
 
@@ -55,6 +58,30 @@ def clock_of(
     """For states between `low` and `high`. If it is driven, a cycle runs from t0 to t1."""
     given = inputs._replace(y0=None, t_eval=None, past=None), low, high, jnp.asarray(stride, int)
     return _kernel(model, is_driven)(*lax.stop_gradient(given))
+
+
+def payoffs_repeat(map: Map, cycle: Cycle) -> Array:
+    """Whether this cycle pays what all later ones do. A discount or a season may not."""
+    model, is_driven = forgetful(map.spec.model), isinstance(map, StroboscopicMap)
+    if not any(_reads_the_clock(model, payoff) for payoff in (model.payoff_rate, *model.payoffs)):
+        return jnp.array(True)
+    inputs = lax.stop_gradient(map.inputs)
+    survey = _Survey(inputs, is_driven, cycle.low, cycle.high, jnp.ones((), int))
+
+    def wait(payoff: Callable[..., Array], schedule: Any = None) -> Array:
+        none = jnp.zeros(0, bool)
+        samples = lambda t, y, k: _Samples(jnp.ravel(payoff(inputs.values, t, y, k)), none, none)
+        return survey.of(_with_hints(samples), schedule)
+
+    schedules, rate = dict(zip(model.scheduled, inputs.schedules, strict=True)), model.payoff_rate
+    waits = [wait(payoff, schedules.get(i)) for i, payoff in enumerate(model.payoffs) if payoff]
+    if rate is not None:
+        waits.append(wait(lambda values, t, y, k: rate(values, t, y)))
+    return jnp.stack(waits).max() <= (0 if is_driven else 1.1 * inputs.t0)
+
+
+def _reads_the_clock(model: Model, function: Any) -> bool:
+    return function is not None and bool({"t", "k"} & model.arguments[function])
 
 
 def after_jump(model: Model, i: int, values: Any, t: Array, y: Array, k: Array) -> Array:

@@ -17,6 +17,7 @@ from impulsive._tracing.model import Model
 
 _SECOND_STRIDE = 4  # the second look at the clock takes every fourth sample
 _LONGEST = 1000  # periods of the first schedule in a common period
+_SIMPLEST = 16  # periods of the first; a fit after more spreads its phases well enough
 
 
 class Kind(NamedTuple):
@@ -82,6 +83,14 @@ def periodicity_along(map: Map, first: Periodicity, cycle: Cycle) -> Periodicity
     latest = 0 if is_driven else 1.1 * map.inputs.t0
     fails = first.repeats & cycle.is_fine & (again.wait > latest)
     return choose(fails, Periodicity.never(again.culprit), first)
+
+
+def longest_beat(map: Map) -> Array:
+    """In how many cycles schedules whose periods all but fit slip by one whole period."""
+    periods = jnp.stack([schedule[-1] for schedule in map.inputs.schedules] or [jnp.ones(())])
+    spans = jnp.arange(1.0, _SIMPLEST + 1)[:, None] * periods[0]
+    slips = jnp.abs(spans / periods[None] - jnp.round(spans / periods[None]))
+    return jnp.where(_divide(periods[None], spans), 0, 1 / slips).max()
 
 
 def check_schedules(system: System) -> None:

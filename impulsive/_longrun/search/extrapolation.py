@@ -33,6 +33,11 @@ _DRIFT_LEVEL, _RESOLVED = 30, 1e3
 # shorter ones. That many raise the level to the highest if they can.
 _STALLED, _WHOLE_LEAP = 20, 10
 
+_FORCING = (
+    0.5  # of the residual, that a leap on a short basis may leave unexplained, as in inexact Newton
+)
+_BURST = 256  # true cycles, which cost about as much as a Krylov basis that runs out
+
 
 class _Leaping(NamedTuple):
     base: Point
@@ -44,6 +49,7 @@ class _Leaping(NamedTuple):
     turns: Array
     is_fixed: Array
     is_over: Array
+    has_tried_zeros: Array
     elapsed: Array
     firings: Array
 
@@ -85,8 +91,14 @@ def extrapolate(map: Map, start: Cycle, most: Array | int, firings: Array) -> Ap
         has_vanished = map.magnitudes(last) <= lost
         onward = _onward(map, base, x + leap, is_whole, first_sizes)
         aim = jnp.where(is_last, jnp.where(has_vanished, 0, last), onward)
-        is_plain = (now.level == 0) & ~is_last
-        aim = jnp.where(is_plain, base.cycle.end, map.admit(aim, base.cycle))
+        has_faded = _has_faded(map, x, first_sizes) & local.is_short & ~now.has_tried_zeros
+        is_futile = local.is_short & now.is_built & (2.0**now.level < _BURST) & ~is_last
+        is_plain = ((now.level == 0) | has_faded.any() | is_futile) & ~is_last
+        plain, burst = base.cycle.end, jnp.ones(())
+        if not linear.is_exact:
+            plain, burst = _burst(map, base.cycle, time_scale, jnp.where(is_futile, _BURST, 1))
+        plain = jnp.where(has_faded, 0, plain)
+        aim = jnp.where(is_plain, plain, map.admit(aim, base.cycle))
         relative = jnp.where(is_first, 1, jnp.abs(residual / map.units(base.cycle, x)).max())
         point = linear.visit(map, aim, time_scale, relative)
 
@@ -112,7 +124,10 @@ def extrapolate(map: Map, start: Cycle, most: Array | int, firings: Array) -> Ap
         level = jnp.where(is_blocked, jnp.log2(jnp.maximum(clear, 1)).astype(int), level)
 
         gain = jnp.maximum(jnp.sqrt((total[:, 0] ** 2).sum()), 1)
-        is_still = (left <= allowed).all() | (~is_accepted & (jnp.abs(residual) <= allowed).all())
+        # Each point goes by its own tolerance, and one that was not reached counts for nothing.
+        is_still = jnp.where(
+            is_accepted, left <= linear.tolerance(map, point), jnp.abs(residual) <= allowed
+        ).all()
         stalls = jnp.where(is_still, now.stalls + jnp.where(is_whole, _WHOLE_LEAP, 1), 0)
         is_fixed = is_last
         if not linear.is_exact:  # where one more visit would cost a basis and an exact cycle
@@ -121,6 +136,7 @@ def extrapolate(map: Map, start: Cycle, most: Array | int, firings: Array) -> Ap
                 ~is_first & is_accepted & is_whole & (is_kept & (gain * left <= allowed)).all()
             )
         covered = jnp.where(is_accepted & ~is_first & ~is_last, whole_way, 0)
+        covered = jnp.where(is_plain & ~is_first, burst, covered)
         elapsed = now.elapsed + covered * base.cycle.duration
         firings = now.firings + covered * base.cycle.counts
         base = choose(is_accepted, point, base)
@@ -138,6 +154,7 @@ def extrapolate(map: Map, start: Cycle, most: Array | int, firings: Array) -> Ap
             turns=now.turns + 1,
             is_fixed=is_fixed,
             is_over=is_over,
+            has_tried_zeros=now.has_tried_zeros | has_faded.any(),
             elapsed=elapsed,
             firings=firings,
         )
@@ -147,7 +164,9 @@ def extrapolate(map: Map, start: Cycle, most: Array | int, firings: Array) -> Ap
     is_over = ~start.is_fine | is_huge(start.end)
     local = linear.unbuilt(unvisited)
     gain, elapsed, firings = jnp.ones(()), jnp.zeros(()), firings.astype(float)
-    first = _Leaping(unvisited, local, no, none, gain, none, none, no, is_over, elapsed, firings)
+    first = _Leaping(
+        unvisited, local, no, none, gain, none, none, no, is_over, no, elapsed, firings
+    )
     end = lax.while_loop(lambda now: ~now.is_over & (now.turns < most), step, first)
 
     has_travelled = (
@@ -166,6 +185,30 @@ def _goes_nowhere(map: Map, point: Point, local: Local, closes: Array, is_long: 
     """In a family of solutions leaps would only follow the solver's error. A drift has no end."""
     creeps = judge.is_creeping(map, point, local).any()
     return judge.neutral_values(map, local).one & jnp.where(creeps, is_long, closes)
+
+
+def _burst(map: Map, first: Cycle, time_scale: Array, most: Array) -> tuple[Array, Array]:
+    """Where true cycles lead while they fire as the first did, and how many they were."""
+
+    def onward(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, count, _ = state
+        cycle = map.cycle(x, time_scale)
+        is_alike = cycle.is_fine & (cycle.counts == first.counts).all() & ~is_huge(cycle.end)
+        return jnp.where(is_alike, cycle.end, x), count + is_alike, is_alike
+
+    going = lambda state: state[2] & (state[1] < most)
+    return lax.while_loop(going, onward, (first.end, jnp.ones(()), jnp.array(True)))[:2]
+
+
+def _has_faded(map: Map, x: Array, first_sizes: Array) -> Array:
+    """The entries that are dying out together, once all have fallen by twelve digits.
+
+    A basis that is too short for a stock's many ages never aims at 0 itself. If the stock would
+    grow from there after all, the search's last look at the multipliers says so.
+    """
+    sizes = map.magnitudes(x)
+    is_dying = (sizes <= VANISHING * first_sizes) & (sizes > 0)
+    return is_dying & (~is_dying | (sizes <= VANISHING**2 * first_sizes)).all()
 
 
 def _onward(map: Map, base: Point, aim: Array, is_whole: Array, first_sizes: Array) -> Array:
@@ -189,4 +232,9 @@ def _bend(map: Map, base: Point, local: Local, point: Point, total: Array, allow
     size = map.magnitudes(base.x) + map.magnitudes(point.x) + allowed
     length = jnp.maximum((jnp.abs(leap) / size).max(), 1e-30)
     excess = jnp.maximum(effect - local.noise(total, base, allowed) - allowed, 0)
-    return jnp.where(jnp.isfinite(effect).all(), (excess / size).max() / length, jnp.inf)
+    # A basis that ran out may hold a growth that the map has not, and would vouch for it itself.
+    norm = lambda move: jnp.sqrt(((move / map.units(base.cycle, base.x)) ** 2).sum())
+    left_out = local.apply(jnp.zeros_like(total), point.cycle.end - point.x)
+    is_unexplained = local.is_short & (norm(left_out) > _FORCING * norm(base.cycle.end - base.x))
+    is_known = jnp.isfinite(effect).all() & ~is_unexplained
+    return jnp.where(is_known, (excess / size).max() / length, jnp.inf)

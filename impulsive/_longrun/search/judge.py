@@ -19,6 +19,7 @@ from impulsive._longrun.maps.clock import Periodicity
 from impulsive._longrun.maps.cycle import Cycle, Point, Verdict, is_huge, rounding
 from impulsive._longrun.maps.flow import is_moving
 from impulsive._longrun.maps.rest import RestMap
+from impulsive._longrun.results import FELL_TO_ZERO, NO_MEAN
 from impulsive._longrun.search.totals import content_of
 from impulsive._longrun.search.transient import Transient
 
@@ -116,6 +117,17 @@ def of_the_count(map: Map, verdict: Verdict, firings: Array) -> Verdict:
 def is_stable(leading: Leading) -> Array:
     """A neutral value is not, and is excused only by holding a total that was proved."""
     return leading.growth < -leading.error
+
+
+def remark_on(map: Map, cycle: Cycle, repels: Array, has_mean: Array) -> Array:
+    """What must be said of a success, as a key of `results`' remarks; or 0.
+
+    No path tends to a state that `repels`. If it has lost a component there, a step put it on 0.
+    """
+    is_absent, y0 = (cycle.low == 0) & (cycle.high == 0), map.inputs.y0
+    # One that was absent from the start may be the one that would grow.
+    has_fallen = repels & is_absent.any() & ~(is_absent & (y0 == 0)).any() & (not map.is_flow)
+    return jnp.where(has_fallen, FELL_TO_ZERO, jnp.where(has_mean, 0, NO_MEAN))
 
 
 class Neutral(NamedTuple):

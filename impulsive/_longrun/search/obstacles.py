@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from impulsive._integrate import choose
 from impulsive._longrun.linear.arnoldi import ROUGH_RTOL
+from impulsive._longrun.linear.choice import linearisation_of
 from impulsive._longrun.linear.interface import Local
 from impulsive._longrun.maps.base import Map
 from impulsive._longrun.maps.cycle import Point
@@ -89,13 +90,24 @@ def clear_cycles(map: Map, leap: Leap, placed: Callable[[Array], Array], scale: 
     is_counted = jnp.array(map.model.terminal, int) > 1
     last = _Stop(landing.x, count, itinerary(map, landing))
 
-    def is_surprising(point: Point) -> Array:
-        foreseen = leap.foreseen(point.x)
+    def strays(point: Point, foreseen: Array) -> Array:
         miss, left = point.cycle.end - point.x - foreseen, effect(foreseen)
         miss = jnp.where(jnp.abs(miss) <= rough.tolerance(point.cycle, point.x), 0, miss)
         limit = _SURPRISE * left + _OF_THE_LARGEST * (left / sizes).max() * sizes + excused
+        return ~(effect(miss) <= limit).all()
+
+    def is_surprising(point: Point) -> Array:
+        def by_a_true_product() -> Array:
+            """What a Krylov basis leaves out is no obstacle."""
+            way = point.x - base.x
+            image = rough.pushed(base.x, leap.time_scale, way)[1]
+            return strays(point, (base.cycle.end - base.x) + (image - way))
+
+        has_strayed = strays(point, leap.foreseen(point.x))
+        if not linearisation_of(map).is_exact:
+            has_strayed = lax.cond(has_strayed, by_a_true_product, lambda: has_strayed)
         miscounts = ((point.cycle.counts != base.cycle.counts) & is_counted).any()
-        return ~(point.cycle.is_fine & (effect(miss) <= limit).all()) | miscounts
+        return ~point.cycle.is_fine | has_strayed | miscounts
 
     def spacing(x: Array) -> Array:
         """Finer as a stock falls, but not so that the way to 0 has no end."""

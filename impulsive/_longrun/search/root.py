@@ -17,7 +17,7 @@ from impulsive._integrate import KEPT_SPECS, Inputs, Settings, SolveSpec, choose
 from impulsive._longrun.linear.choice import choice_for
 from impulsive._longrun.linear.dense import monodromy
 from impulsive._longrun.maps.base import Map
-from impulsive._longrun.maps.clock import Periodicity
+from impulsive._longrun.maps.clock import Periodicity, payoffs_repeat
 from impulsive._longrun.maps.cycle import Verdict
 from impulsive._longrun.maps.delay import Mesh, forgetful
 from impulsive._longrun.maps.periods import Kind, first_map
@@ -30,7 +30,7 @@ from impulsive._longrun.search.find import (
     has_no_return,
     in_turn,
 )
-from impulsive._longrun.search.judge import is_stable
+from impulsive._longrun.search.judge import is_stable, remark_on
 from impulsive._longrun.search.totals import Totals
 
 _UNSETTLED = Status.NOT_SETTLED, Status.NOT_CONVERGED, Status.DRIFTING
@@ -83,6 +83,7 @@ class Search(NamedTuple):
     matrix: Array | None  # whose eigenvalues are reported
     totals: Array  # how many
     slides: Array
+    remark: Array
 
     def wants_care(self) -> Array:
         """Whether a conserved total, or a path followed more closely, might change the verdict."""
@@ -94,7 +95,7 @@ class Search(NamedTuple):
         """The verdict, with the detail of a success that cannot be vouched for."""
         xp: Any = np if is_plain(self.verdict) else jnp
         is_unproved = self.is_neutral & (not choice_for(size, False).can_prove_totals)
-        remark = xp.where(self.is_sure, xp.where(is_unproved, UNPROVED, 0), IN_DOUBT)
+        remark = xp.where(self.is_sure, xp.where(is_unproved, UNPROVED, self.remark), IN_DOUBT)
         return self.verdict._replace(
             detail=xp.where(self.verdict.status < 0, self.verdict.detail, remark)
         )
@@ -189,6 +190,9 @@ def _attempt(first: Map, periodicity: Periodicity, settle: bool, is_careful: Any
     x, outputs, jacobian = choose(
         verdict.status < 0, jax.tree.map(lambda _: jnp.nan, values), values
     )
+    has_mean = payoffs_repeat(map, cycle)
+    outputs = outputs.at[-1].multiply(jnp.where(has_mean, 1, jnp.nan))
+    repels = (leading.growth > leading.error) & settle
     root = Root(
         x=x,
         outputs=outputs,
@@ -217,4 +221,5 @@ def _attempt(first: Map, periodicity: Periodicity, settle: bool, is_careful: Any
         matrix=matrix,
         totals=totals.is_pivot.sum() if totals else none,
         slides=rest.slide_count if rest else none,
+        remark=remark_on(map, cycle, repels, has_mean),
     )

@@ -17,10 +17,12 @@ from impulsive._core.status import A_FLOW, Status
 from impulsive._integrate import choose
 from impulsive._longrun.linear.choice import linearisation_of
 from impulsive._longrun.maps.base import Map
-from impulsive._longrun.maps.clock import Periodicity
+from impulsive._longrun.maps.clock import Periodicity, payoffs_repeat
 from impulsive._longrun.maps.cycle import Cycle, Point, Verdict, is_huge
-from impulsive._longrun.maps.periods import periodicity_along, shifted
+from impulsive._longrun.maps.periods import longest_beat, periodicity_along, shifted
+from impulsive._longrun.results import MEAN_IN_DOUBT, SLOW_BEAT
 from impulsive._longrun.search import judge
+from impulsive._longrun.search.averages import Window
 from impulsive._longrun.search.extrapolation import extrapolate
 from impulsive._longrun.search.find import first_cycle, on_its_own_mesh
 from impulsive._longrun.search.transient import Transient, extent_of, wider
@@ -42,6 +44,10 @@ _STEADY, _STEADY_BLOCKS = 1e-4, 8  # a range that grows so evenly, for so long, 
 # to the first share to stop early, and to the second in the end. By then a disturbance that decays
 # at all must have shrunk by this much, in logs.
 _AGREES, _MAY_DIFFER, _FORGOTTEN = 1e-6, 1e-3, 15.0
+_IN_CHAOS = (
+    0.02  # the standard error of a mean payoff, as a share; a tenth would take 100 times as long
+)
+_BEATS = 4  # in a window, for its weights to average over them
 
 
 class Samples(NamedTuple):
@@ -60,24 +66,27 @@ class _Tally(NamedTuple):
     growth: Array
     time: Array
     payoff: Array
-    squares: Array  # of (growth, time) in each run, times itself
+    squares: Array  # of (growth, time, payoff) in each run, times itself
 
     @classmethod
     def empty(cls) -> "_Tally":
         zero = jnp.zeros(())
-        return cls(zero, zero, zero, jnp.zeros((2, 2)))
+        return cls(zero, zero, zero, jnp.zeros((3, 3)))
+
+    def error(self, place: int) -> Array:
+        """The standard error of the sum in that place, per unit of time."""
+        rate, squares = self[place] / self.time, self.squares
+        scatter = squares[place, place] - 2 * rate * squares[place, 1] + rate**2 * squares[1, 1]
+        return jnp.sqrt(jnp.maximum(scatter, 0)) / self.time
+
+    @property
+    def is_chaotic(self) -> Array:
+        return self.growth > _GROWN
 
     def is_enough(self, blocks: Array) -> Array:
-        rate = self.growth / self.time
-        (gg, gt), (_, tt) = self.squares
-        error = jnp.sqrt(jnp.maximum(gg - 2 * rate * gt + rate**2 * tt, 0)) / self.time
+        rate, error = self.growth / self.time, self.error(0)
         has_sign = (error <= _SHARE * jnp.abs(rate)) | (blocks >= _BLOCKS_FOR_SIGN)
         return (blocks >= _FEWEST_BLOCKS) & (((error <= _ERROR) & has_sign) | ~jnp.isfinite(rate))
-
-    def agrees_with(self, earlier: "_Tally", share: float) -> Array:
-        now, then = self.payoff / self.time, earlier.payoff / earlier.time
-        is_remembered = (self.growth < -_GROWN) & (self.growth > -_FORGOTTEN)
-        return (jnp.abs(now - then) <= share * jnp.abs(now)) & ~is_remembered
 
 
 class _Reach(NamedTuple):
@@ -105,7 +114,8 @@ class _Run(NamedTuple):
     number: Array  # of the next cycle
     tangent: Array
     tally: _Tally
-    earlier: _Tally  # with no period: the tally before the last doubling of the blocks
+    window: Window  # since the last doubling of the blocks
+    earlier: Window
     blocks: Array
     cycles: Array  # once a cycle is found
     reach: _Reach
@@ -130,6 +140,21 @@ class _Run(NamedTuple):
     def has_doubled(self) -> Array:
         return (self.blocks & (self.blocks - 1)) == 0
 
+    def has_settled(self, share: float) -> Array:
+        """With no period: whether the mean is steady to that share, and the start forgotten."""
+        is_remembered = (self.tally.growth < -_GROWN) & (self.tally.growth > -_FORGOTTEN)
+        return self.window.agrees_with(self.earlier, share) & ~is_remembered
+
+    def knows_its_mean(self, map: Map) -> Array:
+        window, last = self.window, self.path.cycle
+        # What dies out beside the rest never comes back, but is soon lost in its earlier range.
+        allowed = map.state(map.no_tighter_than(_ROUGH_RTOL).tolerance(last, last.end))
+        allowed += _ROUGH_RTOL**2 * (self.reach.high - self.reach.low)
+        is_sampled = self.tally.is_chaotic & (self.tally.error(2) <= _IN_CHAOS * window.size)
+        is_sampled &= window.agrees_with(self.earlier, 3 * _IN_CHAOS)
+        agrees = is_sampled | window.agrees_with(self.earlier, _MAY_DIFFER)
+        return self.has_doubled & agrees & window.returns_to(self.earlier, allowed)
+
 
 class _Sampler(NamedTuple):
     map: Map
@@ -145,6 +170,10 @@ class _Sampler(NamedTuple):
         periods = number * jnp.round((map.inputs.t1 - map.inputs.t0) / period)
         return shifted(map, jnp.where(self.has_no_period, periods * period, 0))
 
+    def has_met_all_phases(self, blocks: Array) -> Array:
+        """Of schedules whose periods all but fit. Until then their beat looks like a drift."""
+        return _BEATS * longest_beat(self.map) <= blocks * _BLOCK / 2
+
 
 def sampled(map: Map, periodicity: Periodicity, count: int, may_have_no_period: bool) -> Samples:
     has_no_period: Any = False
@@ -152,7 +181,8 @@ def sampled(map: Map, periodicity: Periodicity, count: int, may_have_no_period: 
         is_of_the_clock = (periodicity.culprit == -1) | (periodicity.culprit == A_FLOW)
         has_no_period = ~periodicity.repeats & is_of_the_clock
     sampler = _Sampler(map, has_no_period)
-    y0 = jnp.where(periodicity.repeats | has_no_period, map.inputs.y0, jnp.nan)
+    is_too_slow = has_no_period & ~sampler.has_met_all_phases(jnp.array(_MOST_BLOCKS))
+    y0 = jnp.where((periodicity.repeats | has_no_period) & ~is_too_slow, map.inputs.y0, jnp.nan)
     run = lax.while_loop(partial(_goes_on, sampler), partial(_block, sampler), _first_run(map, y0))
 
     last = run.path.cycle
@@ -160,7 +190,7 @@ def sampled(map: Map, periodicity: Periodicity, count: int, may_have_no_period: 
     verdict = judge.of_the_path(map, Point(last.end, last), run.path)
     drifts = (cycles == 0) & run.spreads_for_ever
     verdict = verdict.unless(drifts, Status.DRIFTING, jnp.argmax(run.reach.widenings))
-    is_known = run.tally.agrees_with(run.earlier, _MAY_DIFFER) | (run.tally.growth > _GROWN)
+    is_known = run.has_settled(_MAY_DIFFER) | run.tally.is_chaotic
     verdict = verdict.unless(has_no_period & ~is_known, Status.NOT_SETTLED, A_FLOW)
 
     repeated = replace(map.on(last.mesh), repeats=cycles)
@@ -169,25 +199,35 @@ def sampled(map: Map, periodicity: Periodicity, count: int, may_have_no_period: 
     verdict = verdict.overruled(
         ~(periodicity.repeats | has_no_period), Status.NOT_PERIODIC, periodicity.culprit
     )
+    verdict = verdict.overruled(is_too_slow, Status.NOT_PERIODIC, SLOW_BEAT)
     log_radius = lambda: linearisation_of(map).log_radius(repeated, point)
     exact = lax.cond(cycles > 0, log_radius, lambda: 0.0), point.cycle.duration, point.cycle.payoff
     growth, time, payoff = choose(cycles > 0, exact, tuple(run.tally[:3]))
+    mean = jnp.where((cycles > 0) | run.tally.is_chaotic, payoff / time, run.window.mean)
 
     failed = verdict.status < 0
     ys = _states(sampler, run, jnp.where(failed, 1, jnp.where(cycles > 0, cycles, count)), count)
-    ys, growth, payoff = choose(failed, (jnp.nan,) * 3, (ys, growth, payoff))
+    ys, growth, mean = choose(failed, (jnp.nan,) * 3, (ys, growth, mean))
     extent = choose(cycles > 0, point.cycle, last)
     has_died = (extent.low == 0) & (extent.high == 0) & ((y0 != 0) | (run.path.widest.swing > 0))
     is_short = run.is_short & (cycles == 0) & (growth < 0)
+    has_mean = has_no_period | payoffs_repeat(map, extent)
+    remark = judge.remark_on(map, extent, (cycles > 0) & (growth > 0), has_mean)
+    is_in_doubt = (remark == 0) & (cycles == 0) & _pays(map) & ~run.knows_its_mean(map)
+    remark = jnp.where(is_in_doubt, MEAN_IN_DOUBT, remark)
     return Samples(
-        ys,
-        jnp.where(failed, 0, cycles),
-        growth / time,
-        payoff / time,
-        has_died & ~failed,
-        verdict,
-        is_short,
+        ys=ys,
+        cycles=jnp.where(failed, 0, cycles),
+        lyapunov=growth / time,
+        mean_payoff=jnp.where(has_mean, mean, jnp.nan),
+        has_died=has_died & ~failed,
+        verdict=verdict._replace(detail=jnp.where(failed, verdict.detail, remark)),
+        is_short=is_short,
     )
+
+
+def _pays(map: Map) -> bool:
+    return map.model.payoff_rate is not None or any(map.model.payoffs)
 
 
 def _first_run(map: Map, y0: Array) -> _Run:
@@ -199,18 +239,21 @@ def _first_run(map: Map, y0: Array) -> _Run:
         jnp.nan_to_num((first.duration - map.inputs.t0) / start.time_scale, posinf=0)
     )
     reach = _Reach(*[jnp.zeros_like(y0)] * 3, *[jnp.zeros(len(y0), int)] * 2)
-    return _Run(
-        path, number, start.end, _Tally.empty(), _Tally.empty(), none, none, reach, jnp.array(False)
-    )
+    window, no = Window.empty(y0), jnp.array(False)
+    return _Run(path, number, start.end, _Tally.empty(), window, window, none, none, reach, no)
 
 
 def _goes_on(sampler: _Sampler, run: _Run) -> Array:
     is_known = run.tally.is_enough(run.blocks)
+    if _pays(sampler.map):
+        is_known &= run.knows_its_mean(sampler.map)
     if sampler.has_no_period is not False:
         # A model that reads the time may have anything in store, so it is followed to the end.
-        is_steady = run.has_doubled & run.tally.agrees_with(run.earlier, _AGREES)
+        is_steady = run.has_doubled & run.has_settled(_AGREES)
         is_known &= ~sampler.has_no_period | (is_steady & sampler.map.model.is_timeless)
     is_known = jnp.where(run.is_spreading, run.spreads_for_ever, is_known)
+    if sampler.has_no_period is not False:
+        is_known &= ~sampler.has_no_period | sampler.has_met_all_phases(run.blocks)
     return run.is_going & (run.cycles == 0) & (run.blocks < _MOST_BLOCKS) & ~is_known
 
 
@@ -220,36 +263,44 @@ def _block(sampler: _Sampler, run: _Run) -> _Run:
     run = run._replace(
         tangent=jnp.where(run.blocks <= _TRANSIENT_BLOCKS, probe / abs(probe).max(), run.tangent)
     )
-    if sampler.has_no_period is not False:
-        restarted = run._replace(tally=_Tally.empty(), earlier=run.tally)
-        run = choose(sampler.has_no_period & run.has_doubled, restarted, run)
+    renewed = Window.empty(run.window.low), run.window
+    window, earlier = choose(run.has_doubled, renewed, (run.window, run.earlier))
+    tally = choose(run.has_doubled & sampler.has_no_period, _Tally.empty(), run.tally)
+    run = run._replace(window=window, earlier=earlier, tally=tally)
 
-    def one_run(run: _Run, _: None) -> tuple[_Run, Array]:
-        run, (sums, marks) = lax.scan(
+    def one_run(run: _Run, _: None) -> tuple[_Run, tuple[Array, Array]]:
+        run, (each, marks) = lax.scan(
             lambda run, _: _one_cycle(sampler, run, counts), run, None, _COMPARED
         )
-        growth, time, payoff = sums = sums.sum(0)
-        more = _Tally(growth, time, payoff, sums[:2, None] * sums[None, :2])
-        return run._replace(
-            tally=choose(counts, jax.tree.map(jnp.add, run.tally, more), run.tally)
-        ), marks
+        growth, time, payoff = sums = each.sum(0)
+        more = _Tally(growth, time, payoff, sums[:, None] * sums[None])
+        tally = choose(counts, jax.tree.map(jnp.add, run.tally, more), run.tally)
+        return run._replace(tally=tally), (each, marks)
 
     before = run.tally.growth
-    run, marks = lax.scan(one_run, run, None, _BLOCK // _COMPARED)
+    run, (each, marks) = lax.scan(one_run, run, None, _BLOCK // _COMPARED)
     marks, last, rough = marks.reshape(_BLOCK, -1), run.path.cycle, map.no_tighter_than(_ROUGH_RTOL)
     length, gap = _likeliest_length(marks, 10 * _tolerance(rough, last, jnp.abs(marks).max(0)))
     allowed = _BLOCK * map.state(rough.tolerance(last, last.end))
+    _, durations, payoffs = each.reshape(_BLOCK, -1).T
     run = run._replace(
-        reach=run.reach.after(marks[:, :-1], run.blocks - _TRANSIENT_BLOCKS, allowed)
+        reach=run.reach.after(marks[:, :-1], run.blocks - _TRANSIENT_BLOCKS, allowed),
+        window=run.window.after(_places(run.blocks), durations, payoffs, marks[:, :-1]),
     )
     # Chaos in thin bands nearly repeats, so leaps are tried ever more rarely, and not on growth.
     is_worth_it = last.is_fine & (run.has_doubled | (gap == 0)) & (gap <= _NEARLY_REPEATS)
     is_worth_it &= ~(run.tally.growth - before > _GROWN) & ~jnp.asarray(sampler.has_no_period)
     # Leaps on a long cycle cost many blocks, so they wait until no growth at all has been seen.
-    is_calm = counts & ~(run.tally.growth > _GROWN)
+    is_calm = counts & ~run.tally.is_chaotic
     is_worth_it &= (length <= _SHORT_CYCLE) | (gap <= _ALL_BUT_REPEATS) | is_calm
     run = run._replace(blocks=run.blocks + 1)
     return lax.cond(is_worth_it, partial(_leap, map, length), lambda run: run, run)
+
+
+def _places(blocks: Array) -> Array:
+    """Of the next block's cycles, in a window that runs from one power of 2 to the next."""
+    start = 2 ** jnp.floor(jnp.log2(jnp.maximum(blocks, 1) + 0.5))
+    return (jnp.maximum(blocks, 1) + (jnp.arange(_BLOCK) + 0.5) / _BLOCK) / start - 1
 
 
 def _one_cycle(sampler: _Sampler, run: _Run, counts: Array) -> tuple[_Run, tuple[Array, Array]]:
