@@ -36,6 +36,7 @@ with _uncollected():
     from impulsive._policy.fitting.fit import fit
     from impulsive._policy.fitting.result import Fit
     from impulsive._policy.fitting.state_space.fit import fit_state_space
+    from impulsive._policy.invasion.rate import invasion_rate
     from impulsive._policy.plans.best import best_plan
     from impulsive._policy.plans.plan import Plan
     from impulsive._policy.rules.best import best_rule
@@ -76,6 +77,7 @@ __all__ = [
     "equilibrium",
     "fit",
     "fit_state_space",
+    "invasion_rate",
     "maximize",
     "minimize",
     "past",

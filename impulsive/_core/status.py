@@ -205,9 +205,9 @@ _MESSAGES = {
         "take the abs of the result."
     ),
     Status.ON_A_BOUND: (
-        "This derivative would be biased, so it is refused: at t = {t} a rate or a chance of {jump} "
-        "is on its bound, and the derivative would make possible what no run does. Take it a "
-        "little way inside the bound, or take the difference of two ensembles with one seed."
+        "This derivative would be biased, so it is refused: at t = {t} a rate or a chance of "
+        "{jump} is on its bound, and the derivative would make possible what no run does. Take it "
+        "a little way inside the bound, or take the difference of two ensembles with one seed."
     ),
     Status.LEAPS_A_DIVIDE: (
         "This derivative would be biased, so it is refused: at t = {t} {jump} leaps over a switch "

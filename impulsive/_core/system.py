@@ -174,6 +174,7 @@ class System:
     noise: Callable[..., Any] | None = None
     _history: Callable[..., Any] | None = None  # in the copy that a solve makes
     _rule: Any = None  # if one of its jumps is `Deciding`
+    _tallies: int = 0  # components at the end that keep accounts, and set no step under noise
     _fixed: _Fixed
     _leaves: tuple[Any, ...]
 

@@ -4,7 +4,6 @@ Values that are traced are checked in the compiled code, and end in a status.
 """
 
 import math
-from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -89,12 +88,11 @@ def start_of(y0: PyTree) -> tuple[Argument, Layout]:
     return flat, layout
 
 
-def with_a_choice(flat: Argument, layout: Layout, atol: Any) -> tuple[Argument, Layout, Any]:
-    """One more component, in which a rule holds its last choice."""
-    longer = lambda x, last: (jnp if is_traced(x) else np).append(x, np.array(last, real()))
-    if atol is not None and not (is_numeric(atol) and np.ndim(atol) == 0):
-        atol = float(np.min(np.asarray(_tolerances_of(0.0, atol, layout)[1])))
-    return longer(flat, 0), replace(layout, unseen=1), atol
+def least_tolerance(atol: Any, layout: Layout) -> Any:
+    """One number in place of an `atol` that is laid out as the state."""
+    if atol is None or (is_numeric(atol) and np.ndim(atol) == 0):
+        return atol
+    return float(np.min(np.asarray(_tolerances_of(0.0, atol, layout)[1])))
 
 
 def t_eval_of(t_eval: Any, t0: Argument, t1: Argument, size: int) -> Argument | None:

@@ -12,7 +12,7 @@ from impulsive._core.failures import conclude, note_single_run
 from impulsive._core.needs import Need, is_granted
 from impulsive._core.solution import Solution, check_side
 from impulsive._core.system import System, check_system
-from impulsive._integrate import backward, checks, timetables
+from impulsive._integrate import backward, checks, held_choices, timetables
 from impulsive._integrate.chance import refusals, seeds
 from impulsive._integrate.past import histories
 from impulsive._integrate.problem import Inputs, Seed, Settings, SolveSpec
@@ -143,6 +143,8 @@ def solve(
         solution = with_what_it_needs(compute, False, spec, inputs, settings)
         if settings.seed is not None and not isinstance(seed, Seed):
             solution._stats["seed"] = seed
+        if system._rule is not None:
+            held_choices.note_end(system, solution)
     else:
         checks.check_saved(max_events or 0, 2 + 2 * len(inputs.y0), "max_events")
         traced = partial(solve_traced, dense=dense)
@@ -191,7 +193,8 @@ def prepare(
     t0, t1 = checks.span_of(t_span, system)
     flat, layout = checks.start_of(y0)
     if system._rule is not None:
-        flat, layout, atol = checks.with_a_choice(flat, layout, atol)
+        atol = checks.least_tolerance(atol, layout)
+        flat, layout = held_choices.with_a_choice(system, t0, flat, layout, jump_at_t0)
     times = checks.t_eval_of(t_eval, t0, t1, layout.size)
     is_watched = granted is not None or _ends_plainly((system._leaves, flat, t0, t1))
     turns = solver is None and (granted or (not is_watched and layout.size >= _OFTEN_STIFF))

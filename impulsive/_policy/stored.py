@@ -2,6 +2,7 @@
 
 PRIVATE = {
     "Box": "_policy.box.Box",
+    "Elasticities": "_policy.elasticities.Elasticities",
     "Errors": "_policy.fitting.errors.Errors",
     "Following": "_policy.plans.following.Following",
     "Free": "_policy.box.Free",

@@ -65,6 +65,7 @@ class Model:
     noises: int  # how many independent ones there are
     history: Traced | None
     lags: Lags | None
+    tallies: int = 0  # as a `System` has them
     history_capacity: int = 0  # rows; if there are any, the last values are a `View` of the past
     written: Any = None  # the model that it was made from, whose functions cannot be run
     is_reversible: bool = False  # whether the last value is -1 or +1, the direction of time

@@ -23,15 +23,14 @@ from impulsive._tracing.sites import KINKS
 
 RANDOM, MOVED = 1, 2
 _SMOOTH = frozenset(
-    """acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e cbrt cos cosh cumlogsumexp
-    cumprod cumsum digamma div dot_general erf erf_inv erfc exp exp2 expm1 igamma igammac integer_pow
-    lgamma log log1p logistic mul neg polygamma pow reduce_prod reduce_sum reduce_window_sum
-    regularized_incomplete_beta rsqrt sin sinh sqrt square sub tan tanh zeta conv_general_dilated fft
-    cholesky triangular_solve complex real imag conj
-    broadcast_in_dim concatenate convert_element_type copy device_put dynamic_slice
-    dynamic_update_slice gather optimization_barrier pad reshape rev scatter scatter-add scatter-mul
-    scatter-sub select_n slice split squeeze stack tile transpose unstack name pvary reshard
-    sharding_constraint""".split()
+    """acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e cbrt cos cosh
+    cumlogsumexp cumprod cumsum digamma div dot_general erf erf_inv erfc exp exp2 expm1 igamma
+    igammac integer_pow lgamma log log1p logistic mul neg polygamma pow reduce_prod reduce_sum
+    reduce_window_sum regularized_incomplete_beta rsqrt sin sinh sqrt square sub tan tanh zeta
+    conv_general_dilated fft cholesky triangular_solve complex real imag conj broadcast_in_dim
+    concatenate convert_element_type copy device_put dynamic_slice dynamic_update_slice gather
+    optimization_barrier pad reshape rev scatter scatter-add scatter-mul scatter-sub select_n slice
+    split squeeze stack tile transpose unstack name pvary reshard sharding_constraint""".split()
 ) | {PAST}
 # These are continuous, but their slopes are not.
 _KINKED = KINKS | frozenset(
@@ -40,8 +39,8 @@ _KINKED = KINKS | frozenset(
 )
 # JAX's own functions that are smooth, though there are comparisons in them.
 _SMOOTH_CALLS = frozenset(
-    """cholesky _cholesky var _var _std _power hypot sinc softplus logaddexp nan_to_num solve inv det
-    expm norm nanmean nanvar nanstd""".split()
+    """cholesky _cholesky var _var _std _power hypot sinc softplus logaddexp nan_to_num solve inv
+    det expm norm nanmean nanvar nanstd""".split()
 ) | {OPAQUE}
 _FLAT = frozenset(["floor", "ceil", "round", "sign"])  # real, and yet they do not move
 _KINK = "If it is only a kink, write it with jnp.maximum or jnp.minimum."

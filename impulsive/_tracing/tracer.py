@@ -159,6 +159,7 @@ class Tracer:
             noises=self.found[noise].shape[-1] if noise else 0,
             history=history,
             lags=self._lags(types, noise, history),
+            tallies=system._tallies + (system._tallies and self.layout.unseen),
         )
 
     def _lags(self, types: Any, *pastless: Traced | None) -> Lags | None:

@@ -29,20 +29,21 @@ def rule(
         raise ValueError(f"The rule makes several choices. Pass one of: {', '.join(names)}.")
     if (choice := choice or names[0]) not in names:
         raise ValueError(unknown_name(choice, names, "choice"))
-    held = [axis[len(axis) // 2] if at is None else at for axis in states.axes[2:]]
-    points = np.stack(np.broadcast_arrays(*np.meshgrid(*states.axes[:2]), *held), -1)
+    axes = [axis[states.are_given(i)] for i, axis in enumerate(states.axes)]
+    held = [axis[len(axis) // 2] if at is None else at for axis in axes[2:]]
+    points = np.stack(np.broadcast_arrays(*np.meshgrid(*axes[:2]), *held), -1)
     ys, labels = states.layout.unflatten(points), states.layout.columns("y")
     values = rule.value(ys, k) if choice == "value" else rule(ys, k)[choice]
     if np.ndim(values) > points.ndim - 1:
         raise ValueError(f"{choice} is an array. Draw its entries from rule.to_dataframe().")
     ax = ax or plt.gca()
     if len(labels) == 1:
-        ax.plot(states.axes[0], values, **style)
+        ax.plot(axes[0], values, **style)
         ax.set(xlabel=labels[0], ylabel=choice)
         return ax
     where = "".join(f", at {name} = {x:.4g}" for name, x in zip(labels[2:], held, strict=True))
     ax.figure.colorbar(
-        ax.pcolormesh(*states.axes[:2], values, **style), ax=ax, label=choice + where
+        ax.pcolormesh(*axes[:2], values, **style), ax=ax, label=choice + where
     )
     ax.set(xlabel=labels[0], ylabel=labels[1])
     return ax

@@ -139,6 +139,8 @@ def _varying(
     # A component's own noise is a scale too: as the response of one that this step just resolves.
     scale = at_least(size, jnp.abs(actual)) + padded(sizes.noise) / (4 * probe.h) + rounding
     is_pushed = (size > 0) | (actual != 0)
+    if tallies := problem.model.tallies:
+        is_pushed = is_pushed.at[len(probe.y) - tallies : len(probe.y)].set(False)
     shares = jnp.where(is_pushed, _finite(jnp.abs(actual - response) / scale), 0)
     return shares.max() / probe.h, _finite(size)
 

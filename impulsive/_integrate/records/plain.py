@@ -68,7 +68,8 @@ def solve_plain(
         payoff=rows[0, PAYOFF],
         counts=np.array(stretch.counts, int),
         status=Status(reached.status),
-        _stats=stats_of(reached.steps, reached.rejected, sum(stretch.counts), reached.fallback),
+        _stats=stats_of(reached.steps, reached.rejected, sum(stretch.counts), reached.fallback)
+        | ({"held": rows[-1, NODE + layout.size - 1]} if layout.unseen else {}),
         _saved=(ts, layout.unflatten(ys[:, : layout.size])),
         _events=log.events(),
         _dense=evaluate,

@@ -98,7 +98,9 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
         problem,
         lambda source, _: source.after_step(problem, review.sources[source.name], point, accepted),
     )
-    stepped = stepped._replace(sources=sources.state).failing([*overrun, *sources.failures, *unseen])
+    stepped = stepped._replace(sources=sources.state).failing(
+        [*overrun, *sources.failures, *unseen]
+    )
     went_too_far = review.went_too_far
     evidence = diagnosis.Evidence(attempt, trial, details, doubts, accepted, rejected, went_too_far)
     stepped = diagnosis.diagnosed(problem, stepped, evidence)

@@ -40,30 +40,35 @@ def some_runs(
     return runs._replace(params={name: column[start:stop] for name, column in columns.items()})
 
 
-def of_a_mean(
+def of_a_mean(changes_in: Callable[[int, int], PyTree], values: PyTree) -> PyTree:
+    """`values` are those of all the runs. A stored ensemble's may be from other steps than ours."""
+    changes = jax.tree.map(lambda x: x[:0], values)
+    done, count = 0, len(jax.tree.leaves(values)[0])
+    while done < count:
+        stop = min(max(4 * done, _FIRST_PAIRS), count)
+        changes = jax.tree.map(
+            lambda *parts: np.concatenate(parts), changes, changes_in(done, stop)
+        )
+        done = stop
+        if jax.tree.all(jax.tree.map(_is_sharp, changes, values)):
+            break
+    return jax.tree.map(lambda change: change.mean(0), changes)
+
+
+def of_each(
     job: Job,
     system: System,
     columns: dict[str, Any],
     of_runs: Callable[[Runs], PyTree],
-    values: PyTree,
+    start: int,
+    stop: int,
 ) -> PyTree:
-    """`values` are those of all the runs. A stored ensemble's may be from other steps than ours."""
+    """For each of those runs, a number whose mean is the bias."""
     evaluator = chunks.evaluator_for(job.outcomes, system, points_of(columns, 0, 1))
-    leaves, structure = jax.tree.flatten(values)
-    changes = [leaf[:0] for leaf in leaves]
-    done, count = 0, len(leaves[0])
-    while done < count:
-        stop = min(max(4 * done, _FIRST_PAIRS), count)
-        pair = [some_runs(evaluator, columns, done, stop, flag) for flag in (False, True)]
-        if not all(runs.success.all() for runs in pair):
-            raise SolveError("Some runs fail with half the step, so their bias is not known.")
-        coarse, fine = (jax.tree.leaves(of_runs(runs)) for runs in pair)
-        new = zip(changes, coarse, fine, strict=True)
-        changes = [np.concatenate([old, _RICHARDSON * (a - b)]) for old, a, b in new]
-        done = stop
-        if all(map(_is_sharp, changes, leaves)):
-            break
-    return jax.tree.unflatten(structure, [change.mean(0) for change in changes])
+    pair = [some_runs(evaluator, columns, start, stop, flag) for flag in (False, True)]
+    if not all(runs.success.all() for runs in pair):
+        raise SolveError("Some runs fail with half the step, so their bias is not known.")
+    return jax.tree.map(lambda a, b: _RICHARDSON * (a - b), *map(of_runs, pair))
 
 
 def _is_sharp(changes: np.ndarray, values: np.ndarray) -> bool:

@@ -15,9 +15,8 @@ from impulsive._core.solution import NotKeptError, Solution
 from impulsive._core.system import System
 from impulsive._integrate import Inputs, SolveSpec, prepare, seed_of, solve
 
-RESAMPLING = (
-    2**16
-)  # from this salt on, the parameters in `draws` are drawn anew from among themselves
+# From this salt on, the parameters in `draws` are drawn anew from among themselves.
+RESAMPLING = 2**16
 _salt: ContextVar[Any] = ContextVar("salt", default=0)
 
 

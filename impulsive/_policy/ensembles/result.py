@@ -137,8 +137,7 @@ class Ensemble:
         values, _ = self._values(fn)
         if self._system.noise is None or not self.success:
             return jax.tree.map(lambda x: 0 * x.mean(0), values)
-        of_runs = partial(_plainly, partial(_as_numbers, fn, self._system))
-        return bias.of_a_mean(self._job, self._system, self._draws, of_runs, values)
+        return bias.of_a_mean(partial(self._biases, fn), values)
 
     def quantile(self, fn: Statistic, q: Any) -> PyTree:
         """The value that `fn(run)` stays under in the share `q` of runs. `q` may be a list."""
@@ -223,6 +222,10 @@ class Ensemble:
             self.success, x, np.nan
         )
         return jax.tree.map(blank, values), zero
+
+    def _biases(self, fn: Statistic, start: int, stop: int) -> PyTree:
+        of_runs = partial(_plainly, partial(_as_numbers, fn, self._system))
+        return bias.of_each(self._job, self._system, self._draws, of_runs, start, stop)
 
     def _along_each(self, fn: Callable[[PyTree, PyTree], Any]) -> np.ndarray:
         """`fn(y, p)` at each saved time of each run."""

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from impulsive._core.progress import progress_bar
 from impulsive._core.system import System, check_system, jump_label, unknown_name
 from impulsive._core.triggers import Every
 from impulsive._integrate import Inputs, Periodic, prepare
-from impulsive._policy.rules import programme
+from impulsive._policy.rules import play, programme
 from impulsive._policy.rules.grids import Choices, States
+from impulsive._policy.rules.play import Problem, Tables
 from impulsive._policy.rules.rule import Rule
 from impulsive._policy.rules.transitions import (
     Period,
@@ -32,6 +33,7 @@ _RUNS_IN_ALL, _FEWEST_RUNS, _MOST_RUNS = 2e7, 100, 2000  # by default
 # The long-run mean is the limit of a vanishing discount, which also suits a stock that can die out.
 _VANISHING = 1e-6
 _OFTEN = 0.01
+_MORE = 4  # times the runs, if they were too few
 
 
 def best_rule(
@@ -64,7 +66,8 @@ def best_rule(
     horizon : int, optional
         The number of decisions; by default there is no end.
     n : int, optional
-        Runs from each state and choice, if the system is random. All see the same draws.
+        Runs from each state and choice, if the system is random. All see the same draws. By
+        default they are as many as it takes to rank the choices, as far as the grid's size allows.
     seed : int
     progress : bool, optional
         Show a progress bar. By default one appears after a few seconds.
@@ -83,55 +86,84 @@ def best_rule(
     system.replace(**own.axes)  # which refuses values outside its ranges
     pairs = grid.size * own.size
     check_room(pairs * (64.0 + 12 * 2 ** len(grid.axes) + 4 * (horizon or 1)))
-    deciding, start, length = _decisions(system, grid, own)
+    deciding, start, length, acts_between = _decisions(system, grid, own)
     count = getattr(system.jumps[deciding].trigger, "count", None)
     horizon = horizon if count is None else min(horizon or count, count)
-    runs = n or int(np.clip(_RUNS_IN_ALL / pairs, _FEWEST_RUNS, _MOST_RUNS))
     client = options.pop("client", None)
-    period = Period(grid, own, start, length, runs if system._is_random else 1, seed, options)
-    sampler = Sampler(
-        period, one := for_one_period(system, deciding, length, float(discount)), client
-    )
-    differs, factor = sampler.first_that_differs(horizon), math.exp(-discount * length)
+    period = Period(grid.layout, own, start, length, seed, options)
+    sampler = Sampler(period, for_one_period(system, deciding, length, float(discount)), client)
+    differs = sampler.first_that_differs(grid, horizon)
     if differs is not None and horizon is None:
         raise ValueError(
             f"The period from t = {start + differs * length:g} is not like the first, so no one "
             "rule is best for ever. Give a horizon; or take out what reads the time, such as a "
             "discount in a payoff, or a schedule in another rhythm."
         )
-    values, regrets, leaving, failed = [np.zeros(grid.size)], [], [], 0
-    with progress_bar(
-        progress, rounds := 1 if differs is None else horizon or 1, "best_rule"
-    ) as show:
-        for done, k in enumerate(reversed(range(horizon or 1))):
-            if done < rounds:
-                transitions = sampler.transitions(k * (rounds > 1), partial(_after, show, done))
-                failed += _failures(period, one, transitions, k * (rounds > 1))
-            if horizon is None:
-                table = programme.for_ever(
-                    transitions, min(factor, 1 - _VANISHING * (not discount)), grid.size
-                )
-            else:
-                table = programme.worths(transitions, factor, values[-1])
-            values.append(table.max(1))
-            regrets.append(np.minimum(values[-1][:, None] - table, 1e30).astype(np.float32))
-            if k == 0 and horizon != 1:
-                leaving.append(programme.chance_of_leaving(transitions, table, own.shape, horizon))
-    notes = [
-        f"Paths leave the grid, or press on its edge, in {chance:.0%} of periods. They count as on "
-        "the edge, so the rule may be wrong. Widen states."
-        for chance in leaving
-        if chance > _OFTEN
-    ]
-    notes += [
-        f"{failed:,} pairs of a state and a choice failed to solve, and are never chosen."
-    ] * bool(failed)
+    grid = grid.sealing(sampler.holding_edges(grid))
+    is_a_mean = horizon is None and not discount
+    factor = 1 - _VANISHING if is_a_mean else math.exp(-discount * length)
+    problem = Problem(sampler, grid, factor, horizon, 1 if differs is None else horizon or 1)
+    runs = n or int(np.clip(_RUNS_IN_ALL / pairs, _FEWEST_RUNS, _MOST_RUNS))
+    may_refine = system._is_random and n is None
+    runs = runs if system._is_random else 1
+    last = None
+    while True:
+        with progress_bar(progress, problem.rounds, "best_rule") as show:
+            tables, notes = _solved(problem, runs, show)
+        review = play.reviewed(problem, tables, runs)
+        is_affordable = _MORE * runs * pairs * problem.rounds <= 2 * _RUNS_IN_ALL
+        if not (may_refine and is_affordable and review.wants_more_runs(last)):
+            break
+        runs, last = _MORE * runs, review
+    notes = notes or review.doubts(runs)  # which would only follow from those
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    scale = _VANISHING / length if horizon is None and not discount else 1
-    tables = scale * np.concatenate(values[:0:-1]), np.concatenate(regrets[::-1])
-    head = float(discount), horizon, " ".join(notes) or "Success."
-    return Rule(*head, tables[0], tables[1], grid, own, system, deciding, (start, length))
+    scale = _VANISHING / length if is_a_mean else 1
+    return Rule(
+        discount=float(discount),
+        horizon=horizon,
+        message=" ".join(notes) or "Success.",
+        _values=scale * tables.values,
+        _regrets=tables.regrets,
+        _states=grid,
+        _choices=own,
+        _system=system,
+        _deciding=deciding,
+        _schedule=(start, length),
+        _errors=scale * review.errors,
+        _acts_between_decisions=acts_between,
+    )
+
+
+def _solved(problem: Problem, runs: int, show: Any) -> tuple[Tables, list[str]]:
+    """Bellman's equation, on that many runs from each pair; and what the user should be told."""
+    sampler, grid, factor, horizon, rounds = problem
+    values, regrets, failed = [np.zeros(grid.size)], [], 0
+    for done, k in enumerate(reversed(range(horizon or 1))):
+        if done < rounds:
+            k *= rounds > 1
+            transitions = sampler.transitions(grid, k, runs, partial(_after, show, done))
+            failed += _failures(problem, transitions, k, runs)
+        if horizon is None:
+            table = programme.for_ever(transitions, factor, grid.size)
+        else:
+            table = programme.worths(transitions, factor, values[-1])
+        values.append(table.max(1))
+        regrets.append(np.minimum(values[-1][:, None] - table, 1e30).astype(np.float32))
+    notes = []
+    shape = sampler.period.choices.shape
+    leaving = 0 if horizon == 1 else programme.chance_of_leaving(transitions, table, shape, horizon)
+    if leaving > _OFTEN:
+        notes.append(
+            f"Paths leave the grid, or press on its edge, in {leaving:.0%} of periods. They count "
+            "as on the edge, so the rule may be wrong. Widen states."
+        )
+    if failed:
+        notes.append(
+            f"{failed:,} pairs of a state and a choice failed to solve, and are never chosen."
+        )
+    moves = transitions.rows(np.arange(grid.size) * table.shape[1] + table.argmax(1))
+    return Tables(np.concatenate(values[:0:-1]), np.concatenate(regrets[::-1]), moves), notes
 
 
 def _after(show: Any, done: int, share: float) -> None:
@@ -149,8 +181,14 @@ def _check_numbers(discount: Any, horizon: Any, n: Any, options: dict[str, Any])
             raise ValueError(f"{name} must be a whole number, 1 or more, or None, not {value!r}.")
 
 
-def _decisions(system: System, states: States, choices: Choices) -> tuple[int, float, float]:
-    """The jump at which they are made, the time of the first, and the period."""
+class _Decisions(NamedTuple):
+    jump: int
+    start: float
+    length: float
+    act_between: bool  # whether anything but that jump reads the choices
+
+
+def _decisions(system: System, states: States, choices: Choices) -> _Decisions:
     regular = [i for i, jump in enumerate(system.jumps) if isinstance(jump.trigger, Every)]
     if not regular:
         raise ValueError(
@@ -197,7 +235,10 @@ def _decisions(system: System, states: States, choices: Choices) -> tuple[int, f
             "harvest, and give it an earlier time, such as Every(1, start=0.5).",
             stacklevel=3,
         )
-    return deciding, start, length
+    at_once = model.effects[deciding], model.payoffs[deciding], model.draws[deciding]
+    others = [slots for f, (_, slots) in model.jaxprs.items() if f not in at_once]
+    is_read = any(slot and chosen[slot[0]] for slots in others for slot in slots)
+    return _Decisions(deciding, start, length, is_read or deciding in model.delayed)
 
 
 def _counts_firings(model: Any, i: int) -> bool:
@@ -215,14 +256,13 @@ def _schedule(inputs: Inputs, place: int) -> tuple[float, float]:
     return float(own.start), float(own.period)
 
 
-def _failures(period: Period, system: System, transitions: Transitions, k: int) -> int:
+def _failures(problem: Problem, transitions: Transitions, k: int, runs: int) -> int:
     """How many pairs failed. A state with no choice left is an error."""
-    failed = np.isinf(transitions.payoffs).reshape(period.states.size, -1)
-    for state in np.flatnonzero(failed.all(1))[:1]:
-        runs = (
-            period.solution(system, np.int64(state * period.choices.size), k, i, throw=False)
-            for i in range(period.runs)
-        )
-        why = next((run.message for run in runs if not run.success), "Its payoff is not finite.")
-        raise SolveError(f"Every choice fails in the state {period.states.points[state]}. {why}")
+    sampler, grid = problem.sampler, problem.states
+    failed = np.isinf(transitions.payoffs).reshape(grid.size, -1)
+    for y in grid.points[failed.all(1)][:1]:
+        points = ({"y": y, "choice": 0, "k": np.int32(k), "run": i} for i in range(runs))
+        solutions = (sampler.period.solution(sampler.system, x, throw=False) for x in points)
+        why = next((x.message for x in solutions if not x.success), "Its payoff is not finite.")
+        raise SolveError(f"Every choice fails in the state {y}. {why}")
     return int(failed.sum())

@@ -12,10 +12,15 @@ import numpy as np
 from impulsive._core.arrays import Array, PyTree, as_real, is_numeric, is_traced
 from impulsive._core.state import Layout
 
+# Shares of the last cell before an edge that holds the state for ever, as 0 does a stock. What
+# comes nearer than the last counts as on it, so no chance leaks to the edge itself.
+_RUNGS = 8.0 ** -np.arange(1, 4)
+
 
 class States(NamedTuple):
     layout: Layout
     axes: tuple[np.ndarray, ...]
+    sealed: frozenset[tuple[int, int]] = frozenset()  # edges with rungs: an axis, and 0 or -1
 
     @classmethod
     def of(cls, states: PyTree) -> "States":
@@ -40,6 +45,26 @@ class States(NamedTuple):
                 "for each component: np.linspace(0, 1, 101), or a list or a dict of such."
             )
         return cls(Layout(structure, tuple(shapes)), tuple(axes))
+
+    def sealing(self, edges: frozenset[tuple[int, int]]) -> "States":
+        axes = list(self.axes)
+        for i, end in edges:
+            edge, beside = self.axes[i][[end, -2 if end else 1]]
+            axes[i] = np.sort(np.append(axes[i], edge + _RUNGS * (beside - edge)))
+        return States(self.layout, tuple(axes), edges)
+
+    def are_given(self, i: int) -> np.ndarray:
+        """Which values of an axis are the user's."""
+        are_given = np.ones(len(self.axes[i]), bool)
+        are_given[1 : 1 + len(_RUNGS)] &= (i, 0) not in self.sealed
+        are_given[-1 - len(_RUNGS) : -1] &= (i, -1) not in self.sealed
+        return are_given
+
+    @property
+    def given(self) -> np.ndarray:
+        """The numbers of the states that are the user's."""
+        places = np.ix_(*map(self.are_given, range(len(self.axes))))
+        return np.arange(self.size).reshape(self.shape)[places]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,13 +95,22 @@ class States(NamedTuple):
         xp: Any = jnp if is_traced(y) else np
         corner, shares = 0, []
         for i, axis in enumerate(self.axes):
-            steps, x = np.diff(axis), y[..., i]
+            are_given, x = self.are_given(i), y[..., i]
+            steps = np.diff(axis[are_given])
             if np.ptp(steps) <= 1e-9 * steps[0]:  # a division is quicker than a search
-                place = xp.nan_to_num(xp.floor((x - axis[0]) / steps[0]))
+                place = xp.floor((x - axis[0]) / steps[0])
+                place = xp.fmin(xp.fmax(place, 0), len(steps) - 1).astype(np.int32)
+                for rung in axis[~are_given]:
+                    place += (x >= rung).astype(np.int32)
             else:
                 place = xp.searchsorted(axis, x, side="right") - 1
-            place = xp.clip(place, 0, len(axis) - 2).astype(np.int32)
-            shares.append((x - xp.asarray(axis)[place]) / xp.asarray(steps)[place])
+                place = xp.clip(place, 0, len(axis) - 2).astype(np.int32)
+            share = (x - xp.asarray(axis)[place]) / xp.asarray(np.diff(axis))[place]
+            if (i, 0) in self.sealed:
+                share = xp.where((x > axis[0]) & (x < axis[1]), 1, share)
+            if (i, -1) in self.sealed:
+                share = xp.where((x > axis[-2]) & (x < axis[-1]), 0, share)
+            shares.append(share)
             corner = corner * len(axis) + place
         return corner, xp.stack(shares, -1)
 

@@ -12,7 +12,7 @@ import numpy as np
 from impulsive._core.arrays import Array, PyTree, is_traced, summary
 from impulsive._core.system import Jump, System
 from impulsive._core.tables import state_columns, table
-from impulsive._core.triggers import Deciding
+from impulsive._core.triggers import At, Deciding, Every
 from impulsive._policy.rules.grids import Choices, States
 from impulsive._tracing.rewrite import OPAQUE
 
@@ -31,7 +31,7 @@ class Rule:
     discount : float
     horizon : int or None
     message : str
-        Says if paths leave the grid, or if some choices failed.
+        Says if paths leave the grid, if some choices failed, or if playing it left a doubt.
     """
 
     discount: float
@@ -44,6 +44,8 @@ class Rule:
     _system: System
     _deciding: int  # the jump
     _schedule: tuple[float, float]  # its start and its period
+    _errors: np.ndarray | None = None  # of the values; a rule that was stored unplayed has none
+    _acts_between_decisions: bool = True
 
     def __call__(self, y: PyTree, k: int = 0) -> dict[str, Any]:
         return self._choices.at(self._best(self._states.flat(y), self._checked(k)))
@@ -55,6 +57,12 @@ class Rule:
         """
         offset = self._checked(k) * self._states.size
         return self._states.interpolated(self._values, self._states.flat(y), offset)
+
+    def stderr(self, y: PyTree, k: int = 0) -> Array:
+        """The error of that value: from the draws, and from the grid as far as play shows it."""
+        errors = np.full_like(self._values, np.nan) if self._errors is None else self._errors
+        offset = self._checked(k) * self._states.size
+        return self._states.interpolated(errors, self._states.flat(y), offset)
 
     @cached_property
     def system(self) -> System:
@@ -76,16 +84,16 @@ class Rule:
 
     def to_dataframe(self) -> Any:
         """A pandas table with a row for each state of the grid, and each decision of a horizon."""
-        count = self.horizon or 1
-        numbers = [("k", np.repeat(np.arange(count), self._states.size))] * bool(self.horizon)
-        states = self._states.layout.unflatten(np.tile(self._states.points, (count, 1)))
-        chosen = [{name: x} for name, x in self._choices.at(self._regrets.argmin(1)).items()]
-        return table(
-            numbers, state_columns(states), *map(state_columns, chosen), [("value", self._values)]
-        )
+        count, given = self.horizon or 1, self._states.given.ravel()
+        rows = (self._states.size * np.arange(count)[:, None] + given).ravel()
+        numbers = [("k", np.repeat(np.arange(count), len(given)))] * bool(self.horizon)
+        states = self._states.layout.unflatten(np.tile(self._states.points[given], (count, 1)))
+        best = self._choices.at(self._regrets[rows].argmin(1))
+        chosen = [state_columns({name: x}) for name, x in best.items()]
+        return table(numbers, state_columns(states), *chosen, [("value", self._values[rows])])
 
     def __repr__(self) -> str:
-        grid = " x ".join(map(str, self._states.shape))
+        grid = " x ".join(map(str, self._states.given.shape))
         title = f"Rule for {', '.join(self._choices.axes)}, on {grid} states: {self.message}"
         return summary(title, discount=self.discount, horizon=self.horizon)
 
@@ -107,6 +115,12 @@ class Rule:
         if not is_traced(y) and np.isnan(y).any():
             raise ValueError("y holds NaN, so there is no choice for it.")
         return self._states.interpolated(self._regrets, y, k * self._states.size).argmin(-1)
+
+    @property
+    def _leaves_the_state(self) -> bool:
+        """Whether just after a decision it is sure to be as the manager saw it."""
+        later = self._system.jumps[self._deciding :]
+        return not any(jump.effect for jump in later if isinstance(jump.trigger, Every | At))
 
     # A system that follows the rule has one more component, unseen: its choice's number, plus 1.
     def _decided(self, t: Array, y: Array) -> Array:

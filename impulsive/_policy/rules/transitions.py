@@ -1,7 +1,7 @@
 """From each state and choice to the next decision: what is earned, and where the state lands."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._core.arrays import Array
+from impulsive._core.arrays import Array, as_real
 from impulsive._core.failures import taking_notes
 from impulsive._core.memory import memory
 from impulsive._core.solution import Solution
+from impulsive._core.state import Layout
 from impulsive._core.system import Jump, System
-from impulsive._core.triggers import At, Every
+from impulsive._core.triggers import At, Every, Guarded
 from impulsive._integrate import seed_of, solve
 from impulsive._policy import chunks
 from impulsive._policy.rules.grids import Choices, States
@@ -25,12 +26,12 @@ _NEAR = 1e-9  # of a period, within which two times are one
 _RUNS_IN_CHUNK, _DENSE_NUMBERS = 2**16, 2**21
 _BEYOND = 1e-6  # of a cell
 _PROBES, _SAME = 16, 1e-6
+_EDGE_PROBES = 128
 _LATER = [*range(1, 257), 1000, 4099, 20_011]  # decisions at which it must be as at the first
 
 
 class Landing(NamedTuple):
-    corner: Array
-    shares: Array
+    y: Array
     payoff: Array  # NaN if it failed
     goes_on: Array
 
@@ -38,28 +39,24 @@ class Landing(NamedTuple):
 class Period(NamedTuple):
     """From just before the effect of one decision's jump to just before that of the next."""
 
-    states: States
+    layout: Layout
     choices: Choices
     start: float
     length: float
-    runs: int
     seed: Any
     options: dict[str, Any]
 
-    def solution(self, system: System, pair: Array, k: Array, run: Array, **more: Any) -> Solution:
-        state, t0 = pair // self.choices.size, self.start + k * self.length
-        own = system.replace(**self.choices.at(pair % self.choices.size), **{_START: t0})
-        y0 = self.states.layout.unflatten(jnp.asarray(self.states.points)[state])
-        seed = seed_of(self.seed, run)
+    def solution(self, system: System, point: dict[str, Array], **more: Any) -> Solution:
+        t0 = self.start + point["k"].astype(float) * self.length
+        own = system.replace(**self.choices.at(point["choice"]), **{_START: t0})
+        y0, seed = self.layout.unflatten(point["y"]), seed_of(self.seed, point["run"])
         return solve(own, (t0, t0 + self.length), y0, seed=seed, **self.options, **more)
 
     def landing(self, system: System, point: dict[str, Array]) -> tuple[Landing, Array]:
         with taking_notes() as notes:
-            found = self.solution(
-                system, point["pair"], point["k"].astype(float), point["run"], throw=False
-            )
-        place = self.states.located(self.states.flat(found.y_final))
-        return Landing(*place, found.payoff, found.status == 0), sum(notes.needs, jnp.int32(0))
+            found = self.solution(system, point, throw=False)
+        y = self.layout.flatten_result(found.y_final, "A period")
+        return Landing(y, found.payoff, found.status == 0), sum(notes.needs, jnp.int32(0))
 
 
 def for_one_period(system: System, deciding: int, length: float, discount: float) -> System:
@@ -73,7 +70,9 @@ def for_one_period(system: System, deciding: int, length: float, discount: float
         return payoff and partial(_discounted, payoff, discount)
 
     def changed(i: int, jump: Jump) -> Jump:
-        only_if = jump.only_if
+        only_if, trigger = jump.only_if, jump.trigger
+        if isinstance(trigger, Guarded):  # the start of a period is not that of a solve
+            jump = dataclasses.replace(jump, trigger=dataclasses.replace(trigger, at_start=False))
         if isinstance(jump.trigger, Every | At):
             only_if = partial(_within, only_if, i < deciding, length)
         return dataclasses.replace(jump, payoff=discounted(jump.payoff), only_if=only_if)
@@ -124,55 +123,74 @@ class Transitions(NamedTuple):
 
 class Sampler:
     def __init__(self, period: Period, system: System, client: Any) -> None:
-        self.period, self._system, self._client = period, system, client
-        self.pairs = period.states.size * period.choices.size
-        self._evaluator = chunks.evaluator_for(period.landing, system, _points(*[np.zeros(1)] * 3))
+        self.period, self.system, self._client = period, system, client
+        example = points_of(np.zeros((1, period.layout.size)), 0, 0, 0)
+        self._evaluator = chunks.evaluator_for(period.landing, system, example)
 
-    def _landings(self, points: Iterator[Any]) -> Any:
-        if self._client is not None:
-            return chunks.on_dask(self._client, self.period.landing, self._system, points, True)
-        return chunks.on_threads(partial(self._evaluator.each, in_lanes=True), points, window=2)
+    def landings(self, y: np.ndarray, choices: Any, k: Any, runs: Any) -> Landing:
+        return self._evaluator.each(points_of(y, choices, k, runs), in_lanes=True)
 
-    def first_that_differs(self, horizon: int | None) -> int | None:
-        """A decision whose period is not like the first's, judged on some states and choices."""
-        ks = np.array([0, *(_LATER if horizon is None else range(1, horizon))])
-        pairs = np.random.default_rng(0).integers(self.pairs, size=_PROBES)
-        given = (
-            np.tile(pairs, len(ks)),
-            np.repeat(ks, _PROBES),
-            np.tile(np.arange(_PROBES), len(ks)),
-        )
-        found = self._evaluator.each(_points(*given), in_lanes=True)
-        cells = np.stack(np.unravel_index(found.corner, self.period.states.shape), 1) + found.shares
-        paid = found.payoff / (np.nanmax(abs(found.payoff[:_PROBES]), initial=0) or 1)
-        marks = np.column_stack([cells / self.period.states.shape, paid]).reshape(
-            len(ks), _PROBES, -1
-        )
-        differs = ~np.isclose(marks, marks[:1], rtol=_SAME, atol=_SAME, equal_nan=True).all(2)
-        # Under noise, the rounding of the time now and then changes a cell's length.
-        differs = differs.sum(1) > (_PROBES // 4 if self._system.noise else 0)
-        return int(ks[differs.argmax()]) if differs.any() else None
-
-    def transitions(self, k: int, show: Callable[[float], None]) -> Transitions:
-        runs, states = self.period.runs, self.period.states
-        size = max(_RUNS_IN_CHUNK // runs, 1)
-        each = np.tile(np.arange(runs), size)
+    def in_chunks(self, states: States, pairs: np.ndarray, k: int, runs: range) -> Any:
+        """The landings of each of those runs from each pair, for some whole pairs at a time."""
+        size = max(_RUNS_IN_CHUNK // len(runs), 1)
+        each, grid = np.tile(np.array(runs, np.int32), size), states.points
 
         def points(first: int) -> Any:
-            pairs = np.repeat(np.arange(first, min(first + size, self.pairs), dtype=np.int32), runs)
-            return _points(pairs, np.full(len(pairs), k, np.int32), each[: len(pairs)])
+            state, choice = np.divmod(pairs[first : first + size], self.period.choices.size)
+            y, choices = (np.repeat(x, len(runs), 0) for x in (grid[state], choice))
+            return points_of(y, choices, k, each[: len(y)])
 
-        parts, held, firsts = [], 0, range(0, self.pairs, size)
-        with closing(self._landings(map(points, firsts))) as landings:
-            for first, landing in zip(firsts, landings, strict=True):
+        parts = map(points, range(0, len(pairs), size))
+        if self._client is not None:
+            return closing(
+                chunks.on_dask(self._client, self.period.landing, self.system, parts, True)
+            )
+        each_part = partial(self._evaluator.each, in_lanes=True)
+        return closing(chunks.on_threads(each_part, parts, window=2))
+
+    def holding_edges(self, states: States) -> frozenset[tuple[int, int]]:
+        """Those of the grid that no path leaves, in a component that lands between its values."""
+        random, runs = np.random.default_rng(0), np.arange(_EDGE_PROBES)
+        y = states.points[random.integers(states.size, size=_EDGE_PROBES)]
+        choices = random.integers(self.period.choices.size, size=_EDGE_PROBES)
+        free, edges = self.landings(y, choices, 0, runs), set()
+        for i, axis in enumerate(states.axes):
+            for end in () if np.isin(free.y[free.goes_on, i], axis).all() else (0, -1):
+                on_edge = np.where(np.arange(y.shape[1]) == i, axis[end], y)
+                found = self.landings(on_edge, choices, 0, runs)
+                if (found.y[found.goes_on, i] == axis[end]).all() and found.goes_on.any():
+                    edges.add((i, end))
+        return frozenset(edges)
+
+    def first_that_differs(self, states: States, horizon: int | None) -> int | None:
+        """A decision whose period is not like the first's, judged on some states and choices."""
+        ks = np.array([0, *(_LATER if horizon is None else range(1, horizon))])
+        count = self.period.choices.size
+        pairs = np.random.default_rng(0).integers(states.size * count, size=_PROBES)
+        state, choice = np.divmod(np.tile(pairs, len(ks)), count)
+        runs = np.tile(np.arange(_PROBES), len(ks))
+        found = self.landings(states.points[state], choice, np.repeat(ks, _PROBES), runs)
+        places = (found.y - states.points[0]) / (states.points[-1] - states.points[0])
+        paid = found.payoff / (np.nanmax(abs(found.payoff[:_PROBES]), initial=0) or 1)
+        marks = np.column_stack([places, paid]).reshape(len(ks), _PROBES, -1)
+        differs = ~np.isclose(marks, marks[:1], rtol=_SAME, atol=_SAME, equal_nan=True).all(2)
+        # Under noise, the rounding of the time now and then changes a step's length.
+        differs = differs.sum(1) > (_PROBES // 4 if self.system.noise else 0)
+        return int(ks[differs.argmax()]) if differs.any() else None
+
+    def transitions(
+        self, states: States, k: int, runs: int, show: Callable[[float], None]
+    ) -> Transitions:
+        pairs = np.arange(states.size * self.period.choices.size, dtype=np.int32)
+        parts, held, done = [], 0, 0.0
+        with self.in_chunks(states, pairs, k, range(runs)) as landings:
+            for landing in landings:
                 parts.append(_tallied(states, landing, runs))
-                held, done = (
-                    held + 12 * parts[-1][0].nnz,
-                    min(first + size, self.pairs) / self.pairs,
-                )
+                held += 12 * parts[-1][0].nnz
+                done += len(landing.payoff) / (runs * len(pairs))
                 if len(parts) > 3:
                     check_room(held / done)
-                show(done)
+                show(min(done, 1))
         blocks, payoffs, leaving = zip(*parts, strict=True)
         return Transitions(list(blocks), np.concatenate(payoffs), np.concatenate(leaving))
 
@@ -185,19 +203,20 @@ def check_room(size: float) -> None:
         )
 
 
-def _points(pairs: np.ndarray, ks: np.ndarray, runs: np.ndarray) -> dict[str, np.ndarray]:
-    whole = lambda x: x.astype(np.int32, copy=False)
-    return {"pair": whole(pairs), "k": whole(ks), "run": whole(runs)}
+def points_of(y: np.ndarray, choices: Any, k: Any, runs: Any) -> dict[str, np.ndarray]:
+    whole = lambda x: np.ascontiguousarray(np.broadcast_to(x, len(y)), np.int32)
+    return {"y": as_real(y), "choice": whole(choices), "k": whole(k), "run": whole(runs)}
 
 
 def _tallied(states: States, landing: Landing, runs: int) -> tuple[Any, np.ndarray, np.ndarray]:
     from scipy import sparse
 
     mean = lambda x: x.reshape(-1, runs).mean(1)
-    count, shares, share = len(landing.payoff) // runs, landing.shares, landing.goes_on / runs
+    count, share = len(landing.payoff) // runs, landing.goes_on / runs
+    corner, shares = states.located(landing.y)
     if not landing.goes_on.all():
         shares = np.where(landing.goes_on[:, None], shares, 0)
-    rows, corners = np.repeat(np.arange(count), runs), states.corners(landing.corner, shares)
+    rows, corners = np.repeat(np.arange(count), runs), states.corners(corner, shares)
     if count * states.size <= _DENSE_NUMBERS:
         tally = lambda at, weight: np.bincount(
             rows * states.size + at, weight * share, count * states.size

@@ -86,7 +86,7 @@ class Sampler:
 
         def at(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             found, slopes = evaluator(self.box.values(z), 0)
-            if not (self.was_refused or np.isfinite(slopes).all() and np.isfinite(found).all()):
+            if not (self.was_refused or (np.isfinite(slopes).all() and np.isfinite(found).all())):
                 self.was_refused = bool(np.isfinite(self([z])).all())
             signs = np.where(np.arange(len(found)), 1, self.sign) / self.scale
             return found * signs, slopes * self.box.slopes(z) * signs[:, None]
