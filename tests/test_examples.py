@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import brentq, minimize_scalar
+from scipy.stats import binom
 
 import impulsive as imp
 from tests.known import complex_step
@@ -369,3 +370,31 @@ def test_rebuilding(run):
     assert plan.success
     assert start == pytest.approx(25)
     assert plan.value == pytest.approx(value, rel=1e-5)
+
+
+def test_viability(run):
+    """Against the generator of the chain, without the state 0."""
+    found, n = run("viability"), np.arange(1, 151)
+    moves = np.diag(0.35 * n[:-1], 1) + np.diag((n * (0.2 + 0.004 * n))[1:], -1)
+    moves += 0.08 * binom.pmf(n[None], n[:, None], 0.5)
+    moves -= np.diag(np.append(0.35 * n[:-1], 0) + n * (0.2 + 0.004 * n) + 0.08)
+    assert abs(found["mean"] + np.linalg.solve(moves, np.ones(150))[11]) < 4 * found["error"]
+    for released, risks in found["risks"].items():
+        alive = np.linalg.matrix_power(expm(5 * moves) @ np.eye(150, k=released), 20)[11].sum()
+        assert abs(risks[100] - (1 - alive)) < 4 * np.sqrt(alive * (1 - alive) / 2000)
+
+
+def test_strategy_evaluation(run):
+    found, random = run("strategy_evaluation"), np.random.default_rng(0)
+    for i, j in (0, 5), (1, 9):
+        x = seen = lowest = np.full(20_000, 0.6)
+        climate = total = 0
+        for _ in range(40):
+            r = 0.5 + climate
+            x = x * np.exp(r) / (1 + 0.5 * x * np.expm1(r) / r)
+            catch = np.clip(found["shares"][j] * (seen - found["limits"][i]), 0, x / 2)
+            x, total = x - catch, total + catch
+            seen, lowest = x * random.lognormal(-0.045, 0.3, len(x)), np.minimum(lowest, x)
+            climate = 0.7 * climate + 0.12 * np.sqrt(0.51) * random.normal(size=len(x))
+        assert found["curves"]["catch"][i, j] == pytest.approx(total.mean() / 40, rel=0.02)
+        assert found["curves"]["risk"][i, j] == pytest.approx((lowest < 0.3).mean(), abs=0.06)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import jaxprs_in_params
 
 from impulsive._core.arrays import Array
 from impulsive._tracing.rewrite import (
@@ -20,6 +21,7 @@ from impulsive._tracing.rewrite import (
     Rule,
     Value,
     is_real,
+    names_in,
     rewritten,
 )
 
@@ -42,6 +44,20 @@ class Rates:
     @cached_property
     def jaxpr(self) -> Any:
         return jax.make_jaxpr(self._function)(*self.types)
+
+    @cached_property
+    def has_roots_of_the_state(self) -> bool:
+        """Those of parameters and of the time put no wall in its way."""
+        found = []
+
+        def rule(operation: Operation) -> None:
+            inner = () if operation.is_a_call else jaxprs_in_params(operation.params)
+            names = frozenset(name for jaxpr in inner for name in names_in(jaxpr))
+            found.append(operation.moves == STATE and has_roots(names | {operation.name}))
+
+        if self.has_roots:
+            jax.eval_shape(partial(self.under, rule), *self.types)
+        return any(found)
 
     def under(self, rule: Rule, values: Values, t: Array, y: Array) -> Array:
         """The result, with `rule` applied to its operations."""

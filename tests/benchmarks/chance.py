@@ -1,6 +1,6 @@
 """Ensembles, beside loops written by hand in Numba and beside Diffrax.
 
-python -m tests.benchmarks.chance [noise] [births] [gradient] [process]
+python -m tests.benchmarks.chance [noise] [births] [wall] [coast] [gradient] [process]
 
 Under noise each peer gets the longest step, in halvings, at which the final mean's bias is no more
 than 1/200 of the spread. Ours has its default.
@@ -16,10 +16,12 @@ import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
+from scipy import stats
+from scipy.linalg import cho_solve_banded, cholesky_banded
 
 import impulsive as imp
 from tests.benchmarks.scripts import BARE_JAX
-from tests.benchmarks.timing import medians, versions
+from tests.benchmarks.timing import medians, seconds, versions
 from tests.benchmarks.waits import HEAD, waited
 
 RUNS, YEARS = 20_000, 20
@@ -91,6 +93,65 @@ def with_diffrax(n, steps):
     return jax.vmap(one)(jax.random.split(jax.random.key(0), n))
 
 
+@numba.njit(parallel=True, fastmath=True)
+def truncated_euler(n, steps):
+    finals, h = np.empty(n), 2 / steps
+    for i in numba.prange(n):
+        x = 0.04
+        for _ in range(steps):
+            seen = max(x, 0.0)
+            x += (0.04 - seen) * h + np.sqrt(seen * h) * np.random.standard_normal()
+        finals[i] = max(x, 0.0)
+    return finals
+
+
+def beside_a_wall():
+    """The bias is the worse of the mean's and of the chance of being under 0.01."""
+    system = imp.System(lambda t, x, p: 0.04 - x, noise=lambda t, x, p: jnp.sqrt(x))
+    ours = lambda n=RUNS: imp.ensemble(system, (0, 2), 0.04, n=n).y_final
+    scale = -np.expm1(-2) / 4
+    law = stats.ncx2(0.16, 0.04 * np.exp(-2) / scale, scale=scale)
+    low = law.cdf(0.01)
+    bias = lambda x: max(
+        abs(x.mean() - 0.04) / law.std(), abs((x < 0.01).mean() - low) / (low * (1 - low)) ** 0.5
+    )
+    steps = next(2**i for i in range(4, 14) if bias(truncated_euler(10**6, 2**i)) < 1 / 200)
+    own, other = medians([ours, partial(truncated_euler, RUNS, steps)], rounds=5)
+    print(f"A root's wall: {1e3 * own:.0f} ms, with a bias of {bias(ours(400_000)):.4f} spreads.")
+    print(f"At {steps} steps, Numba takes {other / own:.2f} times that.")
+
+
+def on_a_coast(cells=300, runs=50, end=5):
+    """Linear, so that each mode's variance is known, also under the peer's steps."""
+    mixing = 0.001 * cells**2
+    flow = lambda t, u, p: mixing * jnp.diff(jnp.pad(u, 1, "edge"), 2) + 1 - u
+    system = imp.System(flow, noise=lambda t, u, p: 0.1 + 0 * u)
+    ours = lambda: imp.ensemble(system, (0, end), np.ones(cells), n=runs).y_final
+    rates = 1 + 4 * mixing * np.sin(np.pi * np.arange(cells) / (2 * cells)) ** 2
+    exact = np.sqrt((-np.expm1(-2 * rates * end) / (2 * rates)).mean())
+
+    def peers_bias(steps):
+        kept = (1 + rates * end / steps) ** -2.0
+        return abs(
+            np.sqrt((end / steps * kept * (1 - kept**steps) / (1 - kept)).mean()) / exact - 1
+        )
+
+    def semi_implicit(steps):
+        h, random, u = end / steps, np.random.default_rng(0), np.ones((runs, cells)).T
+        neighbours = np.pad(np.full(cells - 2, 2), 1, constant_values=1)
+        factor = cholesky_banded([np.full(cells, -h * mixing), 1 + h + h * mixing * neighbours])
+        for _ in range(steps):
+            pushed = u + h + 0.1 * h**0.5 * random.standard_normal((runs, cells)).T
+            u = cho_solve_banded((factor, False), pushed, overwrite_b=True, check_finite=False)
+        return u
+
+    steps = next(2**i for i in range(4, 20) if peers_bias(2**i) < 1 / 200)
+    bias = abs((ours() - 1).std() / (0.1 * exact) - 1)
+    own, other = seconds(ours), seconds(partial(semi_implicit, steps))
+    print(f"A stiff coast: {own:.1f} s, with the spread off by {bias:.3f}.")
+    print(f"At {steps} steps, SciPy takes {other / own:.2f} times that.")
+
+
 def main(names):
     print(versions("jax", "numba", "diffrax"), end="\n\n")
     noisy = lambda system=stock, n=RUNS, **more: imp.ensemble(system, (0, YEARS), 0.5, n=n, **more)
@@ -111,6 +172,10 @@ def main(names):
         print(
             f"Births and deaths: {1e3 * own:.0f} ms, and Numba takes {other / own:.2f} times that."
         )
+    if "wall" in names:
+        beside_a_wall()
+    if "coast" in names:
+        on_a_coast()
     if "gradient" in names:
         for runs, system, name in (noisy, stock, "E"), (jumping, births, "b"):
             mean = lambda x, own=(runs, system, name): own[0](own[1].replace(**{own[2]: x})).mean(
@@ -129,4 +194,4 @@ def main(names):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["noise", "births", "gradient", "process"])
+    main(sys.argv[1:] or ["noise", "births", "wall", "coast", "gradient", "process"])

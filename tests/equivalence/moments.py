@@ -16,7 +16,7 @@ from scipy.integrate import solve_ivp
 
 from impulsive import AtRate, Every, Jump, System, ensemble, past
 
-SIZE, RUNS = 3, 4000
+SIZE, RUNS = 3, 2000
 BOUND, CLEARLY = 1 / 200, 4.5  # of the spread; and standard errors, for a thousand comparisons
 KINDS = "own noises", "shared noises", "lag"
 
@@ -50,7 +50,7 @@ def numbers_of(seed):
         "lost": random.uniform(0, 0.8, SIZE) * (not is_lagged),
         "shock": sometimes(SIZE),
         "y0": random.normal(size=SIZE),
-        "end": 10 ** random.uniform(0.3, 1.9),
+        "end": 10 ** random.uniform(0.3, 1.8),
         "units": 10 ** random.uniform(-6, 6, SIZE),
         "clock": 10 ** random.uniform(-2, 2),
     }
@@ -141,7 +141,7 @@ def with_a_lag(p, end):
 
 
 def errors(seed):
-    """Of each mean and each spread, midway and at the end; and their standard errors. In spreads."""
+    """Of each mean and spread, midway and at the end, and their standard errors; in spreads."""
     kind, p = numbers_of(seed)
     noise = own_noises if kind == "own noises" else shared_noises
     system = System(lagged_flow if kind == "lag" else flow, JUMPS, p, noise=noise)

@@ -67,7 +67,7 @@ def perturbed(problem: Problem, values: Values, t: Array, y: Array, increment: I
     if not model.noise_reads_state:
         return walls.within_the_flow(problem, values, t, y, y + times(noise, increment.change))
     signs = signs_of(increment.change)
-    if not model.noise_rates.has_roots:
+    if not model.noise_rates.has_roots_of_the_state:
         moved = _by_platen(noise_at, y, noise, increment, signs)
         moved = walls.on_the_same_side(noise_at, y, moved, may_reach=False)
         return walls.within_the_flow(problem, values, t, y, moved)

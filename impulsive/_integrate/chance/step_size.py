@@ -150,7 +150,7 @@ def _affordable(problem: Problem, probe: Probe) -> Array:
 def _for_the_noise(problem: Problem, control: Control, rates: Rates) -> Control:
     """A root's noise bends without bound near its wall, where `walls` needs no shorter steps."""
     is_chosen = problem.settings.dt == jnp.inf
-    has_roots = problem.model.noise_rates.has_roots
+    has_roots = problem.model.noise_rates.has_roots_of_the_state
     wanted = at_least(
         rates.bending / _RESOLVED**2, jnp.where(is_chosen, rates.drifting, 0) / _RESOLVED
     )

@@ -24,6 +24,8 @@ NoiseAt = Callable[[Array], Array]
 REACH = 3.2
 _SWITCH = 1.5  # Andersen's variance over squared distance, from which his law is the exponential
 _SIMPLE = 0.1  # the discriminant, over the squared slope, from which a root counts as no double one
+# A noise grows faster than this in one step only where others carry it through 0, which is no wall.
+_STEEPEST = 1.0
 _ROUNDING = 1024  # errors of it, in a second derivative
 
 
@@ -82,10 +84,11 @@ def beside_walls(
 
 def _parabola(noise_at: NoiseAt, y: Array, noise: Array, direction: Array) -> _Parabola:
     def own(x: Array) -> Array:
-        """For each noise, its entry for the component that it moves most."""
+        """For each noise, its entry for the component that it moves most, for its size."""
         if x.ndim == 1:
             return x
-        is_chosen = jnp.arange(len(x))[:, None] == jnp.abs(noise).argmax(0)[None]
+        shares = jnp.abs(noise) / (jnp.abs(y)[:, None] + jnp.finfo(y.dtype).tiny ** 0.5)
+        is_chosen = jnp.arange(len(x))[:, None] == shares.argmax(0)[None]
         return jnp.where(is_chosen, x, 0).sum(0)
 
     along = lambda y: jax.jvp(noise_at, (y,), (direction,))[1]
@@ -100,7 +103,7 @@ def _parabola(noise_at: NoiseAt, y: Array, noise: Array, direction: Array) -> _P
 def _deviations(parabola: _Parabola, normal: Array) -> Array:
     """How far each noise moves the state: a rising function of a standard normal, of mean 0."""
     slope, curvature = parabola
-    variance = _growth(curvature)
+    variance = _growth(jnp.minimum(curvature, _STEEPEST))
     discriminant = slope**2 - 4 * curvature
     has_wall = discriminant > _SIMPLE * slope**2
     distance = 2 / (jnp.abs(slope) + jnp.sqrt(jnp.where(has_wall, discriminant, 1)))
@@ -110,7 +113,7 @@ def _deviations(parabola: _Parabola, normal: Array) -> Array:
     beside = away * distance * (_andersens(ratio, away * normal) - 1)
 
     # Elsewhere it is lognormal, which is exact for a noise in proportion.
-    skew = jnp.where(is_near, 0, slope / 2)
+    skew = jnp.where(is_near, 0, jnp.clip(slope / 2, -_STEEPEST, _STEEPEST))
     scale = jnp.sqrt(variance / _growth(skew**2))
     exponent = normal - skew / 2
     return jnp.where(is_near, beside, scale * exponent * _growth(skew * exponent))
@@ -179,7 +182,7 @@ def in_range(noise_at: NoiseAt, y: Array, moved: Array) -> Array:
 def within_the_flow(problem: Problem, values: Values, t: Array, y: Array, moved: Array) -> Array:
     """A stock whose root the flow takes stops at 0."""
     model = problem.model
-    if not model.rates.has_roots or len(values) != len(model.types):  # no past for it to read
+    if not model.rates.has_roots_of_the_state or len(values) != len(model.types):  # no past for it to read
         return moved
     is_fine = jnp.isfinite(model.rates.live(*lax.stop_gradient((values, t, moved)))).all()
     return jnp.where(~is_fine & (y >= 0) & (moved < 0), 0, moved)
