@@ -57,8 +57,8 @@ curves = imp.sweep(outcomes, fishery, {"limit": limits, "share": shares}).values
 figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
 safe_catches = {}
 for limit, risks, catches in zip(limits, curves["risk"], curves["catch"], strict=True):
-    safe_catches[limit] = catches[risks <= ACCEPTED].max()
-    print(f"Closed under {limit}: {safe_catches[limit]:.3f} a year within the accepted risk.")
+    safe_catches[limit] = np.interp(ACCEPTED, risks, catches)
+    print(f"Closed under {limit}: {safe_catches[limit]:.3f} a year at the accepted risk.")
     ax.plot(risks, catches, ".-", label=f"closed under {limit}" if limit else "never closed")
 ax.axvline(ACCEPTED, color="k", linestyle="--", linewidth=1, label="accepted risk")
 ax.set(xlabel=f"chance that the stock falls under {FLOOR} within {YEARS} years")

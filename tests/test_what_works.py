@@ -83,6 +83,10 @@ CALLS = {
     "`periodic_orbit`": lambda part: (imp.periodic_orbit(model(part, HARVEST), 0.5).y0, LOW),
     "`attractor`": lambda part: (imp.attractor(model(part, HARVEST), 0.5).ys[-1], LOW),
     "`continuation`": branch,
+    "`invasion_rate`": lambda part: (
+        imp.invasion_rate(model(part, HARVEST), 0.0, n=4).value,
+        1 + np.log(0.75),
+    ),
     "`best_plan`": last_harvest,
     "`best_rule`": escapement,
 }

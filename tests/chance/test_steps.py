@@ -62,7 +62,9 @@ def test_a_known_mean(name):
 
 def test_a_turning_noise_keeps_the_length():
     flow = lambda t, y, p: turn @ y - y / 2
-    runs = ensemble(System(flow, noise=lambda t, y, p: (turn @ y)[:, None]), (0, 200), [1, 0], n=400)
+    runs = ensemble(
+        System(flow, noise=lambda t, y, p: (turn @ y)[:, None]), (0, 200), [1, 0], n=400
+    )
     assert runs.mean(lambda run: (run.y_final**2).sum()) == pytest.approx(1, abs=0.01)
 
 

@@ -182,7 +182,8 @@ def in_range(noise_at: NoiseAt, y: Array, moved: Array) -> Array:
 def within_the_flow(problem: Problem, values: Values, t: Array, y: Array, moved: Array) -> Array:
     """A stock whose root the flow takes stops at 0."""
     model = problem.model
-    if not model.rates.has_roots_of_the_state or len(values) != len(model.types):  # no past for it to read
+    lacks_its_past = len(values) != len(model.types)
+    if lacks_its_past or not model.rates.has_roots_of_the_state:
         return moved
     is_fine = jnp.isfinite(model.rates.live(*lax.stop_gradient((values, t, moved)))).all()
     return jnp.where(~is_fine & (y >= 0) & (moved < 0), 0, moved)
