@@ -44,6 +44,8 @@ with _uncollected():
     from impulsive._policy.search.optimise import Optimum, maximize, minimize
     from impulsive._policy.sweep import Sweep, sweep
 
+__version__ = "0.1.0"
+
 __all__ = [
     "At",
     "AtRate",

@@ -6,12 +6,12 @@ from functools import partial
 from types import FunctionType
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from impulsive._compile.expansions.keys import is_key, numbers_of
 from impulsive._compile.jaxprs import alone, derivative_of
+from impulsive._core.unstable import Tracer, eval_context
 
 _PLAIN = bool, int, float, complex, str, bytes, np.generic, np.dtype, enum.Enum, type(None)
 # JAX's own types whose `repr` says all about them.
@@ -31,13 +31,13 @@ def digest_of(*things: Any) -> str | None:
     """None if there is a part whose meaning is not certain. An object may have its own `digest`."""
     try:
         return _Digest().of(things)
-    except _Unknown:
+    except Exception:  # `_Unknown`, or a change in JAX: the cost is only a compilation
         return None
 
 
 def bytes_of(constant: Any) -> bytes:
     if is_key(constant):
-        with jax.core.eval_context():
+        with eval_context():
             constant = numbers_of(constant)
     return np.asarray(constant).tobytes()
 
@@ -77,7 +77,7 @@ class _Digest:
             say(f"{thing.__module__} {thing.__qualname__}")
         elif _is_from(kind, "impulsive") and getattr(thing, "digest", None):
             say(thing.digest)
-        elif isinstance(thing, type | jax.core.Tracer):
+        elif isinstance(thing, type | Tracer):
             raise _Unknown
         elif _is_from(kind, "jax") and hasattr(kind, "expand") and hasattr(thing, "params"):
             self._add((kind.__qualname__, sorted(thing.params.items())))  # from JAX 0.12 on

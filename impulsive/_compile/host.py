@@ -13,9 +13,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
+from impulsive._core import unstable
 from impulsive._core.arrays import Array
+from impulsive._core.unstable import ShapedArray
 
 HOST = "impulsive_host"
 Function = Callable[..., Sequence[np.ndarray]]
@@ -23,7 +24,7 @@ _is_called_back = ContextVar("is_called_back", default=False)
 
 
 def on_host(function: Function, shapes: Sequence[Any], *arrays: Array) -> list[Array]:
-    types = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in shapes)
+    types = tuple(ShapedArray(x.shape, x.dtype) for x in shapes)
     return _primitive.bind(*arrays, function=function, types=types)
 
 
@@ -47,17 +48,6 @@ def _called_back(function: Function, *arrays: np.ndarray) -> tuple[np.ndarray, .
         _is_called_back.reset(token)
 
 
-def _lowered(context: Any, *operands: Any, function: Function, types: Any) -> Any:
-    given = (
-        partial(_called_back, function),
-        None,
-        list(operands),
-        context.avals_in,
-        context.avals_out,
-    )
-    return mlir.emit_python_callback(context, *given, has_side_effect=False, returns_token=False)[0]
-
-
 def _batch(arrays: Sequence[Array], axes: Any, *, function: Function, types: Any) -> Any:
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
 
@@ -76,5 +66,5 @@ _primitive = Primitive(HOST)
 _primitive.multiple_results = True
 _primitive.def_impl(_now)
 _primitive.def_abstract_eval(lambda *_, function, types: list(types))
-mlir.register_lowering(_primitive, _lowered, cacheable=False)
-batching.primitive_batchers[_primitive] = _batch
+unstable.define_callback(_primitive, lambda function, types: partial(_called_back, function))
+unstable.define_batching(_primitive, _batch)

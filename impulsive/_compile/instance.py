@@ -18,6 +18,7 @@ from impulsive._compile.running import disk, platforms
 from impulsive._compile.xla import ThroughXla
 from impulsive._core.arrays import Array, PyTree
 from impulsive._core.fallbacks import number_of
+from impulsive._core.unstable import eval_context
 
 if TYPE_CHECKING:
     from impulsive._compile.running.code import Code
@@ -91,13 +92,13 @@ class Instance:
             structures.append(structure)
             return results
 
-        with jax.core.eval_context(), jax.enable_x64(self._x64):
+        with eval_context(), jax.enable_x64(self._x64):
             jaxpr = unpaused(lowered, flat, *(jax.ShapeDtypeStruct(*t) for t in self.types))
         return jaxpr, structures[0]
 
     @found_once
     def program(self) -> Block:
-        with jax.core.eval_context(), jax.enable_x64(self._x64):
+        with eval_context(), jax.enable_x64(self._x64):
             return unpaused(lambda: program_of(self.jaxpr))
 
     @found_once
@@ -109,13 +110,19 @@ class Instance:
 
     @found_once
     def _survey(self) -> _Survey:
-        return _Survey(*remembered(self.digest, "survey", self._surveyed))
+        try:
+            return _Survey(*remembered(self.digest, "survey", self._surveyed))
+        except Exception as error:
+            _ = self.jaxpr  # an error of the function's own is raised again here
+            return _Survey(backends.failure("The code generator failed", error), 0)
 
     def _surveyed(self) -> tuple[str | None, int]:
         from impulsive._compile.coverage import obstacle_in
 
         sizes = [0]
         for op in self.program.walk():
+            if op.name == "unread":
+                return "The code generator could not read it.", 0
             if op.name == "impulsive_kernel":
                 sizes.append(op.params["instance"]._survey.widest)
             elif op.name == "while":
@@ -149,7 +156,7 @@ class Instance:
             return None
         try:
             return self.code(lanes or self.lanes_for(members))
-        except backends.FAILURES as error:
+        except Exception as error:
             self.fallback = backends.failure("Generated code could not be made or linked", error)
         return None
 
@@ -168,7 +175,7 @@ class Instance:
             handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(code.handler)
             try:
                 jax.ffi.register_ffi_target(code.name, jax.ffi.pycapsule(handler), platform="cpu")
-            except RuntimeError as error:
+            except Exception as error:
                 self.fallback = backends.failure("JAX refused the generated code", error)
                 return None
             _offered_to_xla[code.name] = code
@@ -176,9 +183,16 @@ class Instance:
 
     @found_once
     def xla(self) -> ThroughXla:
+        return self._through_xla(self.fallback)
+
+    @found_once
+    def xla_off_the_cpu(self) -> ThroughXla:
+        return self._through_xla("Your own jit runs it on a GPU, or on another such device.")
+
+    def _through_xla(self, reason: str | None) -> ThroughXla:
         names = {op.name for op in self.program.walk()}
         with jax.enable_x64(self._x64):
-            return ThroughXla(self.jaxpr, number_of(self.fallback), names)
+            return ThroughXla(self.jaxpr, number_of(reason), names)
 
     def run(
         self,

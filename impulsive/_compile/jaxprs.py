@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from impulsive._core.unstable import eval_jaxpr
+
 
 def alone(jaxpr: Any, equation: Any) -> Any:
     """One of a jaxpr's equations, as a function of its distinct variables."""
@@ -21,7 +23,7 @@ def derivative_of(closed: Any) -> Any:
     def derivative(constants: list[Any], given: list[Any], changes: dict[int, Any]) -> Any:
         def of_moving(moved: dict[int, Any]) -> Any:
             merged = [moved.get(*pair) for pair in enumerate(given)]
-            return jax.core.eval_jaxpr(closed.jaxpr, constants, *merged)
+            return eval_jaxpr(closed.jaxpr, constants, *merged)
 
         return jax.jvp(of_moving, ({i: given[i] for i in moving},), (changes,))
 

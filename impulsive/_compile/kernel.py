@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
 from impulsive._compile.digest import digest_of
 from impulsive._compile.expansions import keys
 from impulsive._compile.instance import Instance, Type, remembered, type_of
 from impulsive._compile.once import found_once
 from impulsive._compile.xla import FALLBACK
+from impulsive._core import unstable
 from impulsive._core.arrays import Array, PyTree, is_plain, varying_like
+from impulsive._core.unstable import ShapedArray
 
 _KEPT_TRACES = 16
 _with_traces = deque[Any]()
@@ -129,24 +130,22 @@ def fallback() -> Array:
 
 def _abstract(*_: Any, instance: Instance, members: int | None, batched: Any) -> list[Any]:
     lead = () if members is None else (members,)
-    return [jax.core.ShapedArray(lead + shape, dtype) for shape, dtype in instance.result_types]
+    return [ShapedArray(lead + shape, dtype) for shape, dtype in instance.result_types]
 
 
 def _now(*leaves: Array, instance: Instance, members: int | None, batched: Any) -> list[Array]:
     return [jnp.asarray(x) for x in instance.run(leaves, members, batched)]
 
 
-def _by_xla(*leaves: Array, instance: Instance, members: int | None, batched: Any) -> list[Array]:
-    if members is None:
-        return instance.xla.one(*leaves)
-    return instance.xla.batch(batched, *leaves)
+def _elsewhere(*leaves: Array, instance: Instance, members: Any, batched: Any) -> list[Array]:
+    return instance.xla_off_the_cpu.traced(leaves, members, batched, is_on_the_cpu=False)
 
 
 def _on_cpu(*leaves: Array, instance: Instance, members: int | None, batched: Any) -> list[Array]:
     results = _abstract(instance=instance, members=members, batched=batched)
     filled = [jax.ShapeDtypeStruct(*type_of(aval)) for aval in results if aval.size]
     if not (filled and (name := instance.foreign_name(members or 1))):
-        return _by_xla(*leaves, instance=instance, members=members, batched=batched)
+        return instance.xla.traced(leaves, members, batched, is_on_the_cpu=True)
     found = iter(jax.ffi.ffi_call(name, filled)(*(keys.numbers_of(x) for x in leaves if x.size)))
     return [next(found) if aval.size else jnp.zeros(*type_of(aval)) for aval in results]
 
@@ -181,11 +180,11 @@ _primitive = Primitive("impulsive_kernel")
 _primitive.multiple_results = True
 _primitive.def_impl(_now)
 _primitive.def_abstract_eval(_abstract)
-mlir.register_lowering(_primitive, mlir.lower_fun(_by_xla, multiple_results=True))
-mlir.register_lowering(_primitive, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
-batching.primitive_batchers[_primitive] = _batch
+unstable.define_lowering(_primitive, _elsewhere)
+unstable.define_lowering(_primitive, _on_cpu, platform="cpu")
+unstable.define_batching(_primitive, _batch)
 
 _question, _answer = Primitive(FALLBACK), lambda *, reason: jnp.array(reason, np.int32)
 _question.def_impl(_answer)
-_question.def_abstract_eval(lambda *, reason: jax.core.ShapedArray((), np.int32))
-mlir.register_lowering(_question, mlir.lower_fun(_answer, multiple_results=False))
+_question.def_abstract_eval(lambda *, reason: ShapedArray((), np.int32))
+unstable.define_lowering(_question, _answer)

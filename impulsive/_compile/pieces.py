@@ -10,14 +10,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
-from jax.interpreters.partial_eval import dce_jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from impulsive._compile.expansions.keys import is_key
 from impulsive._compile.expansions.rules import lowered
 from impulsive._compile.jaxprs import alone
 from impulsive._compile.program import CALLS
+from impulsive._core import unstable
 from impulsive._core.arrays import Array
+from impulsive._core.unstable import eval_jaxpr
 
 
 def in_pieces(jaxpr: Any, constants: Any) -> Callable[..., list[Array]] | None:
@@ -26,7 +27,7 @@ def in_pieces(jaxpr: Any, constants: Any) -> Callable[..., list[Array]] | None:
         return None
     types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in jaxpr.invars]
     closed = lowered(lambda *args: _inlined(jaxpr, constants, args), *types)
-    flat = dce_jaxpr(closed.jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+    flat = unstable.without_dead_code(closed.jaxpr)
     pieces, needed = [], set(_variables(flat.outvars))
     for _, group in groupby(reversed(flat.eqns), lambda own: _is_search(own) and id(own)):
         pieces.append(piece := _piece(flat, list(group)[::-1], needed))
@@ -76,7 +77,7 @@ def _leads_to_search(equation: Any) -> bool:
 
 def _callee(equation: Any) -> tuple[Any, Any]:
     """Its jaxpr and its constants."""
-    inner = equation.params[CALLS[equation.primitive.name]]
+    inner = next(x for x in equation.params.values() if isinstance(x, Jaxpr | ClosedJaxpr))
     return getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
 
 
@@ -85,7 +86,7 @@ def _inlined(jaxpr: Any, constants: Any, args: Any) -> list[Array]:
     for equation in jaxpr.eqns:
         if _is_search(equation) or not _leads_to_search(equation):
             single = alone(jaxpr, equation)
-            results = jax.core.eval_jaxpr(single, (), *_read(known, single.invars))
+            results = eval_jaxpr(single, (), *_read(known, single.invars))
         else:
             results = _inlined(*_callee(equation), _read(known, equation.invars))
         known.update(zip(equation.outvars, results, strict=True))

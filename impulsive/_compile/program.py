@@ -8,14 +8,15 @@ from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
+from impulsive._compile import backends
 from impulsive._compile.digest import bytes_of
 from impulsive._compile.expansions import expansion_of, keys
 from impulsive._compile.routines import routines_in
+from impulsive._core.unstable import eval_context
 
 # An array of up to this many numbers is unrolled into registers, which is no slower than a loop. At
 # 16 it takes twice as long, and an orbit takes three times as long to compile.
@@ -46,7 +47,7 @@ class Var:
         self.dtype: Any = getattr(aval, "dtype", None)
         if not isinstance(self.dtype, np.dtype) and keys.is_key(aval):
             self.shape, self.dtype = keys.as_numbers(aval)
-            with jax.core.eval_context():
+            with eval_context():
                 constant = keys.numbers_of(constant)
         self.size, self.constant = math.prod(self.shape), constant
 
@@ -116,7 +117,24 @@ def packed(x: Any) -> Any:
 
 def program_of(jaxpr: Any) -> Block:
     """The block of a jaxpr, closed or not."""
-    return _Flattener(routines_in(jaxpr)).block(jaxpr)
+    try:
+        return _Flattener(routines_in(jaxpr)).block(jaxpr)
+    except Exception as error:
+        backends.failure("The code generator could not read a function", error)
+    return _unread(getattr(jaxpr, "jaxpr", jaxpr))
+
+
+def _unread(jaxpr: Jaxpr) -> Block:
+    """It names the operations, reads every argument, has no code, and is equal to no other."""
+    ins, outs = ([Var(var.aval) for var in group] for group in (jaxpr.invars, jaxpr.outvars))
+    names = ["unread", *_names_in(jaxpr)]
+    return Block(ins, [Op(name, {"jaxpr": object()}, ins, outs) for name in names], outs)
+
+
+def _names_in(jaxpr: Any) -> set[str]:
+    equations = getattr(jaxpr, "jaxpr", jaxpr).eqns
+    inner = (_names_in(own) for equation in equations for own in jaxprs_in_params(equation.params))
+    return {equation.primitive.name for equation in equations}.union(*inner)
 
 
 def outline_of(jaxpr: Any) -> Hashable:

@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
+from impulsive._core import unstable
 from impulsive._core.arrays import Array
+from impulsive._core.unstable import ShapedArray
 
 
 def spectrum(matrix: Array) -> tuple[Array, Array]:
@@ -40,6 +41,6 @@ def _batch(args: Any, axes: Any) -> Any:
 _primitive = Primitive("impulsive_eigenvalues")
 _primitive.multiple_results = True
 _primitive.def_impl(_through_xla)
-_primitive.def_abstract_eval(lambda x: [jax.core.ShapedArray(x.shape[:1], x.dtype)] * 2)
-mlir.register_lowering(_primitive, mlir.lower_fun(_through_xla, multiple_results=True))
-batching.primitive_batchers[_primitive] = _batch
+_primitive.def_abstract_eval(lambda x: [ShapedArray(x.shape[:1], x.dtype)] * 2)
+unstable.define_lowering(_primitive, _through_xla)
+unstable.define_batching(_primitive, _batch)

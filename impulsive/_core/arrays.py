@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from impulsive._core.unstable import Tracer, eval_context
+
 # A NumPy array in a plain call, a JAX array under a transformation.
 Array: TypeAlias = Any
 PyTree: TypeAlias = Any
 
-_ARRAYS = (np.ndarray, np.generic, jax.Array, jax.core.Tracer)
+_ARRAYS = (np.ndarray, np.generic, jax.Array, Tracer)
 # Checking these types first matters: a small solve spends most of its time on its arguments.
 _PLAIN = frozenset([float, int, bool, np.ndarray, np.float64])
 _REALS = np.dtype(np.float32), np.dtype(np.float64)
@@ -44,11 +46,11 @@ def is_traced(tree: PyTree) -> bool:
     if type(tree) in _PLAIN:
         return False
     kinds = set(map(type, jax.tree_util.tree_leaves(tree)))
-    return not kinds <= _PLAIN and any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+    return not kinds <= _PLAIN and any(issubclass(kind, Tracer) for kind in kinds)
 
 
 _probe = jax.jit(lambda: 0)
-with jax.core.eval_context():
+with eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
@@ -59,7 +61,7 @@ def is_plain(tree: PyTree) -> bool:
     """
     if get_opaque_trace_state() == _UNTRANSFORMED:
         return True
-    return not is_traced(tree) and not isinstance(_probe(), jax.core.Tracer)
+    return not is_traced(tree) and not isinstance(_probe(), Tracer)
 
 
 def is_transformed() -> bool:
@@ -95,7 +97,7 @@ def as_real(value: Any, what: str = "A time") -> Array:
     """`value` as a floating-point array: NumPy's if it is known, else JAX's."""
     if type(value) is float or type(value) is int:
         return np.asarray(value, real())
-    if isinstance(value, jax.core.Tracer) and value.dtype == real() and not value.weak_type:
+    if isinstance(value, Tracer) and value.dtype == real() and not value.weak_type:
         return value
     refuse_dates(value, what)
     if isinstance(value, np.ndarray) or not is_traced(value):
@@ -128,7 +130,7 @@ def brief(tree: PyTree) -> str:
         return "{" + ", ".join(f"{name}: {brief(value)}" for name, value in tree.items()) + "}"
     if isinstance(tree, (list, tuple)):
         return "(" + ", ".join(brief(value) for value in tree) + ")"
-    if isinstance(tree, jax.core.Tracer):
+    if isinstance(tree, Tracer):
         return "<traced>"
     if isinstance(tree, jax.Array) and not isinstance(tree.dtype, np.dtype):
         return f"<{tree.dtype}>"
@@ -159,7 +161,7 @@ def varying_axes(kind: Any) -> frozenset[Any]:
 def varying_like(arrays: Sequence[Array], sources: Sequence[Array]) -> list[Array]:
     """Under `shard_map`, `arrays` marked as differing among the devices that `sources` do."""
     axes_of = lambda x: varying_axes(jax.typeof(x))
-    axes = frozenset().union(*(axes_of(x) for x in sources if isinstance(x, jax.core.Tracer)))
+    axes = frozenset().union(*(axes_of(x) for x in sources if isinstance(x, Tracer)))
     mark = lambda x, new: jax.lax.pcast(x, tuple(new), to="varying") if new else x
     return [mark(x, axes - axes_of(x)) for x in arrays] if axes else list(arrays)
 

@@ -3,11 +3,10 @@
 import ctypes
 import os
 import sys
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-_LIMITS = "memory.max", "memory/memory.limit_in_bytes"  # of a container
+from impulsive._core.cgroups import limits
 
 
 @cache
@@ -17,8 +16,11 @@ def memory() -> int:
         status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, which begins with its own size
         ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
         return status[1]
-    sizes = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for name in _LIMITS:
-        with suppress(OSError, ValueError):
-            sizes.append(int(Path("/sys/fs/cgroup", name).read_text(encoding="ascii")))
-    return min(sizes)
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min(physical, allowance(Path("/")) or physical)
+
+
+def allowance(root: Path) -> int | None:
+    """The bytes that Linux's control groups allow."""
+    found = limits(root, "memory", "memory.max", ["memory.limit_in_bytes"])
+    return min((own[0] for own in found), default=None)

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from impulsive._core import unstable
 from impulsive._core.arrays import Array, PyTree, as_real, is_number_list, is_numeric, is_traced
+from impulsive._core.unstable import ShapedArray
 
 PAST = "impulsive_past"
 
@@ -56,7 +57,11 @@ def _refuse_slope(*_: Any) -> Any:
 
 def _batch(args: Any, axes: Any) -> tuple[Array, int]:
     size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
-    value, lag = batching.bdim_at_front(args[0], axes[0], size), args[1]
+    value, lag = args
+    if axes[0] is None:
+        value = jnp.broadcast_to(value, (size, *value.shape))
+    else:
+        value = jnp.moveaxis(value, axes[0], 0)
     if axes[1] is not None:
         lag = jnp.expand_dims(jnp.moveaxis(lag, axes[1], 0), range(1, 1 + value.ndim - lag.ndim))
     return past(value, lag), 0
@@ -64,7 +69,7 @@ def _batch(args: Any, axes: Any) -> tuple[Array, int]:
 
 _primitive = Primitive(PAST)
 _primitive.def_impl(_outside)
-_primitive.def_abstract_eval(lambda value, lag: jax.core.ShapedArray(value.shape, value.dtype))
-mlir.register_lowering(_primitive, _outside)
-ad.primitive_jvps[_primitive] = _refuse_slope
-batching.primitive_batchers[_primitive] = _batch
+_primitive.def_abstract_eval(lambda value, lag: ShapedArray(value.shape, value.dtype))
+unstable.define_lowering(_primitive, _outside)
+unstable.define_derivatives(_primitive, _refuse_slope)
+unstable.define_batching(_primitive, _batch)

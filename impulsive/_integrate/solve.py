@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from impulsive._compile.backends import on_the_cpu
 from impulsive._core.arrays import PyTree, is_plain, is_traced
 from impulsive._core.failures import conclude, note_single_run
 from impulsive._core.needs import Need, is_granted
@@ -148,7 +149,8 @@ def solve(
     else:
         checks.check_saved(max_events or 0, 2 + 2 * len(inputs.y0), "max_events")
         traced = partial(solve_traced, dense=dense)
-        solution = with_what_it_needs(traced, may_turn, spec, inputs, settings)
+        with on_the_cpu():  # which under the user's own `jit` changes nothing
+            solution = with_what_it_needs(traced, may_turn, spec, inputs, settings)
         if settings.seed is not None and not isinstance(seed, Seed):  # an ensemble has its own say
             note_single_run()
             solution = refusals.guarded(spec.model, inputs, solution)

@@ -20,6 +20,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from scipy import sparse
 
 from impulsive._compile.jaxprs import alone
+from impulsive._core.unstable import eval_context, eval_jaxpr
 
 MOST_ENTRIES = 20_000_000  # in a pattern or its factors, which take about a gigabyte to analyse
 _LONGEST_LOOP = 64
@@ -60,7 +61,7 @@ def pattern_of(closed: Any, known: Sequence[Any]) -> tuple[Reads, set[int]]:
         for i, (x, aval) in enumerate(zip(known, closed.in_avals, strict=False))
     ]
     moving = sparse.hstack([sparse.eye_array(size), np.ones((size, 1))], "csr", bool)
-    with jax.core.eval_context(), jax.numpy_rank_promotion("allow"):
+    with eval_context(), jax.numpy_rank_promotion("allow"):
         (result,) = reader.run(closed, [*args, _Array((size,), moving, None, list)])
     return result.reads[:, :-1], reader.consulted
 
@@ -269,7 +270,7 @@ class _Reader:
 def _evaluated(jaxpr: Jaxpr, equation: JaxprEqn, values: list[Callable[[], Any]]) -> list[Any]:
     pairs = zip(equation.invars, values, strict=True)
     operands = {var: value() for var, value in pairs if type(var) is not Literal}
-    return jax.core.eval_jaxpr(alone(jaxpr, equation), (), *operands.values())
+    return eval_jaxpr(alone(jaxpr, equation), (), *operands.values())
 
 
 def _rearranged(equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:

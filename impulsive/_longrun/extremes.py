@@ -18,6 +18,7 @@ from impulsive._compile.kernel import Kernel
 from impulsive._core.arrays import PyTree, is_plain
 from impulsive._core.recent import Recent
 from impulsive._core.state import flatten_state
+from impulsive._core.unstable import eval_jaxpr
 from impulsive._integrate import KEPT_SPECS, Inputs, Settings, SolveSpec, differentiable, step_times
 from impulsive._longrun.maps.periods import Kind
 from impulsive._longrun.maps.poincare import ending_at, head_start
@@ -66,7 +67,7 @@ def _signed(
     constants: Any,
     sign: Array,
 ) -> Array:
-    function = lambda y: sign * jax.core.eval_jaxpr(jaxpr, (), *constants, y)[0]
+    function = lambda y: sign * eval_jaxpr(jaxpr, (), *constants, y)[0]
     settings = settings._replace(jump_at_t0=jnp.array(False))
     if not kind.map.is_free:
         return sign * _greatest(spec, inputs, settings, function, is_free=False)

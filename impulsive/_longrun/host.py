@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from impulsive._compile.host import on_host
 from impulsive._core.arrays import PyTree, is_plain, real
+from impulsive._core.unstable import eval_context
 from impulsive._integrate import moving_leaves, of_some, without_derivatives
 
 
@@ -22,7 +23,7 @@ def hosted(function: Callable[..., PyTree], shapes: PyTree, *args: PyTree) -> Py
     wanted, results = jax.tree.flatten(shapes)
 
     def call(*leaves: Any) -> list[np.ndarray]:
-        with jax.enable_x64(is_double), jax.core.eval_context(), np.errstate(all="ignore"):
+        with jax.enable_x64(is_double), eval_context(), np.errstate(all="ignore"):
             found = function(*jax.tree.unflatten(given, map(np.asarray, leaves)))
         pairs = zip(results.flatten_up_to(found), wanted, strict=True)  # type: ignore[attr-defined]
         return [np.asarray(x, like.dtype).reshape(like.shape) for x, like in pairs]

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from impulsive._compile.backends import on_the_cpu
 from impulsive._core.arrays import Array, is_numeric, is_plain, real, to_numpy
 from impulsive._core.failures import searching
 from impulsive._core.needs import meeting_needs
 from impulsive._core.system import System, check_names, check_system
+from impulsive._core.unstable import eval_jaxpr
 from impulsive._policy.ensembles.job import RESAMPLING, salt, salted
 from impulsive._policy.objective import Function, call_traced, check_function
 from impulsive._tracing.fresh import trace
@@ -62,8 +64,12 @@ def elasticities(fn: Function, system: System) -> dict[str, Any]:
             found = trace(compute, free, np.uint32(0), differentiated=False)
         numbers = (np.asarray(number, real()) for number in found.numbers)
         given = *found.arrays, *numbers, *jax.tree.leaves(free)
-        run = jax.jit(partial(jax.core.eval_jaxpr, found.jaxpr, ()))
-        at = lambda salt: jax.tree.unflatten(jax.tree.structure(found.shapes), run(*given, salt))
+        run = jax.jit(partial(eval_jaxpr, found.jaxpr, ()))
+
+        def at(salt: Any) -> Any:
+            with on_the_cpu():
+                return jax.tree.unflatten(jax.tree.structure(found.shapes), run(*given, salt))
+
         first, needs = at(jnp.asarray(salt(), np.uint32))
         return (*first, at if any(map(any, search.ensembles)) else None), needs
 

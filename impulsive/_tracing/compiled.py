@@ -13,6 +13,7 @@ from impulsive._compile.pauses import unpaused
 from impulsive._core.arrays import PyTree, real
 from impulsive._core.recent import Recent
 from impulsive._core.system import System
+from impulsive._core.unstable import Tracer
 from impulsive._tracing.fresh import trace
 
 _instances = Recent[Instance](32)
@@ -22,7 +23,7 @@ _held: ContextVar[dict[int, Any] | None] = ContextVar("held", default=None)
 def fixed_value(array: Any) -> np.ndarray | None:
     """What `array` is, if that is known: also of a parameter that compiled code will be given."""
     array = (_held.get() or {}).get(id(array), array)
-    is_known = not isinstance(array, jax.core.Tracer) and isinstance(array.dtype, np.dtype)
+    is_known = not isinstance(array, Tracer) and isinstance(array.dtype, np.dtype)
     return np.asarray(array) if is_known else None
 
 

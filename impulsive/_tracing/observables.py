@@ -12,6 +12,7 @@ from jax import Array
 from impulsive._compile.digest import digest_of
 from impulsive._core.arrays import as_real, real
 from impulsive._core.state import Layout, flatten_state
+from impulsive._core.unstable import eval_jaxpr
 from impulsive._tracing.fresh import trace
 from impulsive._tracing.mistakes import advice_for
 from impulsive._tracing.smoothness import MOVED, RANDOM, Walk
@@ -43,7 +44,7 @@ class Observable:
     def __call__(self, observed: tuple[Array, ...], y: Array) -> Array:
         """`observed` is a sign, and then what the function closes over."""
         sign, *constants = observed
-        return sign * jax.core.eval_jaxpr(self.jaxpr, (), *constants, y)[0]
+        return sign * eval_jaxpr(self.jaxpr, (), *constants, y)[0]
 
 
 def observable_of(

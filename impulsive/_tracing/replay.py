@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from impulsive._core.arrays import Array
+from impulsive._core.unstable import eval_jaxpr
 from impulsive._tracing.mistakes import with_checked_reads
 from impulsive._tracing.rewrite import names_in
 
@@ -19,9 +20,7 @@ Traced = Callable[..., Array]
 
 def replaying(jaxpr: Any, slots: tuple[Any, ...], indexed: bool) -> Traced:
     def evaluate(*args: Array) -> Array:
-        return (
-            with_checked_reads(jaxpr, args) if indexed else jax.core.eval_jaxpr(jaxpr, (), *args)[0]
-        )
+        return with_checked_reads(jaxpr, args) if indexed else eval_jaxpr(jaxpr, (), *args)[0]
 
     has_vjp = "custom_vjp_call" in names_in(jaxpr)
     return with_values(evaluate, slots, _through_its_gradient if has_vjp else lambda same: same)

@@ -12,6 +12,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from impulsive._compile.jaxprs import alone
 from impulsive._core.arrays import Array
+from impulsive._core.unstable import eval_jaxpr
 
 _JAX, OUR_FOLDER = (os.path.dirname(x) + os.sep for x in (jax.__file__, os.path.dirname(__file__)))
 LIBRARY_FOLDERS = _JAX, OUR_FOLDER  # code anywhere else is the user's
@@ -116,4 +117,4 @@ def names_in(jaxpr: Any) -> Iterator[str]:
 def _as_written(jaxpr: Any, equation: Any, operands: list[Value]) -> list[Array]:
     pairs = zip(equation.invars, operands, strict=True)
     given = {var: operand.array for var, operand in pairs if type(var) is not Literal}
-    return jax.core.eval_jaxpr(alone(jaxpr, equation), (), *given.values())
+    return eval_jaxpr(alone(jaxpr, equation), (), *given.values())

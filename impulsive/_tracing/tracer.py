@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from impulsive._core.arrays import Array, real
+from impulsive._core.arrays import Array, is_traced, real
 from impulsive._core.past import PAST
 from impulsive._core.state import Layout
 from impulsive._core.system import System, jump_label
@@ -255,4 +255,4 @@ def traced_anew(
 
 
 def _as_constant(array: Any) -> Array:
-    return array if isinstance(array, (jax.Array, jax.core.Tracer)) else np.asarray(array)
+    return array if isinstance(array, jax.Array) or is_traced(array) else np.asarray(array)

@@ -12,6 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from impulsive._compile.expansions.rules import EXPANSIONS
+from impulsive._core import unstable
 
 # How to get the function from a rule for lowering that is not simply made from one.
 _INSIDE: dict[str, Callable[[Any], Any]] = {
@@ -28,9 +29,7 @@ _NAMES = "bessel_i0e igamma igamma_grad_a igammac polynomial regularized_incompl
 
 def _borrowed(name: str, *args: Any, out_sharding: Any = None, **params: Any) -> Any:
     try:
-        from jax._src.interpreters.mlir import _lowerings
-
-        rule: Any = next(entry.rule for own, entry in _lowerings.items() if own.name == name)
+        rule = unstable.lowering_of(name)
         wrapped = inspect.isfunction(rule) and inspect.getclosurevars(rule).nonlocals.get("fun")
         operands = jnp.broadcast_arrays(*args) if name == "random_gamma_grad" else args
         return (wrapped or _INSIDE[name](rule))(*operands, **params)

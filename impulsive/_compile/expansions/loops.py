@@ -2,9 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from impulsive._core.unstable import eval_jaxpr
 
 
 def is_batched_loop(equation: Any) -> bool:
@@ -15,7 +16,7 @@ def is_batched_loop(equation: Any) -> bool:
 def while_any(*args: Array, cond_nconsts: int, body_nconsts: int, **jaxprs: Any) -> Any:
     """A loop with one test, in which the members that are done stand still."""
     split, count = cond_nconsts, cond_nconsts + body_nconsts
-    call = lambda closed, *own: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *own)
+    call = lambda closed, *own: eval_jaxpr(closed.jaxpr, closed.consts, *own)
     going = lambda carry: call(jaxprs["cond_jaxpr"], *args[:split], *carry)[0]
 
     def turn(both: Any) -> Any:

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from impulsive._compile.expansions.rules import EXPANSIONS
+from impulsive._core import unstable
 from impulsive._core.arrays import PyTree, varying_axes, varying_like
+from impulsive._core.unstable import ShapedArray
 
 # Takes the fixed arguments and a list of arrays, and returns a list of arrays.
 Half = Callable[[Any, Sequence[Array]], Sequence[Array]]
@@ -44,7 +45,7 @@ def linear(
 
 
 def _types(arrays: Sequence[Any]) -> tuple[Any, ...]:
-    return tuple(jax.core.ShapedArray(array.shape, array.dtype) for array in arrays)
+    return tuple(ShapedArray(array.shape, array.dtype) for array in arrays)
 
 
 def _abstract(*args: Any, operator: _Map) -> list[Any]:
@@ -62,10 +63,10 @@ def _evaluate(*args: Array, operator: _Map) -> list[Array]:
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, operator: _Map) -> Any:
     count = operator.fixed_count
     terms = []
-    if any(type(tangent) is not ad.Zero for tangent in tangents[count:]):
-        vector = map(ad.instantiate_zeros, tangents[count:])
+    if any(not unstable.is_zero(tangent) for tangent in tangents[count:]):
+        vector = map(unstable.as_array, tangents[count:])
         terms.append(_primitive.bind(*primals[:count], *vector, operator=operator))
-    moving = {i: t for i, t in enumerate(tangents[:count]) if type(t) is not ad.Zero}
+    moving = {i: t for i, t in enumerate(tangents[:count]) if not unstable.is_zero(t)}
     if moving:
 
         def of_moving(moved: dict[int, Array]) -> list[Array]:
@@ -77,13 +78,13 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, operator: _Map) -
 
 
 def _transpose(cotangents: Sequence[Any], *args: Any, operator: _Map) -> list[Any]:
-    if all(type(cotangent) is ad.Zero for cotangent in cotangents):
+    if all(unstable.is_zero(cotangent) for cotangent in cotangents):
         return [None] * len(args)
     count = operator.fixed_count
-    unknown = [ad.is_undefined_primal(arg) for arg in args[count:]]
+    unknown = [unstable.is_transposed(arg) for arg in args[count:]]
     types = _types([arg.aval if u else arg for arg, u in zip(args[count:], unknown, strict=True)])
     transposed = _Map(operator.backward, operator.forward, count, types)
-    vector = map(ad.instantiate_zeros, cotangents)
+    vector = map(unstable.as_array, cotangents)
     result = _primitive.bind(*args[:count], *vector, operator=transposed)
     return [None] * count + [x if u else None for x, u in zip(result, unknown, strict=True)]
 
@@ -100,7 +101,7 @@ def _batch(args: Sequence[Array], axes: Sequence[int | None], *, operator: _Map)
         mapped = jax.vmap(half, in_axes=(tuple(axes[:count]), 0))
         return lambda fixed, vector: mapped(tuple(fixed), vector)
 
-    types = tuple(jax.core.ShapedArray((size, *t.shape), t.dtype) for t in operator.result_types)
+    types = tuple(ShapedArray((size, *t.shape), t.dtype) for t in operator.result_types)
     batched = _Map(over(operator.forward), over(operator.backward), count, types)
     return _primitive.bind(*args[:count], *vector, operator=batched), [0] * len(types)
 
@@ -109,8 +110,7 @@ _primitive = Primitive("impulsive_linear")
 _primitive.multiple_results = True
 _primitive.def_impl(_evaluate)
 _primitive.def_abstract_eval(_abstract)
-mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate, multiple_results=True))
-ad.primitive_jvps[_primitive] = _jvp
-ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _batch
+unstable.define_lowering(_primitive, _evaluate)
+unstable.define_derivatives(_primitive, _jvp, _transpose)
+unstable.define_batching(_primitive, _batch)
 EXPANSIONS[_primitive.name] = _evaluate

@@ -5,7 +5,6 @@ import warnings
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from impulsive._core.arrays import PyTree, is_plain, is_traced
@@ -13,6 +12,7 @@ from impulsive._core.memory import memory
 from impulsive._core.needs import Need, is_granted
 from impulsive._core.solution import Solution
 from impulsive._core.system import System
+from impulsive._core.unstable import eval_context
 from impulsive._integrate.past import pieces
 from impulsive._integrate.problem import Earlier, Inputs, SolveSpec
 from impulsive._tracing.model import Model
@@ -73,7 +73,7 @@ def with_memory(
     while capacity < 2 * needed and _fits(model, _GROWTH * capacity):
         capacity *= _GROWTH
     mesh = pieces.last_of(mesh, min(max(needed, 1), capacity // 2))
-    with jax.core.eval_context():
+    with eval_context():
         samples = path.at(mesh.times.ravel(), left=False).reshape(*mesh.times.shape, -1)
     return model.remembering(capacity), mesh.earlier(samples, capacity)
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from impulsive._compile.digest import digest_of
+from impulsive._core.unstable import eval_context
 from impulsive._integrate.steps import rodas5p, tsit5
 from impulsive._linear.jacobian import Structure
 from impulsive._tracing.model import Model
@@ -151,7 +152,7 @@ def weights_of(curve: Any, b: np.ndarray) -> np.ndarray:
         unit = jax.numpy.eye(len(b))
         return curve(t0=0.0, t1=1.0, y0=0 * unit[0], y1=unit @ b, k=unit).evaluate(fraction)
 
-    with jax.core.eval_context(), jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+    with eval_context(), jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
         return np.asarray(jax.jit(jax.vmap(weights))(NODES[1:-1]))
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from impulsive._core.arrays import Array, PyTree
+from impulsive._core.unstable import eval_jaxpr
 from impulsive._integrate import moving_leaves, of_each_run, unless_biased, verdict_for
 from impulsive._policy.ensembles.job import Runs
 from impulsive._tracing.smoothness import MOVED, RANDOM, Walk
@@ -48,7 +49,7 @@ def without(origin: Any, values: PyTree, quantiles: PyTree) -> PyTree:
 def of_each(origin: Any, fn: Callable[[Runs], PyTree], runs: Runs) -> tuple[PyTree, Array]:
     """`fn` of each run, and a zero that refuses the derivative if their mean's would be biased."""
     closed, shapes = jax.make_jaxpr(jax.vmap(fn), return_shape=True)(runs)
-    found = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(runs))
+    found = eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(runs))
     jaxpr = closed.jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     model, inputs = origin[:2] if origin else (None, None)
