@@ -25,6 +25,7 @@ from impulsive import At, Every, Jump, System
 Params = Mapping[str, Any]
 
 LOG_DEPLETION, LOG_FISHING, RUNNING_CATCH, CATCH = range(4)
+FITTED = "msy", "K", "shape", "initial", "unfished_index"  # besides the noises and errors
 START = np.zeros(4)  # the first jump draws the true one
 _VAGUE = 10.0  # the standard deviation of the first ln F, which the first catch then sets
 _OFF_FOX = 1e-100  # added to n - 1, it gives the limit at n = 1 and changes no other n
@@ -87,11 +88,11 @@ def observe(t: Array, y: Array, p: Params) -> dict[str, Array]:
 
 
 def logs_of_results(t: Array, y: Array, p: Params) -> dict[str, Array]:
-    """Of what an assessment reports, besides the parameters."""
+    """Of what an assessment reports."""
     msy_depletion = log_msy_depletion(p["shape"])
     msy_stock = jnp.log(p["K"]) + msy_depletion
     msy_fishing = jnp.log(p["msy"]) - msy_stock
-    return {
+    return {name: jnp.log(p[name]) for name in FITTED} | {
         "r": jnp.log(p["shape"]) + msy_fishing,
         "q": jnp.log(p["unfished_index"] / p["K"]),
         "msy_stock": msy_stock,

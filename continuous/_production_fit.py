@@ -24,7 +24,7 @@ from impulsive import Estimate, Fit, fit_state_space
 
 _FEWEST = 5  # catches, and changes in an index
 _NOISES = 1e-4, 5.0  # the bounds of each noise and error
-_SHAPES = 0.02, 50.0  # B_MSY is then 2 % to 92 % of K
+_SHAPES = 0.02, 10.0  # B_MSY is then 2 % to 77 % of K, which covers whales; beyond, it is stiff
 # The first B/K is lognormal, from 0.11 to 5.7 at 95 %. If it is vaguer, a stock with no early index
 # can start at many times K, where the path is far from normal and Laplace's approximation fails.
 _INITIAL = {"initial": 0.8, "initial_spread": 1.0}
@@ -264,13 +264,16 @@ def _assessed(records: Surveys, options: _Options) -> tuple[ProductionFit, list[
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
         fit = _fitted(records, options, rows)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they would be repeated
-        logs = fit.estimate_path(model.logs_of_results, options.level)
+    with warnings.catch_warnings(record=True) as noted:
+        warnings.simplefilter("always", UserWarning)
+        over = "stock_noise" if fit.success else None
+        logs = fit.estimate_path(model.logs_of_results, options.level, over=over)
     fields = _fields(fit, logs, records, options, rows)
     causes = _causes_of_doubt(fit, fields["intervals"]["msy"], options)
     own = [msy_not_known(causes)] if causes else []
     doubts = [_without_particles(str(x.message)) for x in raised if x.category is UserWarning]
-    fields["message"] = " ".join([_without_particles(fit.message), *own])
+    notes = [str(x.message) for x in noted if x.category is UserWarning and fit.success]
+    fields["message"] = " ".join([_without_particles(fit.message), *notes, *own])
     return ProductionFit(**(vars(fit) | fields), _records=records, _options=options), doubts + own
 
 
@@ -358,6 +361,8 @@ def _fields(
         with np.errstate(over="ignore"):
             factor = np.exp(ndtri((1 + options.level) / 2) * fit.stderr[name] / value)
         intervals[name] = value / factor, value * factor
+        if name in model.FITTED:
+            intervals[name] = estimate(name, 0).low, estimate(name, 0).high
     intervals["q"] = tuple(by_index(np.atleast_1d(end)) for end in intervals["q"])
 
     assert fit.states is not None
@@ -387,7 +392,7 @@ def _fields(
 def _causes_of_doubt(fit: Fit, msy: tuple[float, float], options: _Options) -> list[str]:
     """A noise at its bound leaves the advice standing, but no other parameter does."""
     causes = [
-        f"{name} is at a bound"
+        f"{name} is at a bound" + ", so give shape=2 or a prior for it" * (name == "shape")
         for name in fit.active
         if not name.endswith(("_noise", "_error")) and name != "initial"
     ]

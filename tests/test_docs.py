@@ -81,10 +81,10 @@ def test_the_api_page_has_every_public_name_with_its_true_signature():
 
 def test_the_model_pages_name_every_closed_form():
     text = "".join(text for page, text in PAGES.items() if Path(page).parent.name == "models")
-    public = {*import_module("impulsive.models").__all__, *import_module("continuous").__all__}
+    records = "Laws", "_Counts", "_Search", "Row", "Surveys"  # which no user meets
     for path in [*ROOT.glob("impulsive/models/*.py"), *ROOT.glob("continuous/*.py")]:
         for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ClassDef) and node.name in public:
+            if isinstance(node, ast.ClassDef) and node.name not in records:
                 for method in node.body:
                     if isinstance(method, ast.FunctionDef) and method.name[0] != "_":
                         assert f"{method.name}(" in text, (node.name, method.name)

@@ -266,8 +266,8 @@ def test_bullfrog(run, capsys):
     assert "not the greatest yield: from age 3 it is 18.07" in capsys.readouterr().out
 
 
-def test_catch_to_policy(run, capsys, tmp_path):
-    found = run("catch_to_policy")
+def test_catch_to_policy(run, capsys):
+    found = run("catch_to_policy", "--shape", 2, "--bad", 0.1)
     assert "synthetic" in capsys.readouterr().out
     fit, advice = found["fit"], found["advice"]
     assert advice["best rule"][0] > advice["constant catch"][0]
@@ -275,30 +275,51 @@ def test_catch_to_policy(run, capsys, tmp_path):
 
     stocks, random = found["plausible_stocks"](fit, 1), np.random.default_rng(1)
     x, fell = stocks["now"] / stocks["K"], False
-    half_year = lambda x: x / (x + (1 - x) * np.exp(-stocks["r"] / 2))
+    assert np.median(2 * x) == pytest.approx(fit.final["relative_stock"].value, rel=0.02)
+    half_year = lambda x: x / (x + (1 - x) * np.exp(-2 * stocks["msy"] / stocks["K"]))
     for _ in range(30):
         x = half_year(half_year(x) * (1 - 0.3 * (random.random(len(x)) < 0.1)))
-        x *= np.exp(-fit.params["r"] / 2)
+        x *= np.exp(-fit.r / 2)
         fell |= x < 0.2
     assert advice["constant effort"][1] == pytest.approx(fell.mean(), abs=0.04)
 
-    table = found["synthetic_records"]().rename(columns={"catch": "Landings (t)", "index": "CPUE"})
-    saved = "Our stock\n\n" + table.to_csv(sep=";", decimal=",", index=False)
-    (tmp_path / "saved.csv").write_text(saved)
-    assert run("catch_to_policy", "saved.csv")["advice"] == advice
 
-    (tmp_path / "bad.csv").write_text("year,landings\n2000,1\n")
-    table.assign(CPUE=1.0).to_csv(tmp_path / "flat.csv", index=False)
-    for name, says in ("bad.csv", "none for the index"), ("flat.csv", "so give no advice"):
-        with pytest.raises(SystemExit):
-            run("catch_to_policy", name)
-        assert says in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("lines", "says"),
+    [
+        ("year,landings\n2000,1", "none for the index. Name it with --index HEADING"),
+        ("year,catch,CPUE a,CPUE b\n2000,1,2,3", "take them all with --index 'CPUE a' 'CPUE b'"),
+        ("stock,year,catch,cpue\nCod,2000,1,2\nSole,2000,1,2", "Say which with --stock,"),
+        ("year;catch;cpue\n2000;1.234;2", 'with --decimal "." or'),
+    ],
+)
+def test_catch_to_policys_errors_name_its_flags(run, capsys, tmp_path, lines, says):
+    (tmp_path / "bad.csv").write_text(lines)
+    with pytest.raises(SystemExit):
+        run("catch_to_policy", "bad.csv")
+    assert says in capsys.readouterr().err
 
 
-def test_catch_to_policy_on_a_published_stock(run, published_data):
-    found = run("catch_to_policy", published_data("albacore.csv"))
-    K = found["fit"].params["K"]
-    assert 0.35 < 1 - found["rule"](K)["E"] < 0.5
+@pytest.mark.slow
+def test_catch_to_policy_gives_no_advice_from_a_flat_index(run, capsys, tmp_path):
+    rows = [f"{2000 + i},{40 + 5 * i},1" for i in range(20)]
+    (tmp_path / "flat.csv").write_text("\n".join(["year,catch,cpue", *rows]))
+    with pytest.raises(SystemExit):
+        run("catch_to_policy", "flat.csv")
+    assert "so give no advice" in capsys.readouterr().err
+
+
+def test_catch_to_policy_on_a_published_stock(run, capsys, published_data, tmp_path):
+    text = published_data("albacore.csv").read_text().replace("index", "Longline")
+    (tmp_path / "a$1_$2.csv").write_text(text)
+    found = run("catch_to_policy", "--index", "Longline", "a$1_$2.csv", "--initial", "K")
+    printed = capsys.readouterr().out
+    assert "The index is read from 'Longline'" in printed
+    assert "the fitted noise" in printed
+    fit = found["fit"]
+    K = fit.params["K"]
+    assert fit.stock[0] == pytest.approx(K, rel=0.05)
+    assert 0.6 < K * (1 - found["rule"](K)["E"]) / fit.msy_stock < 1
 
 
 def test_bayesian_fit(run):

@@ -94,6 +94,21 @@ def test_laplace_is_exact_for_a_linear_model_with_doses():
         assert_allclose(least - nll, 1.9207, atol=0.01)
 
 
+def test_an_interval_over_the_noise_is_the_posteriors():
+    """Twelve points say little of the noise, so k's posterior is far from a normal."""
+    levels = np.where(np.arange(40) < 12, LEVELS, np.nan)
+    bounds = {"k": (0.05, 2), "s": (0.01, 3)}  # k is flat, and s is flat in its log
+    found = imp.fit_state_space(DRUG, 2.0, TIMES, whole, levels, bounds, t0=0, sigma=0.3)
+    ks, sizes = np.linspace(0.05, 1.2, 70), np.geomspace(0.01, 3, 30)
+    costs = np.array([[gaussian(*drug_moments(k, s), 0.3, levels)[0] for s in sizes] for k in ks])
+    weights = np.exp(costs.min() - costs).sum(1)
+    shares = integrate.cumulative_trapezoid(weights, initial=0)
+    exact = np.interp([0.025, 0.975], shares / shares[-1], ks)
+    plain, mixed = (found.estimate_path(lambda t, y, p: p["k"], over=x) for x in (None, "s"))
+    miss = lambda x: abs((x.high - x.low)[0] / np.ptp(exact) - 1)
+    assert miss(mixed) < 0.08 < miss(plain)
+
+
 def test_particles_agree_with_the_exact_fit():
     found = imp.fit_state_space(
         DRUG, 2.0, TIMES, whole, LEVELS, BOUNDS, t0=0, sigma=0.3, method="particle", n=1000

@@ -55,6 +55,7 @@ def minimise(
     hessian: np.ndarray | None = None,
     learns: bool = False,
     enough: float = _DONE,
+    steps: int | None = None,
 ) -> Run:
     """The coordinate `held` does not move, and a gain under `enough` is not sought.
 
@@ -71,7 +72,7 @@ def minimise(
         reach = radius * moves * np.maximum(1, np.abs(z))  # an open coordinate may go far
         return model.best_step(np.maximum(box.z_low - z, -reach), np.minimum(box.z_high - z, reach))
 
-    for _ in range(_MOST_STEPS + 10 * len(z)):
+    for _ in range(steps or _MOST_STEPS + 10 * len(z)):
         if not np.isfinite(model.gradient).all() or not np.isfinite(model.hessian).all():
             return Run(z, value, False)
         step = within(radius)

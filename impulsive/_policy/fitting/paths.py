@@ -16,6 +16,7 @@ from impulsive._core.arrays import PyTree
 from impulsive._core.estimate import Estimate
 from impulsive._core.state import Layout
 from impulsive._core.system import System
+from impulsive._policy.box import Free
 from impulsive._policy.fitting.spread import Spread
 from impulsive._tracing.compiled import Compiled
 from impulsive._tracing.mistakes import call_user
@@ -35,35 +36,50 @@ class Paths(NamedTuple):
     ) -> Estimate:
         from scipy.special import ndtri
 
-        function = partial(self._with_slopes, fn or (lambda t, y, p: y), spread)
-        values = np.broadcast_to(spread.centre, (len(self.times), len(spread.centre)))
-        compiled = Compiled(function, system, self.times[0], self.means[0], values[0])
-        found, (in_state, in_values) = compiled.each(self.times, self.means, values)
         known = spread.is_known
-        covariance = spread.covariance[np.ix_(known, known)]
-        # The path itself rests on every parameter, so one that is not identified spoils it all.
-        is_lost = np.isinf(np.diag(spread.covariance)).any()
+        covariance = np.where(np.outer(known, known), spread.covariance, 0)
+        slopes = self.slopes_of(fn, system, spread.free, spread.centre)
         is_open = ~known & (spread.low < spread.high)
-
-        def stderr(by_state: np.ndarray, by_values: np.ndarray) -> np.ndarray:
-            by_known = by_values[..., known]
-            variance = np.einsum("t...i,tij,t...j->t...", by_state, self.covariances, by_state)
-            crossed = self.crossed[..., known]
-            variance += 2 * np.einsum("t...i,tij,t...j->t...", by_state, crossed, by_known)
-            variance += np.einsum("...i,ij,...j->...", by_known, covariance, by_known)
-            is_unknown = is_lost | (by_values[..., is_open] != 0).any(-1)
-            return np.where(is_unknown, np.nan, np.sqrt(np.maximum(variance, 0)))
-
-        errors = jax.tree.map(stderr, in_state, in_values)
+        found, errors = self.linearised(slopes, spread.centre, covariance, is_open)
+        # The path itself rests on every parameter, so one that is not identified spoils it all.
+        if np.isinf(np.diag(spread.covariance)).any():
+            errors = jax.tree.map(lambda error: np.nan * error, errors)
         reach = ndtri((1 + level) / 2)
         end = lambda way: jax.tree.map(lambda x, error: x + way * reach * error, found, errors)
         return Estimate(found, errors, end(-1), end(1))
 
+    def slopes_of(
+        self, fn: Observe | None, system: System, free: Free, values: np.ndarray
+    ) -> Callable[..., PyTree]:
+        """`fn` and its slopes, for rows of times, states and free values."""
+        function = partial(self._with_slopes, fn or (lambda t, y, p: y), free)
+        return Compiled(function, system, self.times[0], self.means[0], values).each
+
+    def linearised(
+        self,
+        slopes: Callable[..., PyTree],
+        values: np.ndarray,
+        covariance: np.ndarray,
+        is_open: np.ndarray | None = None,
+    ) -> tuple[PyTree, PyTree]:
+        """The function and its errors, which are NaN if it reads a value that `is_open`."""
+        rows = np.broadcast_to(values, (len(self.times), len(values)))
+        found, (in_state, in_values) = slopes(self.times, self.means, rows)
+
+        def stderr(by_state: np.ndarray, by_values: np.ndarray) -> np.ndarray:
+            variance = np.einsum("t...i,tij,t...j->t...", by_state, self.covariances, by_state)
+            variance += 2 * np.einsum("t...i,tij,t...j->t...", by_state, self.crossed, by_values)
+            variance += np.einsum("...i,ij,...j->...", by_values, covariance, by_values)
+            is_unknown = is_open is not None and (by_values[..., is_open] != 0).any(-1)
+            return np.where(is_unknown, np.nan, np.sqrt(np.maximum(variance, 0)))
+
+        return found, jax.tree.map(stderr, in_state, in_values)
+
     def _with_slopes(
-        self, fn: Observe, spread: Spread, system: System, t: jax.Array, *point: jax.Array
+        self, fn: Observe, free: Free, system: System, t: jax.Array, *point: jax.Array
     ) -> tuple[PyTree, tuple[PyTree, PyTree]]:
         def function(y: jax.Array, values: jax.Array) -> PyTree:
-            params = system.params | spread.free.named(values)
+            params = system.params | free.named(values)
             found = call_user(fn, "fn", t, self.layout.unflatten(y), params)
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), found)
 

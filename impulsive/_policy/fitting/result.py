@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
 import numpy as np
@@ -101,15 +101,21 @@ class Fit:
         check_function(fn, "fn", 'fit.estimate(lambda system: system.params["r"] / 2)')
         return estimate_from(self._uncertainty(), fn, self.system, _checked(level))
 
-    def estimate_path(self, fn: Observe | None = None, level: float = 0.95) -> Estimate:
+    def estimate_path(
+        self, fn: Observe | None = None, level: float = 0.95, *, over: str | None = None
+    ) -> Estimate:
         """`fn(t, y, p)` along the unseen path of a `fit_state_space`, at each of its times.
 
         The error counts both the state's uncertainty and the parameters', to the first order, so
         let `fn` give the log of what is positive and poorly known. By default it is the state.
+        `over` names one parameter that is integrated over instead, by fitting again at several of
+        its values. Use it for the size of a noise that is poorly known.
         """
         if self._paths is None:
             raise ValueError("Only a Fit that `fit_state_space` returned has an unseen path.")
-        return self._paths.estimate(fn, self.system, self._uncertainty(), _checked(level))
+        plain = self._paths.estimate(fn, self.system, self._uncertainty(), _checked(level))
+        profile: Any = self._profile
+        return plain if over is None else profile.averaged(over, fn, plain, level)
 
     def draws(self, n: int, seed: int = 0) -> dict[str, PyTree]:
         """`n` sets of parameters from the fit's uncertainty, for `ensemble(draws=...)`.

@@ -14,7 +14,7 @@ from impulsive._policy.fitting.newton import Quadratic
 Costs = Callable[[np.ndarray], np.ndarray]
 
 # In standard errors. Costs are right to about 1e-11, so these balance rounding against truncation.
-_FOR_SLOPES, _FOR_CURVATURES = 1e-5, 1e-2
+_FOR_SLOPES, _FOR_ROUGH, _FOR_CURVATURES = 1e-5, 1e-3, 1e-2
 _LONGEST = 1e-3  # of the box, for a coordinate that the data hardly see
 _FIRST = 1e-5  # of the box, before anything is known
 # Of curvatures scaled to a unit diagonal: under this, one is lost in the differences' error.
@@ -68,6 +68,25 @@ def hessian_of(costs: Costs, box: Box, z: np.ndarray, cost: float) -> np.ndarray
     for (i, j), rise in zip(pairs, rises, strict=True):
         shared = rise if i == j else (rise - alone[i] - alone[j]) / 2
         hessian[i, j] = hessian[j, i] = shared / (steps[i] * steps[j])
+    return hessian
+
+
+def rough_hessian(
+    costs: Costs, box: Box, z: np.ndarray, cost: float, nearby: np.ndarray
+) -> np.ndarray:
+    """By forward differences, for half the work. `nearby` is a Hessian that sets their steps."""
+    steps = np.minimum(_FOR_ROUGH / np.sqrt(np.maximum(np.abs(np.diag(nearby)), 1)), _LONGEST)
+    steps = np.where(z + 2 * steps <= box.z_high, steps, -steps)
+    free = np.flatnonzero((z > box.z_low) & (z < box.z_high))
+    moves = np.diag(steps)[free]
+    rows, columns = np.triu_indices(len(free))
+    rises = costs(z + np.concatenate([moves, moves[rows] + moves[columns]])) - cost
+    alone, together = np.split(rises, [len(free)])
+    i, j = free[rows], free[columns]
+    hessian = np.zeros((len(z), len(z)))
+    with np.errstate(invalid="ignore"):
+        hessian[i, j] = (together - alone[rows] - alone[columns]) / (steps[i] * steps[j])
+    hessian[j, i] = hessian[i, j]
     return hessian
 
 

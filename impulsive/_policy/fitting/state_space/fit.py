@@ -15,16 +15,17 @@ from impulsive._integrate import new_seed, seed_of
 from impulsive._policy.box import Box, describe_active
 from impulsive._policy.fitting.errors import Sigma, reported
 from impulsive._policy.fitting.newton import Run
-from impulsive._policy.fitting.paths import Observe, Paths
+from impulsive._policy.fitting.paths import Observe
 from impulsive._policy.fitting.priors import Given
 from impulsive._policy.fitting.result import Fit, describe_unidentified, unidentified_in
-from impulsive._policy.fitting.spread import Spread, root_of, spread_of
+from impulsive._policy.fitting.spread import Spread, spread_of
 from impulsive._policy.fitting.state_space.choice import obstacle_to_laplace
 from impulsive._policy.fitting.state_space.confusion import confused, describe_confusion
 from impulsive._policy.fitting.state_space.laplace import Laplace, NoPath
 from impulsive._policy.fitting.state_space.particles import Particles
 from impulsive._policy.fitting.state_space.problem import Problem, Smoothed, problem_of
-from impulsive._policy.fitting.state_space.profile import Method, Profile
+from impulsive._policy.fitting.state_space.profile import Profile
+from impulsive._policy.fitting.state_space.uncertainty import Method, paths_at
 
 
 def fit_state_space(
@@ -170,9 +171,9 @@ def _result(problem: Problem, surface: Method, best: Run) -> tuple[Fit, list[str
         message=" ".join(notes + doubts) + describe_active(moving),
         active=active,
         unidentified=unidentified_in(own, loose[part]),
-        _profile=Profile(problem, surface.settings, best, errors),
+        _profile=Profile(problem, surface.settings, best, errors, surface),
         _spread=spread,
-        _paths=_paths(problem, surface, z, in_z * np.outer(is_known, is_known), smoothed),
+        _paths=paths_at(problem, surface, z, in_z * np.outer(is_known, is_known), smoothed),
     )
     return found, doubts
 
@@ -183,26 +184,9 @@ def _pinned(box: Box) -> set[str]:
 
 def _describe_method(surface: Method, smoothed: Smoothed) -> str:
     if isinstance(surface, Laplace):
-        return "The path was integrated out by Laplace's approximation."
+        rough = ", with Gauss and Newton's curvature" * (not surface.modes.exactness)
+        return f"The path was integrated out by Laplace's approximation{rough}."
     return (
         f"The path was integrated out by {surface.count:,} particles, and nll has a standard error "
         f"of {smoothed.nll_stderr:.2g}."
     )
-
-
-def _paths(
-    problem: Problem, surface: Method, z: np.ndarray, covariance: np.ndarray, smoothed: Smoothed
-) -> Paths:
-    """`covariance` is in `z`. The path is found again along each of its axes."""
-    box = problem.box
-    known = np.diag(covariance) > 0
-    axes = np.zeros((known.sum(), len(z)))
-    axes[:, known] = root_of(covariance[np.ix_(known, known)]).T
-    shifts = np.zeros((len(axes), *smoothed.means.shape))
-    for i, axis in enumerate(axes):
-        ends = box.clipped(z + np.outer([-1, 1], surface.path_step * axis))
-        below, above = surface.means(ends)
-        shifts[i] = (above - below) * (axis @ axis) / ((ends[1] - ends[0]) @ axis)
-    covariances = smoothed.covariances + np.einsum("ati,atj->tij", shifts, shifts)
-    crossed = np.einsum("ati,aj->tij", shifts, (axes * box.slopes(z))[:, : len(problem.own)])
-    return Paths(problem.layout, problem.times, smoothed.means, covariances, crossed)

@@ -52,20 +52,29 @@ class Laplace:
         self._halvings = 0
         self._anchor: Course | None = None
         self._last: tuple[bytes, float, Path] | None = None
-        self._hessian: np.ndarray | None = None
+        self.hessian: np.ndarray | None = None
 
     @property
     def settings(self) -> dict[str, PyTree]:
         found = {"mesh": tuple(self.mesh), "anchor": tuple(self._anchor or ())}
-        return found | {"method": "laplace", "hessian": self._hessian}
+        return found | {
+            "method": "laplace",
+            "hessian": self.hessian,
+            "exactness": self.modes.exactness,
+        }
 
     @classmethod
     def resumed(cls, problem: Problem, settings: dict[str, PyTree]) -> "Laplace":
         surface = cls(problem)
         surface.mesh = Mesh(*settings["mesh"])
         surface._anchor = Course(*settings["anchor"])
-        surface._hessian = settings["hessian"]
+        surface.hessian = settings["hessian"]
+        surface.modes.exactness = settings["exactness"]
         return surface
+
+    def resume_at(self, z: np.ndarray, hessian: np.ndarray) -> None:
+        self._anchored(z)
+        self.hessian = hessian
 
     def costs(self, zs: np.ndarray) -> np.ndarray:
         most = max(_BATCH_ENTRIES // (self.mesh.size * self.modes.width**2), 1)
@@ -90,22 +99,25 @@ class Laplace:
         self._anchor, self._last = anchor, None
         return run
 
+    def follow(self, start: np.ndarray, held: int, enough: float, steps: int) -> Run:
+        """A short descent from near a peak. If it converges, `hessian` is then roughly its own."""
+        assert self.hessian is not None
+        self._anchored(start)
+        hessian = _positive(self.hessian)
+        run = minimise(self.cost, self._local, self.box, start, held, hessian, True, enough, steps)
+        if run.converged:
+            cost = self._anchored(run.z)
+            self.hessian = differences.rough_hessian(self.costs, self.box, run.z, cost, hessian)
+        return run
+
     def search(self, show: Callable[[float], None]) -> Run:
-        box, runs = self.box, list[tuple[Run, Course | None]]()
-        starts = self._starts()
-        for start in starts:
-            show(len(runs) / (len(starts) + 1))
-            self._anchor = self._last = None
-            runs.append((self._descend(start, None, _ROUGHLY), self._anchor))
-            runs.sort(key=lambda found: found[0].cost)
-            if len(runs) > 1 and runs[1][0].cost - runs[0][0].cost < _AGREED:
-                break
-        else:
-            if len(runs) > 1:
-                self.doubts.append(
-                    f"It was met only once in {len(runs)} descents, so a better fit may exist."
-                )
-        (run, self._anchor), self._last = runs[0], None
+        box, starts = self.box, self._starts()
+        if (run := self._best_descent(starts, show)) is None:
+            # Where the most likely path is about to split in two, the exact Hessian is singular.
+            # The approximation then grows without limit, and draws the search to it.
+            self.modes.exactness = 0.0
+            run = self._best_descent(starts, show)
+        assert run is not None
         if not np.isfinite(run.cost):
             raise self._no_path()
         wanted = _NEGLIGIBLE if self._is_linear(run.z) else _FOR_A_FIT / 4
@@ -113,9 +125,12 @@ class Laplace:
             mesh = self.mesh
             self._follow_seasons(run.z)
             change = self._refine(run.z, _FOR_A_FIT, wanted)
-            if mesh is self.mesh and self._hessian is not None:
+            if mesh is self.mesh and self.hessian is not None:
                 break
-            self._hessian = self._hessian_at(run.z) if self._hessian is None else self._hessian
+            if self.hessian is None:
+                cost = self._anchored(run.z)
+                sizes = differences.parabolas(self.costs, box, run.z, cost).hessian
+                self.hessian = differences.rough_hessian(self.costs, box, run.z, cost, sizes)
             run = self._descend(self._off_saddles(run.z), None, _CLOSELY)
         else:
             change = self._change_by_halving(run.z)
@@ -128,16 +143,18 @@ class Laplace:
         return Run(z, self._anchored(z), run.converged and change < _FOR_A_FIT)
 
     def covariance(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self._hessian = self._hessian_at(z)
-        return differences.inverse_of(self.box, z, self._hessian)
+        self.hessian = self._hessian_at(z)
+        return differences.inverse_of(self.box, z, self.hessian)
 
-    def smoothed(self, z: np.ndarray) -> Smoothed:
+    def smoothed(self, z: np.ndarray, is_checked: bool = True) -> Smoothed:
         values = self.box.values(z[None])
         costs, path = self._solved(z[None])
         nll = float(costs[0] - self.problem.priors.cost(values[0]))
-        local = self.modes.linearised(self.modes.batch(self.mesh, values), path)
+        local = self.modes.linearised(
+            self.modes.batch(self.mesh, values), path, self.modes.exactness
+        )
         local = jax.tree.map(lambda x: x[0], local)
-        error = self._error(values, path.course, local.root, nll)
+        error = self._error(values, path.course, local.root, nll) if is_checked else 0
         doubt = (
             f"Laplace's approximation is out by about {error:.2g} in nll, by importance sampling, "
             'for the path is far from normal. Compare method="particle".'
@@ -151,6 +168,26 @@ class Laplace:
             residuals=gaussian.innovations(self.mesh, local, path.course.normals[0]),
             doubts=[doubt] * (error > _MISLEADING),
         )
+
+    def _best_descent(self, starts: list[np.ndarray], show: Callable[[float], None]) -> Run | None:
+        """It leaves the anchor there. None if one with the exact Hessian stalls, lower than all."""
+        runs: list[tuple[Run, Course | None]] = []
+        for start in starts:
+            show(len(runs) / (len(starts) + 1))
+            self._anchor = self._last = None
+            runs.append((self._descend(start, None, _ROUGHLY), self._anchor))
+            runs.sort(key=lambda found: found[0].cost)
+            if self.modes.exactness and not runs[0][0].converged and runs[0][0].cost < np.inf:
+                return None
+            if len(runs) > 1 and runs[1][0].cost - runs[0][0].cost < _AGREED:
+                break
+        else:
+            if len(runs) > 1:
+                self.doubts.append(
+                    f"It was met only once in {len(runs)} descents, so a better fit may exist."
+                )
+        (run, self._anchor), self._last = runs[0], None
+        return run
 
     def _system_at(self, z: np.ndarray) -> System:
         return self.problem.system_at(self.box.values(z))
@@ -184,7 +221,7 @@ class Laplace:
 
     def _descend(self, start: np.ndarray, held: int | None, enough: float) -> Run:
         self._anchored(start)
-        hessian = None if self._hessian is None else _positive(self._hessian)
+        hessian = None if self.hessian is None else _positive(self.hessian)
         run = minimise(self.cost, self._local, self.box, start, held, hessian, True, enough)
         if not run.converged and np.isfinite(run.cost):  # what BFGS has learnt may mislead it
             self._anchored(run.z)
@@ -278,7 +315,7 @@ class Laplace:
     def _follow_seasons(self, z: np.ndarray) -> None:
         """A free parameter may have moved a narrow season away from the mesh's short steps."""
         coarsest = mesh_of(self.problem, self._system_at(z))
-        if not np.array_equal(coarsest.ends, self._coarsest.ends) and self._hessian is None:
+        if not np.array_equal(coarsest.ends, self._coarsest.ends) and self.hessian is None:
             self.mesh = self._coarsest = coarsest
             self._anchor = self._last = None
             self._halvings = 0

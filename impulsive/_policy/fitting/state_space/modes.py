@@ -63,6 +63,7 @@ class Path(NamedTuple):
 class Modes:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self.exactness = 1.0  # of the Hessian in the integral; 0 is Gauss and Newton's
         system, size = problem.system, problem.layout.size
         values = problem.box.values(problem.box.z_start)
         self.noises = problem.prepared(problem.system_at(values))[0].model.noises
@@ -130,15 +131,16 @@ class Modes:
                 _assign(local, bent, self.linearised(*rows_of((some, their_path), bent), 0))
             decrement = local.decrement.sum(1)
             path.course.gains[going] = local.gains
-            with np.errstate(all="ignore"):
-                volume = np.log(np.diagonal(local.root, axis1=2, axis2=3)).sum((1, 2))
             is_near = is_convex & (decrement < _NEAR)
-            found[going] = np.where(is_near, their_path.cost - volume, np.inf)
+            found[going] = np.where(is_near, their_path.cost - _log_volume(local), np.inf)
             moves = (decrement > enough) & ~(is_last[going] & is_convex)
             is_last[going] = is_convex & (decrement < _ONE_STEP_LEFT)
             is_safe = is_convex & (decrement < _SAFE)  # so small a gain is lost in rounding
             needed = np.where(is_safe, -_SAFE, 0.05 * decrement)
             going = self._stepped(batch, path, going[moves], local.step[moves], needed[moves])
+        if not self.exactness:
+            rough = path.cost - _log_volume(self.linearised(batch, path, 0))
+            found = np.where(np.isfinite(found), rough, np.inf)
         return found, path
 
     def first_guess(self, batch: Batch, mesh: Mesh) -> Course:
@@ -210,6 +212,11 @@ class Modes:
             results.append(result)
         joined = jax.tree.map(lambda *xs: np.concatenate(xs, 1)[:, :length], *results[::way])
         return jax.tree.map(np.array, carry), joined
+
+
+def _log_volume(local: Linearised) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.log(np.diagonal(local.root, axis1=2, axis2=3)).sum((1, 2))
 
 
 def rows_of(tree: Tree, members: np.ndarray) -> Tree:
