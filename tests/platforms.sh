@@ -12,12 +12,12 @@ mkdir -p "${2:?a folder to install into}"
 folder=$(cd "$2" && pwd)
 shift 2
 [ $# -gt 0 ] || set -- tests/compile/test_{operations,programs,hot_code,cache,fallbacks}.py \
-    tests/integrate/test_compilation.py
+    tests/integrate/test_compilation.py tests/test_what_works.py tests/policy/test_state_space.py
 pytest=(-m pytest -o addopts=--import-mode=importlib -p no:cacheprovider -q "$@")
 
 install() {
     python3 -m pip install --quiet --python-version 3.11 --only-binary :all: "$@" \
-        cloudpickle diffrax jax==0.10.2 'ml_dtypes!=0.7.0' llvmlite matplotlib openpyxl \
+        casadi cloudpickle diffrax jax==0.10.2 'ml_dtypes!=0.7.0' llvmlite matplotlib openpyxl \
         pandas pytest scipy tqdm tzdata
 }
 
