@@ -131,8 +131,13 @@ def main(names):
             print_row(cells, f"{1e3 * own:.1f}", *(f"{other / own:.1f}" for other in others))
     if "sea" in names:
         kinds = "gmres", "bicgstab"  # its banded and sparse solvers are many times slower
-        own, *others = at_equal_accuracy((100, 100), *(partial(cvode, linsolver=x) for x in kinds))
-        print(f"\nThe sea: {own:.2f} s, and CVODE takes {min(others) / own:.1f} times that.")
+        peers, usual = [partial(cvode, linsolver=x) for x in kinds], coasts.DIFFUSION
+        print_head("The sea's diffusion", "Ours, ms", "CVODE over ours")
+        for diffusion in usual, 0.02, 0.03, 0.1:
+            coasts.DIFFUSION = diffusion
+            own, *others = at_equal_accuracy((100, 100), *peers)
+            print_row(diffusion, f"{1e3 * own:.0f}", f"{min(others) / own:.1f}")
+        coasts.DIFFUSION = usual
     if "orbit" in names:
         system, start = coasts.coast(2000, E=np.full(2000, coasts.EFFORT)), np.full(2000, 0.5)
         catch = lambda E: imp.periodic_orbit(system.replace(E=E), start).mean_payoff

@@ -23,6 +23,7 @@ from impulsive._tracing.sparsity import structure_for
 # Where guards are sampled, as fractions of a step: the Chebyshev-Lobatto points.
 NODES = (1 - np.cos(np.pi * np.arange(7) / 6)) / 2
 LARGEST_DENSE = 12  # states, for a Jacobian that is inverted with no look at its pattern
+_DEAR = 20  # explicit steps: a stiff one that costs more leaves room for stabilised ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class Method:
     weights_at_nodes: Callable[[], np.ndarray]
     turns: bool = False  # whether RODAS5P takes the steps that are too long for it
     structure: Structure | None = None  # of the Jacobian, if it is not dense
+    is_stabilised: bool = False  # whether CHEBYSHEV takes the steps between the two
 
     @property
     def suits_stiff_flows(self) -> bool:
@@ -47,7 +49,7 @@ class Method:
     def digest(self) -> str | None:
         """A method is known by its tableau."""
         tableau = self.order, self.a, self.b, self.b_error, self.c, self.diagonal
-        return digest_of(*tableau, self.turns, self.structure)
+        return digest_of(*tableau, self.turns, self.structure, self.is_stabilised)
 
     @cached_property
     def interpolant(self) -> np.ndarray:
@@ -83,12 +85,29 @@ def fitted(method: Method, model: Model, values: Values, turns: bool = False) ->
     is_large = (turns or method.diagonal) and model.layout.size > LARGEST_DENSE
     structure = structure_for(model, values) if is_large else None
     turns = turns and not (is_large and structure is None)
-    return _variant(method, turns, structure) if turns or structure else method
+    if not (turns or structure):
+        return method
+    # Its steps have no interpolant, which guards and lags would read, and keep no signs.
+    can_be_stabilised = not (model.guards or model.switches or model.has_lags or model.takes_roots)
+    is_dear = turns and cost_of_a_stiff_step(structure, model.layout.size) > _DEAR
+    return _variant(method, turns, structure, is_dear and can_be_stabilised)
+
+
+def cost_of_a_stiff_step(structure: Structure | None, size: int) -> float:
+    """In explicit ones. The weights were fitted to coasts, seas and dense webs."""
+    if structure is None:
+        return 2 + size / 4
+    entries = len(structure.elimination.rows)
+    stiff = 100 * size + 60 * entries + 5 * structure.updates + 6 * structure.passes * size
+    explicit = 50 * size + 4 * sum((places > 0).sum() for places in structure.sources)
+    return stiff / explicit
 
 
 @lru_cache(maxsize=32)
-def _variant(method: Method, turns: bool, structure: Structure | None) -> Method:
-    return replace(method, turns=turns, structure=structure)
+def _variant(
+    method: Method, turns: bool, structure: Structure | None, is_stabilised: bool
+) -> Method:
+    return replace(method, turns=turns, structure=structure, is_stabilised=bool(is_stabilised))
 
 
 def _unsupported(name: str) -> ValueError:
@@ -195,4 +214,18 @@ RODAS5P = Method(
     diagonal=rodas5p.DIAGONAL,
     predictor=None,
     weights_at_nodes=_rodas5p_weights,
+)
+
+
+# Its two stages are the step's mean rate, and that of its error.
+CHEBYSHEV = Method(
+    order=5,
+    a=np.zeros((2, 2)),
+    b=np.array([1.0, 0]),
+    b_error=np.array([0.0, 1]),
+    c=np.array([0.0, 1]),
+    last_stage_is_end=False,
+    diagonal=0.0,
+    predictor=None,
+    weights_at_nodes=lambda: NODES[1:-1, None] * [1, 0],
 )

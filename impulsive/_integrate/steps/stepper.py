@@ -13,10 +13,10 @@ from jax.flatten_util import ravel_pytree
 from impulsive._compile.program import SMALL, packed
 from impulsive._integrate.derivatives.dual import Dual, Lifted, applied, lifted, part, primal
 from impulsive._integrate.problem import Inputs, Problem
-from impulsive._integrate.steps import signs
+from impulsive._integrate.steps import chebyshev, signs
 from impulsive._integrate.steps.explicit import Stage, explicit_stages, looks_stiff, weighted
 from impulsive._integrate.steps.implicit import implicit_stages
-from impulsive._integrate.steps.methods import RODAS5P, Method
+from impulsive._integrate.steps.methods import CHEBYSHEV, RODAS5P, Method, cost_of_a_stiff_step
 from impulsive._integrate.steps.rosenbrock import rosenbrock_stages
 from impulsive._integrate.steps.stability import longest_explicit
 
@@ -59,7 +59,13 @@ def step(
     if not method.turns:
         return by(method)()
     limit = longest_explicit(problem, inputs.values, t, y)
-    taken, details = lax.cond(end - t > limit, by(RODAS5P), by(method))
+    if method.is_stabilised:
+        cost = cost_of_a_stiff_step(method.structure, problem.model.layout.size)
+        reach = chebyshev.reach_of(min(int(cost), chebyshev.MOST_STAGES))
+        kind = (end - t > limit).astype(int) + (end - t > reach * limit)
+        taken, details = lax.switch(kind, [by(method), partial(by(CHEBYSHEV), limit), by(RODAS5P)])
+    else:
+        taken, details = lax.cond(end - t > limit, by(RODAS5P), by(method))
     return taken, details._replace(longest_explicit=limit)
 
 
@@ -69,7 +75,14 @@ def step_from(problem: Problem, t: Array, end: Array, inputs: Inputs, y: Array) 
 
 
 def _step_by(
-    method: Method, problem: Problem, t: Array, end: Array, inputs: Any, y: Any, rate: Any
+    method: Method,
+    problem: Problem,
+    t: Array,
+    end: Array,
+    inputs: Any,
+    y: Any,
+    rate: Any,
+    limit: Any = None,
 ) -> tuple[Lifted[Step], Details]:
     h = end - t
     is_dual = isinstance(y, Dual)
@@ -98,6 +111,10 @@ def _step_by(
     is_stiff = jnp.array(False)
     if method is RODAS5P:
         stages = rosenbrock_stages(problem, inputs, times, h, y, rate)
+    elif method is CHEBYSHEV:
+        within = lambda time: jnp.clip(time, t + problem.instant(t), last_time)
+        rate_at = lambda time, point: evaluate(within(time), point).flat
+        stages = chebyshev.mean_rates(rate_at, t, h, start, limit)
     elif method.diagonal:
         stages, converged = implicit_stages(problem, inputs, jnp.stack(times), h, y, rate)
         rate = stages[-1]

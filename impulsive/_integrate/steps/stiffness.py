@@ -12,6 +12,7 @@ from jax import Array
 from impulsive._integrate.outlines import by_outline
 from impulsive._integrate.problem import Problem
 from impulsive._integrate.steps.control import StepControl, within_limits
+from impulsive._integrate.steps.methods import cost_of_a_stiff_step
 from impulsive._integrate.steps.stepper import Details
 
 _HELD = 4  # what a step that stability held back adds to the tally; any other takes 1 off
@@ -21,6 +22,7 @@ _LASTING_STEPS, _LASTING_NUMBERS = 1000, 100_000
 _FRESH_START = 500  # explicit steps, which cost what the stiff method spends after each jump
 _TRIAL_SHARE = 0.25  # of the time may go on stiff steps that prove too long
 _SAFELY = 0.9  # of the longest explicit step, which is only an estimate
+_STABILISED_COST = 5  # explicit steps: from this length on, a stabilised step is the cheaper
 
 
 def reconsidered(
@@ -34,25 +36,15 @@ def reconsidered(
     limit = details.longest_explicit
     if limit is None:
         return h, tally
-    cost = _cost(problem)
+    cost = cost_of_a_stiff_step(problem.method.structure, problem.model.layout.size)
+    if problem.method.is_stabilised:  # its steps cost about one for each stage
+        cost = _STABILISED_COST
     is_between = (h > _SAFELY * limit) & (h < cost * limit)
     tally = jnp.where(is_between, tally + _HELD + 1, jnp.where(h > limit, 0, tally))
     tries_stiff = (tally > _HELD * cost / _TRIAL_SHARE) & (limit > 0)
     explicit = jnp.where(is_between, _SAFELY * limit, h)
     h = jnp.where(tries_stiff, jnp.maximum(2 * cost * limit, h), explicit)
     return within_limits(problem, control, t, h), jnp.where(tries_stiff, 0, tally)
-
-
-def _cost(problem: Problem) -> float:
-    """Of a stiff step, in explicit ones. The weights were fitted to coasts, seas and dense webs."""
-    size = problem.model.layout.size
-    structure = problem.method.structure
-    if structure is None:
-        return 2 + size / 4
-    entries = len(structure.elimination.rows)
-    stiff = 100 * size + 60 * entries + 5 * structure.updates + 6 * structure.passes * size
-    explicit = 50 * size + 4 * sum((places > 0).sum() for places in structure.sources)
-    return stiff / explicit
 
 
 def has_lasted(problem: Problem, tally: Array) -> Array:

@@ -1,0 +1,48 @@
+"""A sea, whose stiff steps are dear, against its cosine modes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.fft import dctn, idctn
+
+from impulsive import solve
+from tests import coasts
+
+CELLS, DIFFUSION = 64, 0.4
+START = np.ones((CELLS, CELLS))
+KEPT = 1 - coasts.EFFORT * coasts.fished(START.shape)
+_ONE_WAY = 4 * CELLS**2 * np.sin(np.pi * np.arange(CELLS) / (2 * CELLS)) ** 2
+
+
+def seasonal(t, u, p):
+    return p["r"] * jnp.cos(3 * t) * u + p["D"] * coasts.laplacian(jnp, u)
+
+
+def spread(u, time, diffusion=DIFFUSION):
+    return idctn(dctn(u) * np.exp(-diffusion * time * (_ONE_WAY[:, None] + _ONE_WAY)))
+
+
+def exact(t, diffusion=DIFFUSION):
+    """From the harvest at 1, until the next."""
+    return np.exp(coasts.GROWTH * (np.sin(3 * t) - np.sin(3)) / 3) * spread(KEPT, t - 1, diffusion)
+
+
+sea = coasts.coast(CELLS, CELLS, flow=seasonal, D=DIFFUSION)
+
+
+def test_it_is_right_in_far_fewer_steps_than_an_explicit_method_needs():
+    found = solve(sea, (1, 1.9), START, dense=True)
+    assert found.stats["steps"] + found.stats["rejected"] < 0.9 * DIFFUSION * 8 * CELLS**2 / 3.5 / 10
+    assert_allclose(found.y_final, exact(1.9), rtol=1e-7)
+    assert_allclose(found.evaluate(1.5), exact(1.5), rtol=1e-7)
+
+
+def test_slopes_in_one_number_and_in_every_cell():
+    middle = lambda start, D: solve(sea.replace(D=D), (1, 1.9), start).y_final[32, 32]
+    change = (exact(1.9, DIFFUSION + 1e-6) - exact(1.9, DIFFUSION - 1e-6))[32, 32] / 2e-6
+    assert jax.grad(middle, 1)(START, DIFFUSION) == pytest.approx(change, rel=1e-5)
+    unit = np.zeros_like(START)
+    unit[32, 32] = np.exp(coasts.GROWTH * (np.sin(5.7) - np.sin(3)) / 3)
+    assert_allclose(jax.grad(middle)(START, DIFFUSION), KEPT * spread(unit, 0.9), atol=1e-9)
