@@ -123,9 +123,7 @@ def advise(table, given):
     if given.bad is None:
         print(f"The future has the fitted noise, {fit.params['stock_noise']:.2g} a year.")
     else:
-        print(
-            f"The future has bad years, with a chance of {given.bad:g} and a loss of {given.loss:g}."
-        )
+        print(f"Bad years have a chance of {given.bad:g}, and kill {given.loss:g} of the stock.")
 
     stock, shares, grid = fishery(fit, given), np.linspace(0, 1, 101), np.linspace(0, 1.5 * K, 61)
     rule = imp.best_rule(stock, {"E": shares}, grid, discount=given.discount, n=1000)

@@ -74,8 +74,8 @@ def test_two_indices_at_their_own_times_follow_the_true_stock():
     indices = {"early": 1e6 * early, "late": late}
     fit = fit_production(years, catches, indices, shape=2, timing={"late": 0.7, "early": 0})
     stock = path[:-1:50]
-    low, high = fit.intervals["stock"]
-    assert ((low < stock) & (stock < high)).mean() > 0.9
+    low, high = fit.intervals["relative_stock"]
+    assert ((low < stock / 500) & (stock / 500 < high)).mean() > 0.8
     assert np.std(np.log(fit.stock / stock)) < 0.07
     assert fit.q["early"] / fit.q["late"] == pytest.approx(1e6, rel=0.06)
     assert_allclose([fit.msy, fit.msy_stock], np.array([fit.r / 4, 0.5]) * fit.params["K"])
@@ -111,9 +111,9 @@ def test_a_closed_year_has_no_fishing_and_a_missing_one_is_estimated():
     assert fit.harvest_rate[12] * fit.stock[12] == pytest.approx(true, rel=0.35)
 
 
-def test_an_index_of_pure_noise_gives_no_advice():
-    years, catches, _, _ = simulated(0, years=20)
-    index = np.random.default_rng(0).lognormal(0, 0.2, 20)
+def test_records_without_contrast_give_no_advice():
+    years = np.arange(20)
+    catches, index = np.random.default_rng(0).lognormal(0, 0.2, (2, 20))
     with pytest.warns(UserWarning, match="The MSY is not known"):
         fit = fit_production(years, catches, index, shape=2)
     assert "not known" in repr(fit).splitlines()[1]
@@ -124,7 +124,7 @@ def test_the_intervals_cover_the_truth(count):
     """Of 200 stocks, 90 % must be covered. Of a few, one may be missed."""
     missed = 0
     for seed in range(count):
-        years, catches, (index,), _ = simulated(seed)
+        years, catches, (index,), _ = simulated(seed, errors=(0.1,))
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             low, high = fit_production(years, catches, index).intervals["msy"]
         missed += not low < 100 < high

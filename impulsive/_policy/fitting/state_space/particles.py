@@ -128,11 +128,12 @@ class Particles:
 
         problem, values = self.problem, self.box.values(z)
         sigmas = problem.sigmas(values)
+        plenty = max(self.count, min(_REPLICATES * self.count, _MOST))
         residuals = []
         doubts: dict[str, str] = {}
 
         def watched() -> Iterator[Update]:
-            for i, update in enumerate(self._kept(z, _REPLICATES * self.count)):
+            for i, update in enumerate(self._kept(z, plenty)):
                 predicted = update.moved.predicted[update.moved.status >= 0]
                 predicted = np.ma.masked_invalid(predicted)
                 variances = predicted.var(0).filled(np.nan) + sigmas[i] ** 2
