@@ -28,6 +28,12 @@ _SHAPES = 0.02, 10.0  # B_MSY is then 2 % to 77 % of K, which covers whales; bey
 # The first B/K is lognormal, from 0.11 to 5.7 at 95 %. If it is vaguer, a stock with no early index
 # can start at many times K, where the path is far from normal and Laplace's approximation fails.
 _INITIAL = {"initial": 0.8, "initial_spread": 1.0}
+# Of ln MSY. Beyond it the likelihood may level off towards a stock too large for catches to touch.
+_WIDE = 0.35
+_ROUGH = (
+    "The records say little of the MSY, so the intervals are rough, and the stock and its MSY "
+    'could be far over their upper ends. The fit\'s interval("msy") follows the likelihood itself.'
+)
 _COMPARED = "relative_stock", "relative_harvest_rate", "stock", "fishing"
 
 
@@ -270,7 +276,7 @@ def _assessed(records: Surveys, options: _Options) -> tuple[ProductionFit, list[
         logs = fit.estimate_path(model.logs_of_results, options.level, over=over)
     fields = _fields(fit, logs, records, options, rows)
     causes = _causes_of_doubt(fit, fields["intervals"]["msy"], options)
-    own = [msy_not_known(causes)] if causes else []
+    own = [msy_not_known(causes)] if causes else [_ROUGH] * bool(logs.stderr["msy"][0] > _WIDE)
     doubts = [_without_particles(str(x.message)) for x in raised if x.category is UserWarning]
     notes = [str(x.message) for x in noted if x.category is UserWarning and fit.success]
     fields["message"] = " ".join([_without_particles(fit.message), *notes, *own])

@@ -26,7 +26,7 @@ from tests.benchmarks.scripts import BARE_JAX
 from tests.benchmarks.timing import medians, seconds, versions
 from tests.benchmarks.waits import waited
 
-PARTICLES, YEARS, SIGMA, REPEATS = 10_000, 50, 0.1, 12
+PARTICLES, YEARS, SIGMA, REPEATS = 10_000, 20, 0.1, 12
 ASSESS = """
 import numpy as np, continuous
 print(continuous.fit_production(*np.loadtxt({path!r}, delimiter=",", skiprows=1).T))

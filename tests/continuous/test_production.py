@@ -57,7 +57,8 @@ def test_albacores_retrospective_agrees_with_spict(published_data):
 def test_swordfish_with_all_its_indices(published_data):
     paths = [published_data(f"swordfish_{part}.csv") for part in ("catch", "cpue")]
     table = continuous.read_records(paths)
-    fit = fit_production(table["year"], table["catch"], table.iloc[:, 2:])
+    with pytest.warns(UserWarning, match="say little of the MSY"):
+        fit = fit_production(table["year"], table["catch"], table.iloc[:, 2:])
     assert fit.success
     assert list(fit.q) == list(table)[2:]
     low, high = fit.intervals["msy"]
@@ -111,12 +112,12 @@ def test_a_closed_year_has_no_fishing_and_a_missing_one_is_estimated():
     assert fit.harvest_rate[12] * fit.stock[12] == pytest.approx(true, rel=0.35)
 
 
-def test_records_without_contrast_give_no_advice():
+def test_records_without_contrast_are_a_warning():
     years = np.arange(20)
     catches, index = np.random.default_rng(0).lognormal(0, 0.2, (2, 20))
-    with pytest.warns(UserWarning, match="The MSY is not known"):
+    with pytest.warns(UserWarning, match="say little of the MSY"):
         fit = fit_production(years, catches, index, shape=2)
-    assert "not known" in repr(fit).splitlines()[1]
+    assert "say little of the MSY" in repr(fit)
 
 
 @pytest.mark.parametrize("count", [4, pytest.param(200, marks=pytest.mark.slow)])

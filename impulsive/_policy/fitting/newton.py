@@ -95,7 +95,7 @@ def minimise(
 def _updated(model: Quadratic, step: np.ndarray, change: np.ndarray) -> Quadratic:
     expected = model.hessian @ step
     curvature = step @ expected
-    if not curvature > 0:
+    if not (curvature > 0 and np.isfinite(change).all()):
         return model
     if step @ change < 0.2 * curvature:  # Powell's damping keeps the Hessian positive
         share = 0.8 * curvature / (curvature - step @ change)
