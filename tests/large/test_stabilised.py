@@ -34,7 +34,9 @@ sea = coasts.coast(CELLS, CELLS, flow=seasonal, D=DIFFUSION)
 
 def test_it_is_right_in_far_fewer_steps_than_an_explicit_method_needs():
     found = solve(sea, (1, 1.9), START, dense=True)
-    assert found.stats["steps"] + found.stats["rejected"] < 0.9 * DIFFUSION * 8 * CELLS**2 / 3.5 / 10
+    assert (
+        found.stats["steps"] + found.stats["rejected"] < 0.9 * DIFFUSION * 8 * CELLS**2 / 3.5 / 10
+    )
     assert_allclose(found.y_final, exact(1.9), rtol=1e-7)
     assert_allclose(found.evaluate(1.5), exact(1.5), rtol=1e-7)
 

@@ -99,3 +99,18 @@ def test_the_sensitivity_in_a_date_on_a_clock_that_starts_at_2000():
     season = System(None, params={"day": 2000.5, "run": 2000.5})
     slopes = maximize(catch, season, {"day": (2000.48, 2000.52)}).sensitivity("run")
     assert_allclose([slopes["day"], slopes["value"]], [1, 10], rtol=1e-3)
+
+
+def test_constraints_that_coincide():
+    line = System(None, params={"a": 0.0, "c": 1.0, "d": 1.0, "top": 2.0})
+    near_top = lambda s: -((s.params["a"] - s.params["top"]) ** 2)
+    under = lambda name: lambda s: s.params[name] - s.params["a"]
+    for high, names in (5, "cd"), (1, "c"):
+        best = maximize(near_top, line, {"a": (0, high)}, constraints=list(map(under, names)))
+        assert best.multipliers == pytest.approx([0] * len(names), abs=1e-9)
+        assert best.sensitivity("top")["value"] == pytest.approx(-2)
+        with pytest.raises(ValueError, match="coincide"):
+            best.sensitivity("c")
+    twice = lambda s: under("c")(s) * np.ones(2)
+    best = maximize(near_top, line, {"a": (0, 5)}, constraints=twice)
+    assert [best.multipliers[0].sum(), best.sensitivity("c")["value"]] == pytest.approx([2, 2])

@@ -26,6 +26,7 @@ from impulsive._policy.plans.shooting import Shooter, Typical
 
 _SAME_TIME = 1e-7  # of the span: a solve and the optimiser place a firing so nearly alike
 _STEP = 1e-3  # of the span, for the slope in a parameter that sets the time of a step
+_BENT = 0.05  # slopes on the two sides that differ by this share show a kink
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -191,21 +192,32 @@ class Plan:
         return times.clip(start, end)
 
     def _by_differences(self, name: str) -> PyTree:
-        request = self._problem.request
-        own, layout = flatten_state(request.system.params[name])
-
-        def best_value(change: np.ndarray) -> float:
-            system = request.system.replace(**{name: layout.unflatten(own + change)})
-            plan = self._search(request._replace(system=system))
-            if not plan.success:
-                raise ValueError(
-                    f"With {name!r} a little changed, there is no plan. {plan.message}"
-                )
-            return plan.value
-
+        own, layout = flatten_state(self._problem.request.system.params[name])
         steps = _STEP * np.where(own != 0, np.abs(own), np.inf).clip(max=self._draft.span)
-        changes = [best_value(change) - best_value(-change) for change in np.diag(steps)]
-        return layout.unflatten(np.array(changes) / (2 * steps))
+        slopes = []
+        for step, change in zip(steps, np.diag(steps), strict=True):
+            below, above = (self._with(name, layout.unflatten(own + x)) for x in (-change, change))
+            sides = [(self.value - below.value) / step, (above.value - self.value) / step]
+            errors = (below.error + 2 * self.error + above.error) / step
+            if abs(sides[1] - sides[0]) > _BENT * np.abs(sides).max() + errors:
+                raise ValueError(
+                    f"The best value has no slope in {name!r} here, but a kink or a step, as when "
+                    f"a jump falls on the span's end. It is {below.value:.8g} just below, "
+                    f"{self.value:.8g} here, and {above.value:.8g} just above."
+                )
+            slopes.append(np.mean(sides))
+        return layout.unflatten(np.array(slopes))
+
+    def _with(self, name: str, value: PyTree) -> "Plan":
+        request = self._problem.request
+        words = f"The best value has no slope in {name!r}: a little way off, there is no plan."
+        try:
+            plan = self._search(request._replace(system=request.system.replace(**{name: value})))
+        except ValueError as error:
+            raise ValueError(f"{words} {error}") from None
+        if not plan.success:
+            raise ValueError(f"{words} {plan.message}")
+        return plan
 
 
 def _has_effect(problem: Problem, draft: Draft) -> np.ndarray:

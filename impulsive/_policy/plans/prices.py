@@ -11,7 +11,8 @@ import numpy as np
 
 from impulsive._core.arrays import PyTree
 from impulsive._core.state import flatten_state
-from impulsive._policy.plans import bernstein
+from impulsive._core.triggers import Guarded
+from impulsive._policy.plans import bernstein, schedules
 from impulsive._policy.plans.draft import Draft, Ending
 from impulsive._policy.plans.problem import Problem, problem_of
 from impulsive._policy.plans.runs import Observer
@@ -22,6 +23,7 @@ from impulsive._policy.plans.unknowns import Unknowns, scales_of
 
 _BESIDE = 1e-8  # of the span: further from a knot than the optimiser's margins
 _SMALL = 1e-5  # of a parameter: enough to carry a step that far
+_TIED = 1e-12  # of the span: times that move alike differ by only rounding
 
 
 class Prices(NamedTuple):
@@ -59,7 +61,7 @@ class Prices(NamedTuple):
         return slopes[:, shooter.inputs.state]
 
     def slope_in(self, name: str) -> PyTree | None:
-        """Laid out as the parameter is. None if it moves a step of the model, and so a knot."""
+        """Laid out as the parameter is. None if the multipliers cannot tell."""
         request, draft = self.shooter.problem.request, self.draft
         value, layout = flatten_state(request.system.params[name])
         # As one more constant, between equal bounds, it is an input of each stage.
@@ -68,7 +70,10 @@ class Prices(NamedTuple):
             request._replace(constants={**request.constants, name: (bound, bound)})
         )
         draft = replace(draft, constants=np.append(draft.constants, value))
-        if _moves_a_step(problem, draft, len(value)):
+        change = _small_change(draft, len(value))
+        if any(
+            test(problem, draft, change) for test in (_moves_a_step, _parts_a_tie, _moves_the_start)
+        ):
             return None
         own = self.shooter
         shooter = Shooter(problem, own.typical, own.is_large, own.is_stiff)
@@ -92,21 +97,57 @@ def prices_of(solved: Solved) -> Prices:
     return Prices(programme.shooter, solved.draft, weights)
 
 
-def _moves_a_step(problem: Problem, draft: Draft, count: int) -> bool:
-    """Whether a small change of the last constants makes a large one beside a fixed knot."""
-    stages = draft.stages
-    rows = np.flatnonzero((stages.ending == Ending.FIXED) & (stages.timer == NONE))
-    if not len(rows):
-        return False
-    observer, near = Observer(problem), _BESIDE * draft.span
-    rows, t = rows.repeat(2), (stages.end[rows, None] + [-near, near]).ravel()
+def _small_change(draft: Draft, count: int) -> np.ndarray:
+    """Of the last constants."""
     change = np.zeros(len(draft.constants))
     change[-count:] = _SMALL * np.random.default_rng(0).uniform(1, 2, count)
-    change *= np.where(draft.constants != 0, np.abs(draft.constants), draft.span)
+    return change * np.where(draft.constants != 0, np.abs(draft.constants), draft.span)
+
+
+def _parts_a_tie(problem: Problem, draft: Draft, change: np.ndarray) -> bool:
+    """Whether it parts a scheduled jump from another, or from an end of the span."""
+    stages, jumps = draft.stages, problem.system.jumps
+    timers = [i for i, jump in enumerate(jumps) if not isinstance(jump.trigger, Guarded)]
+
+    def times(constants: np.ndarray) -> np.ndarray:
+        params = problem.params(constants)
+        due = [schedules.due(jumps[i], params, stages.k[stages.jump == i]) for i in timers]
+        return np.hstack([problem.t0, *due, min(problem.horizon(params), np.finfo(float).max)])
+
+    now, moved = times(draft.constants), times(draft.constants + change)
+    order = np.argsort(now)
+    are_tied = np.diff(now[order]) <= _BESIDE * draft.span
+    return bool((are_tied & (abs(np.diff((moved - now)[order])) > _TIED * draft.span)).any())
+
+
+def _moves_the_start(problem: Problem, draft: Draft, change: np.ndarray) -> bool:
+    """Whether it moves a path constraint that the start is on, and that no control can answer."""
+    stages, observer = draft.stages, Observer(problem)
+    place = stages.start[:1], stages.state[:1]
+
+    def path(constants: np.ndarray, more: float) -> np.ndarray:
+        controls = stages.flowing[:1, :, 0] + more * problem.flowing.width, stages.pulsed[:1]
+        return observer(*place, *controls, constants).path
+
+    now = path(draft.constants, 0)
+    is_on_it = abs(now) < _SMALL * abs(path(draft.constants + change, 0) - now)
+    return bool((is_on_it & (path(draft.constants, 0.1) == now)).any())
+
+
+def _moves_a_step(problem: Problem, draft: Draft, change: np.ndarray) -> bool:
+    """Whether it makes a large change beside a fixed knot, or at an end of the span."""
+    stages = draft.stages
+    rows = np.flatnonzero((stages.ending == Ending.FIXED) & (stages.timer == NONE))
+    observer, near = Observer(problem), _BESIDE * draft.span
+    t = np.append(
+        stages.end[rows, None] + [-near, near], [stages.start[0] + near, stages.end[-1] - near]
+    )
+    states = stages.state[np.append(rows.repeat(2) + 1, [0, -1])]
+    rows = np.append(rows.repeat(2), [0, -1])
 
     def values(constants: np.ndarray) -> np.ndarray:
         controls = stages.flowing[rows].mean(2) + 0.1 * problem.flowing.width, stages.pulsed[rows]
-        seen = observer(t, stages.state[rows + 1], *controls, constants)
+        seen = observer(t, states, *controls, constants)
         return np.column_stack([seen.rates, seen.path])
 
     low, middle, high = (values(draft.constants + way * change) for way in (-1, 0, 1))

@@ -8,6 +8,7 @@ import jax
 from impulsive._core.system import jump_label
 from impulsive._policy.plans.problem import Problem
 from impulsive._tracing.smoothness import MOVED, RANDOM, Walk
+from impulsive._tracing.tracer import takes_k
 
 
 def warn_of_stepping_payoffs(problem: Problem) -> None:
@@ -17,7 +18,11 @@ def warn_of_stepping_payoffs(problem: Problem) -> None:
     payoffs: list[Any] = [("payoff_rate", system.payoff_rate, False, False)]
     payoffs.append(("end_payoff", problem.request.end_payoff, False, True))
     for i, jump in enumerate(system.jumps):
-        payoffs.append((f"the payoff of {jump_label(names, i)}", jump.payoff, jump.indexed, True))
+        what = f"the payoff of {jump_label(names, i)}"
+        payoffs.append((what, jump.payoff, jump.indexed, True))
+        if jump.payoff is not None and jump.only_if is not None:
+            is_indexed = jump.indexed and takes_k(jump.only_if)
+            payoffs.append((f"{what}, by its only_if,", jump.only_if, is_indexed, True))
     for what, function, *kind in payoffs:
         if function is not None and _steps(problem, function, *kind):
             warnings.warn(

@@ -5,6 +5,7 @@ first-order conditions (Fiacco 1976).
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from impulsive._policy.search.landscape import Landscape, Sample
 
 _STEPS = 1e-4, 3e-6, 1e-7  # of a parameter, for central differences of exact gradients
 _SAME = 1e-6  # of the objective's scale
+_ONE_SLOPE = 1e-5  # slopes up and down that differ by less than this share are one
 
 
 class Question(NamedTuple):
@@ -36,7 +38,14 @@ def multipliers_at(land: Landscape, point: Sample, is_smooth: bool) -> tuple[Any
     if point.failed:
         rates = np.full(len(point.values), np.nan)
     else:
-        weights = descent.stationarity(point, (land.box.z_low, land.box.z_high)).weights
+        limits = land.box.z_low, land.box.z_high
+        weights = descent.stationarity(point, limits).weights
+        others = _OtherWeights(land, point, limits, weights)
+        # Where constraints coincide, raising one gains only the least that it can be said to hold.
+        for start, stop in pairwise(np.cumsum([1, *land.sizes])):
+            if stop <= len(weights) - 2 * land.equality_count and weights[start:stop].any():
+                is_own = (np.arange(len(weights)) >= start) & (np.arange(len(weights)) < stop)
+                weights = np.where(is_own, others.with_least(-1.0 * is_own / land.scale), weights)
         rates = np.abs(weights) * land.scale[0] / land.scale
         rates = np.where(is_smooth | (point.values > descent.BINDING), rates, np.nan)
     first = len(rates) - 2 * land.equality_count
@@ -47,6 +56,46 @@ def multipliers_at(land: Landscape, point: Sample, is_smooth: bool) -> tuple[Any
         part.reshape(shape) if shape else float(part.sum())
         for part, shape in zip(parts, land.shapes, strict=False)
     )
+
+
+class _OtherWeights:
+    """All that meet the first-order conditions, if the binding rows are not independent.
+
+    A one-sided slope of the value is then the least or the greatest among them (Gauvin and Dubeau,
+    Math. Programming Stud. 19, 1982).
+    """
+
+    def __init__(
+        self, land: Landscape, point: Sample, limits: Any, weights: np.ndarray, is_free: Any = True
+    ) -> None:
+        self._weights = weights
+        self._near = 1 + np.flatnonzero(point.values[1:] <= descent.BINDING)
+        is_free = np.broadcast_to(is_free, point.z.shape)
+        on_low, on_high = (is_free & side for side in (point.z <= limits[0], point.z >= limits[1]))
+        self._normals = point.gradients[self._near]
+        self._on_low, self._on_high = on_low & ~on_high, on_high & ~on_low
+        self._inside = is_free & ~on_low & ~on_high
+        self._objective = point.gradients[0]
+        within = self._normals[:, self._inside]
+        rank = np.linalg.matrix_rank(within, rtol=1e-9) if within.size else 0
+        self._are_many = rank < len(self._near) - land.equality_count
+
+    def with_least(self, costs: np.ndarray) -> np.ndarray:
+        """The weights whose sum with `costs` is least; NaN if it has no least."""
+        if not self._are_many:
+            return self._weights
+        from scipy.optimize import linprog
+
+        own, normals = self._weights[self._near], self._normals.T
+        slope = self._objective + normals @ own
+        held = np.vstack([-normals[self._on_low], normals[self._on_high]])
+        room = np.append(slope[self._on_low], -slope[self._on_high]).clip(0)
+        inside = normals[self._inside]
+        bounds = [(None, -weight) for weight in own]
+        found = linprog(costs[self._near], held, room, inside, np.zeros(len(inside)), bounds)
+        weights = self._weights.copy()
+        weights[self._near] += found.x if found.success else np.nan
+        return weights
 
 
 def slopes_in(name: str, question: Question, system: System, value: float) -> dict[str, Any]:
@@ -72,6 +121,14 @@ def slopes_in(name: str, question: Question, system: System, value: float) -> di
         )
     free, binding, weights, _ = descent.stationarity(point, limits)
     given = np.flatnonzero(is_given)
+    others = _OtherWeights(land, point, limits, weights, ~is_given)
+    shift = point.gradients[:, given] @ np.random.default_rng(0).uniform(1, 2, len(given))
+    least, most = (others.with_least(way * shift) @ shift for way in (1, -1))
+    if not most - least <= _ONE_SLOPE * (abs(weights) @ abs(shift)):
+        raise ValueError(
+            f"Constraints or bounds coincide at this optimum, and {name!r} parts them, so it moves "
+            f"otherwise up than down. Search again at two values of {name!r}, and compare."
+        )
     curvatures = _curvatures(land, point, weights, np.append(free, given))[free]
     normals = point.gradients[binding]
     matrix = np.block(
