@@ -16,6 +16,7 @@ from impulsive._policy.fitting.state_space.problem import Problem
 from impulsive._tracing.smoothness import MOVED, RANDOM, Walk
 from impulsive._tracing.tracer import takes_k
 
+_WIDEST = 200  # numbers in a stage; with more, one step of Newton's takes longer than a filter
 _STEPS = "steps at a place that the state or a free parameter moves"
 
 
@@ -44,6 +45,12 @@ def obstacle_to_laplace(problem: Problem) -> str | None:
         except DiscreteDraw as draw:
             return f"{jump_label(names, i)} draws from rng.{draw}, which is discrete"
     return f"observe {_STEPS}" if _steps(problem, problem.observe, time=0) else None
+
+
+def is_too_wide_for_laplace(problem: Problem) -> bool:
+    """Its work grows as the cube of the states and noises, and a filter's only as their number."""
+    noises = problem.prepared(problem.system)[0].model.noises
+    return problem.layout.size + 2 * noises > _WIDEST
 
 
 def normals_drawn(problem: Problem) -> int:

@@ -19,7 +19,7 @@ from impulsive._policy.fitting.paths import Observe
 from impulsive._policy.fitting.priors import Given
 from impulsive._policy.fitting.result import Fit, describe_unidentified, unidentified_in
 from impulsive._policy.fitting.spread import Spread, spread_of
-from impulsive._policy.fitting.state_space.choice import obstacle_to_laplace
+from impulsive._policy.fitting.state_space.choice import is_too_wide_for_laplace, obstacle_to_laplace
 from impulsive._policy.fitting.state_space.confusion import confused, describe_confusion
 from impulsive._policy.fitting.state_space.laplace import Laplace, NoPath
 from impulsive._policy.fitting.state_space.particles import Particles
@@ -103,7 +103,9 @@ def fit_state_space(
         )
     with progress_bar(progress, 1, "fit_state_space") as show:
         surface: Method | None = None
-        if method != "particle" and not obstacle:
+        if method == "laplace" or (
+            method == "auto" and not obstacle and not is_too_wide_for_laplace(problem)
+        ):
             try:
                 surface = Laplace(problem)
                 best = surface.search(show)

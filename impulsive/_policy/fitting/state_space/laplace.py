@@ -20,7 +20,8 @@ from impulsive._policy.fitting.state_space.stages import Course
 from impulsive._policy.starts import spread_out
 
 _BATCH_ENTRIES = 2**23  # numbers that are held at once
-_SAMPLES, _SCREENING_STEPS = 16, 20
+_SAMPLES, _SAMPLES_EACH = 16, 4  # of starts, in all and for each unknown
+_SCREENING_STEPS = 20
 _STARTS = 4  # at most; the search ends once two agree
 _ROUGHLY, _CLOSELY = 1e-4, 1e-9  # gains in the log-likelihood at which a descent ends
 _AGREED = 0.02
@@ -237,8 +238,9 @@ class Laplace:
         if (box.z_low == box.z_high).all():
             zs = box.z_start[None]
         else:  # the second half are nearer to those values, which the user may have chosen well
-            zs = box.samples(_SAMPLES, 0)
-            zs[_SAMPLES // 2 :] = (3 * box.z_start + zs[_SAMPLES // 2 :]) / 4
+            count = min(_SAMPLES, _SAMPLES_EACH * int(np.sum(box.z_low < box.z_high)))
+            zs = box.samples(count, 0)
+            zs[count // 2 :] = (3 * box.z_start + zs[count // 2 :]) / 4
             zs = np.vstack([box.z_start, zs])
         while not np.isfinite(costs := self._screened(zs)).any():
             if self._halvings >= _MOST_HALVINGS / 2 or not self._halve():
