@@ -19,7 +19,10 @@ from impulsive._policy.fitting.paths import Observe
 from impulsive._policy.fitting.priors import Given
 from impulsive._policy.fitting.result import Fit, describe_unidentified, unidentified_in
 from impulsive._policy.fitting.spread import Spread, spread_of
-from impulsive._policy.fitting.state_space.choice import is_too_wide_for_laplace, obstacle_to_laplace
+from impulsive._policy.fitting.state_space.choice import (
+    is_too_wide_for_laplace,
+    obstacle_to_laplace,
+)
 from impulsive._policy.fitting.state_space.confusion import confused, describe_confusion
 from impulsive._policy.fitting.state_space.laplace import Laplace, NoPath
 from impulsive._policy.fitting.state_space.particles import Particles
