@@ -14,13 +14,14 @@ _KEYWORDS = {
 _YEARLY = r"(\w+ )?(years?|yr|y|a|an+|annum|season|an+o|jahr)"
 _NOT_EFFORT = r"tac|quota|limit|biomass|stock|catch|landings|recruit|capita|msy|month|total"
 _UNITS = r"[km]?t|tonnes?|tons?|kg|lbs?|pounds|thousands?|millions?|metric|in|of|n|\d+\w*"
+_EFFORTS = r"days?|hours|hooks|trips?|hauls?|sets|tows|vessels?|boats?"
 _MONEY = r"usd|eur|euros?|gbp|[acn][aduz]d|[dns][koe]k|jpy|dollars?"
 
 # Words that make it something else, wherever they stand.
 _SCATTER = (
     r"se|sd|cv|ci|sem|stdev|stderr|dev|deviation|err|errors?|var|variance|lower|upper|[lu]c[il]"
 )
-_REMARK = r"notes?|source|comments?|flag|quality|status|units$|unit$"
+_REMARK = r"notes?|source|comments?|flag|quality|status"
 _ELSE = (
     r"allow\w+|tacs?|quotas?|limits?|cap|targets?|advi[cs]e\w*|recommended|agreed|permitted|planned|"
     r"max|maximum|min|minimum|msy|sustainable|potential|threshold|trigger|predicted|projected|"
@@ -79,7 +80,9 @@ def parts_of(cell: Any) -> set[str]:
 def is_something_else(cell: Any, part: str) -> bool:
     head = _divided(cell)[0]
     anywhere = f"{_SCATTER}|{_REMARK}|{_ELSE}|{_ELSE_FOR[part]}"
-    if _has(head, anywhere) or any(re.fullmatch(anywhere, plain(x)) for x in _bracketed(cell)):
+    if _has(head, f"{anywhere}|units?$"):
+        return True
+    if any(re.fullmatch(anywhere, plain(x)) for x in _bracketed(cell)):
         return True
     if part == "year":
         return False
@@ -87,8 +90,9 @@ def is_something_else(cell: Any, part: str) -> bool:
     if is_money or (part == "catch" and "%" in str(cell)):
         return True
     nouns = [word for word in head.split() if not re.fullmatch(_UNITS, word)]
-    is_a_place = re.search(r"\b(area|region|zone|site|fleet|age) \d|\ball \w+$", head)
-    if nouns and re.fullmatch(_ELSE_AT_END, nouns[-1]) and not is_a_place:
+    is_a_place = re.search(r"\b(area|region|zone|site|fleet|age) \d|\b(all|of) \w+$", head)
+    is_a_unit = re.search(rf"\b([cl]pue|catch rate) (({_UNITS}) )+({_EFFORTS})$", head)
+    if nouns and re.fullmatch(_ELSE_AT_END, nouns[-1]) and not (is_a_place or is_a_unit):
         return True
     after = re.split(rf"\b(?:{_DESCRIBING})\b", head)
     if len(after) == 1 or _names(" ".join(after), _KEYWORDS[part]):
@@ -105,7 +109,10 @@ def could_be_a_region(cell: Any, beside: Any, part: str) -> bool:
         return False
     known = f"{_PLAIN}|{_KEYWORDS[part]}|{_KEYWORDS['catch']}|rates?"
     compass = any(re.fullmatch("[ns][ew]?|[ew]", plain(x)) for x in _bracketed(beside))
-    own = [word for word in _divided(beside)[0].split() if word not in words]
+    # A region's name stands where SE does: "Longline CPUE" beside "CPUE SE" is no such pair.
+    sides = re.split(rf"\b(?:{_KEYWORDS[part]})\b", _divided(beside)[0])
+    own = [word for word in sides[0 if words[0] == "se" else -1].split() if word not in words]
+    compass |= _has(plain(beside), r"[ns][ew]|north\w*|south\w*|east\w*|west\w*")
     return compass or not all(re.fullmatch(known, word) for word in own)
 
 

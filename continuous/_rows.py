@@ -106,8 +106,7 @@ def _of_one_stock(
         if not (is_text or (is_named and 2 * len(names) <= len(years))):
             continue
         if stock is not None:
-            picked = [name for name in names if name == str(stock)]
-            picked = picked or [name for name in names if name.casefold() == str(stock).casefold()]
+            picked = [name for name in names if name.casefold() == str(stock).casefold()]
             if picked:
                 return [x for x, label in zip(dated, labels, strict=True) if label in picked], True
         separates = is_repeated and len(set(zip(labels, years, strict=True))) == len(years)
@@ -125,8 +124,9 @@ def _of_one_stock(
 def _filled_down(cells: list[Any]) -> list[str]:
     """A name is often written only beside its first row."""
     labels = [""]
+    spellings: dict[str, str] = {}  # "cod" is the "Cod" of an earlier row
     for cell in cells:
-        labels.append(str(cell) or labels[-1])
+        labels.append(spellings.setdefault(str(cell).casefold(), str(cell)) or labels[-1])
     return labels[1:]
 
 

@@ -63,7 +63,7 @@ def test_headings_that_are_read(saved):
     ).split("|")
     indices = (
         "Catch/Effort|Std CPUE|Catch (kg/day)|Survey IBTS|Acoustic survey|Survey biomass (t)|"
-        "C.P.U.E.|Catch rate|Catch per vessel|Index value|cpue_longline|Index (% of 1990)"
+        "C.P.U.E.|Catch rate|Catch per vessel|Index value|cpue_1000_hooks|Index (% of 1990)"
     ).split("|")
     for names in zip(itertools.cycle(years), catches, indices):
         found = read_records(saved(dict(zip(names, [YEARS, CATCHES, INDEX], strict=True))))
