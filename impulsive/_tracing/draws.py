@@ -1,7 +1,6 @@
-"""What a jump draws, as one vector: the numbers, the idle chance, and last the log-likelihood.
+"""What a jump draws, as one vector: the numbers, any idle chances, and last the log-likelihood.
 
-The idle chance is that of all the outcomes that are impossible just now: 0, but with a slope.
-Draws that were stored by earlier releases lack it.
+An idle chance is that of the outcomes that are impossible just now: 0, but with a slope.
 """
 
 from dataclasses import dataclass
@@ -39,7 +38,7 @@ class Drawing:
         leaves = [jnp.asarray(x) for x in leaves]
         self.layout = Layout(structure, tuple(x.shape for x in leaves))
         self.dtypes = tuple(x.dtype for x in leaves)
-        parts = *leaves, self.rng._idle_chance, self.rng._score
+        parts = *leaves, *self.rng._idle_chances, self.rng._score
         return jnp.concatenate([jnp.ravel(x).astype(float) for x in parts])
 
     def for_the_effect(self, indexed: bool, given: Array) -> dict[str, Any]:

@@ -2,6 +2,9 @@
 
 A continuous draw moves with its parameters, and so has a derivative. A discrete one stays put, and
 adds its log-likelihood to the run's score.
+
+A stored solution holds the plain numbers that its functions passed to JAX, in their order, and is
+traced again when it is opened. So no method may pass other ones than it did, but through `_aside`.
 """
 
 import math
@@ -31,7 +34,7 @@ class Generator:
     def __init__(self, words: Array) -> None:
         self._key, self._calls = random.wrap_key_data(words, impl="threefry2x32"), 0
         self._score: Array = 0.0  # NaN if an argument is not valid
-        self._idle_chance: Array = 0.0  # of impossible outcomes: 0, but it may have a slope
+        self._idle_chances: list[Array] = []  # of impossible outcomes: 0, but with slopes
 
     def random(self, size: Any = None) -> Array:
         return self.uniform(size=size)
@@ -97,9 +100,7 @@ class Generator:
         # A little more on the diagonal lets it be singular, as NumPy does.
         eps, tiny = (float(x) for x in (jnp.finfo(cov.dtype).eps, jnp.finfo(cov.dtype).tiny))
         root = jnp.linalg.cholesky(cov + jnp.diag(8 * len(mean) * eps * jnp.diag(cov) + tiny))
-        spreads = jnp.sqrt(jnp.diag(cov))
-        is_symmetric = (abs(cov - cov.T) <= _NEARLY * spreads[:, None] * spreads[None]).all()
-        root = jnp.where(is_symmetric, root, jnp.nan)
+        root = _aside(_if_symmetric, cov, root)
         unit = self.normal(size=(*_shape(size), len(mean)))
         return jnp.broadcast_to(mean, unit.shape) + unit @ root.T
 
@@ -117,8 +118,7 @@ class Generator:
         sample = lambda key, n, p: random.binomial(key, n, p, dtype=p.dtype)
         is_valid = lambda n, p: (n >= 0) & (n < _MOST_COUNTED) & (p >= 0) & (p <= 1)
         n = _whole(n)
-        self._note_idle(n * as_real(p))
-        self._note_idle(n * (1 - as_real(p)))
+        self._note_idle(n, p, chances_of=lambda n, p: n * p * (1 - p))
         return self._discrete(sample, likelihood, "n >= 0 and p in [0, 1]", is_valid, size, n, p)
 
     def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Array:
@@ -148,7 +148,7 @@ class Generator:
         if not pvals.ndim:
             raise ValueError("rng.multinomial needs in pvals a chance for each outcome.")
         shape = None if size is None else (*_shape(size), pvals.shape[-1])
-        self._note_idle(_whole(n)[..., None] * chances(pvals))
+        self._note_idle(_whole(n), pvals, chances_of=lambda n, p: n[..., None] * chances(p))
         rule = "n >= 0, and pvals >= 0 that add up to 1"
         return self._discrete(
             sample, likelihood, rule, is_valid, shape, _whole(n)[..., None], pvals
@@ -201,13 +201,13 @@ class Generator:
         known = ", ".join(own for own in vars(Generator) if own[0] != "_")
         raise AttributeError(f"rng has no method {name!r}. It has: {known}.")
 
-    def _note_idle(self, chances: Any) -> None:
-        def idle(chances: Array) -> Array:
+    def _note_idle(self, *args: Any, chances_of: Callable[..., Array] = lambda x: x) -> None:
+        def idle(*args: Array) -> Array:
+            chances = chances_of(*args)
             return jnp.where(chances == 0, chances, 0).sum()
 
-        if is_traced(chances):
-            idle.__name__ = OPAQUE  # for its comparison is no step of the model's
-            self._idle_chance += jax.jit(idle)(as_real(chances))
+        if is_traced(args):
+            self._idle_chances.append(_aside(idle, *args))
 
     def _continuous(self, sample: Any, rule: str, is_valid: Any, size: Any, *args: Any) -> Array:
         def both(key: Array, *args: Array) -> tuple[Array, Array]:
@@ -233,6 +233,23 @@ class Generator:
         found, score = jax.jit(both)(key, *args)
         self._calls, self._score = self._calls + 1, self._score + score
         return found
+
+
+def _aside(function: Callable[..., Array], *args: Any) -> Array:
+    """As one operation that takes only traced arguments, and whose comparisons are no steps."""
+    traced = {i: x for i, x in enumerate(args) if is_traced(x)}
+
+    def whole(traced: dict[int, Any]) -> Array:
+        return function(*(as_real(traced.get(*pair)) for pair in enumerate(args)))
+
+    whole.__name__ = OPAQUE
+    return jax.jit(whole)(traced)
+
+
+def _if_symmetric(cov: Array, root: Array) -> Array:
+    spreads = jnp.sqrt(jnp.diag(cov))
+    is_symmetric = (abs(cov - cov.T) <= _NEARLY * spreads[:, None] * spreads[None]).all()
+    return jnp.where(is_symmetric, root, jnp.nan)
 
 
 def _shape(size: Any) -> tuple[int, ...]:

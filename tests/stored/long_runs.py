@@ -1,26 +1,11 @@
-"""Long runs of large models and of models with lags, whose spectra are not yet worked out.
+"""Long runs of large models and of models with lags, whose spectra are not yet worked out."""
 
-To keep a release's pickles of them, from its tree: PYTHONPATH=. python path/to/long_runs.py name
-"""
-
-import gzip
-import pickle
-import sys
-from pathlib import Path
-
-import cloudpickle
 import jax
 import numpy as np
 
 import impulsive as imp
 
 RATES = np.linspace(1, 3, 45)
-
-
-def file_of(release):
-    return Path(__file__).with_name(
-        f"long-runs-{release}-python3.{sys.version_info.minor}.pickle.gz"
-    )
 
 
 def results():
@@ -43,11 +28,3 @@ def results():
         "lagged equilibrium": imp.equilibrium(imp.System(stock, params={"r": 1.0}), 0.5),
         "lagged attractor": imp.attractor(lagged, 0.5, samples=2),
     }
-
-
-if __name__ == "__main__":
-    stored = {name: cloudpickle.dumps(item) for name, item in results().items()}
-    data = pickle.dumps(stored)
-    for folder in Path(imp.__file__).parents[1], Path(__file__).parent, Path(sys.prefix):
-        data = data.replace(bytes(folder), b"_" * len(bytes(folder)))  # bytecode names its file
-    file_of(sys.argv[1]).write_bytes(gzip.compress(data, mtime=0))

@@ -1,16 +1,5 @@
-"""One of each kind of thing that users store. To keep a release's pickles of them, from its tree:
+"""One of each kind of thing that users store, for `keep.py`."""
 
-PYTHONPATH=. python path/to/samples.py version
-
-A pickle holds the bytecode of lambdas, so each Python has its own file.
-"""
-
-import gzip
-import pickle
-import sys
-from pathlib import Path
-
-import cloudpickle
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -21,10 +10,6 @@ import impulsive as imp
 from impulsive import models
 
 YEARS = np.arange(12)
-
-
-def file_of(version):
-    return Path(__file__).with_name(f"v{version}-python3.{sys.version_info.minor}.pickle.gz")
 
 
 def systems():
@@ -56,7 +41,7 @@ def systems():
     }
 
 
-def results():
+def answers():
     lake, pulse = systems()["Lake"][0], models.PulseLogistic(1.0, 2.0, 0.3, 1.0)
     logistic = continuous.Logistic(1.0, 2.0)
     halved = imp.Jump(imp.When(lambda t, y, p: y - 1, direction=1), lambda t, y, p: y / 2)
@@ -94,11 +79,6 @@ def results():
     }
 
 
-if __name__ == "__main__":
+def results():
     solved = lambda system, y0: (system, y0, imp.solve(system, (0, 2.5), y0).y_final)
-    kept = {name: solved(*pair) for name, pair in systems().items()} | results()
-    stored = {name: cloudpickle.dumps(item) for name, item in kept.items()}
-    data = pickle.dumps(stored)
-    for folder in Path(imp.__file__).parents[1], Path(__file__).parent, Path(sys.prefix):
-        data = data.replace(bytes(folder), b"_" * len(bytes(folder)))  # bytecode names its file
-    file_of(sys.argv[1]).write_bytes(gzip.compress(data, mtime=0))
+    return {name: solved(*pair) for name, pair in systems().items()} | answers()

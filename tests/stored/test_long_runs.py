@@ -1,6 +1,5 @@
 """Large and lagged long runs that a release stored still open, and still evaluate."""
 
-import gzip
 import pickle
 
 import numpy as np
@@ -9,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import impulsive as imp
-from tests.stored.long_runs import RATES, file_of
+from tests.stored.keep import opened
+from tests.stored.long_runs import RATES
 
 STOCK = imp.System(
     lambda t, x, p: p["r"] * x * (1 - imp.past(x, 0.7)),
@@ -20,10 +20,7 @@ STOCK = imp.System(
 
 @pytest.fixture(scope="module", params=["as stored", "stored again"])
 def stored(request):
-    if not (path := file_of("38ebf59")).exists():
-        pytest.skip("no release's pickles were kept for this Python")
-    found = pickle.loads(gzip.decompress(path.read_bytes()))
-    found = {name: pickle.loads(data) for name, data in found.items()}
+    found = opened("long-runs-38ebf59")
     return found if request.param == "as stored" else pickle.loads(pickle.dumps(found))
 
 

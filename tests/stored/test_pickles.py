@@ -1,9 +1,7 @@
 """What users stored with a release still opens, and still works."""
 
-import gzip
 import io
 import pickle
-from functools import cache
 from unittest.mock import patch
 
 import cloudpickle
@@ -14,20 +12,14 @@ from scipy.stats import t as student
 
 import impulsive as imp
 from tests.stored import samples
+from tests.stored.keep import opened
 
 logistic = lambda t, x0: 2 / (1 + (2 / x0 - 1) * np.exp(-t))
 
 
-@cache
-def pickles_of(version):
-    if not (path := samples.file_of(version)).exists():
-        pytest.skip("no release's pickles were kept for this Python")
-    return pickle.loads(gzip.decompress(path.read_bytes()))
-
-
 @pytest.fixture(scope="module", params=[1, 2])
 def stored(request):
-    return {name: pickle.loads(data) for name, data in pickles_of(request.param).items()}
+    return opened(f"v{request.param}")
 
 
 def test_what_is_stored_today_names_no_private_module():
@@ -39,7 +31,7 @@ def test_what_is_stored_today_names_no_private_module():
             return super().find_class(module, name)
 
     loads = lambda data: Reader(io.BytesIO(data)).load()
-    things = [samples.systems(), *map(pickle.loads, pickles_of(1).values())]
+    things = [samples.systems(), *opened("v1").values(), *opened("policies-v3").values()]
     with patch.object(pickle, "loads", loads):  # for pickles within pickles
         for thing in things:
             loads(cloudpickle.dumps(thing))

@@ -17,6 +17,7 @@ from impulsive._integrate.problem import KEPT_SPECS, Inputs, Settings, SolveSpec
 from impulsive._integrate.records.forward import Report
 from impulsive._integrate.retries import with_what_it_needs
 from impulsive._tracing.observables import observable_of
+from impulsive._tracing.places import warn_the_user
 
 
 def solve_traced(spec: SolveSpec, inputs: Inputs, settings: Settings, dense: bool) -> Solution:
@@ -28,6 +29,11 @@ def solve_traced(spec: SolveSpec, inputs: Inputs, settings: Settings, dense: boo
 
 def evaluate(spec: SolveSpec, inputs: Inputs, settings: Settings, t: Any, side: str) -> PyTree:
     """Dense output. There is no room for the steps, so it solves again and saves at `t`."""
+    if settings.seed is not None and settings.seed.is_halved is False:  # it had no such field
+        warn_the_user(
+            "This solution was stored by a release whose seeds gave other runs, and this question "
+            "makes its run again. So the answer is of another run. Its arrays are as they were."
+        )
     if isinstance(t, Greatest):
         return _greatest(spec, inputs, settings, t)
     t = as_real(t)
