@@ -254,6 +254,6 @@ def _moves_with_a_period(inputs: object) -> bool:
     """Whether derivatives are wanted both in t1 and in the period of an `Every`."""
     if not isinstance(inputs, Dual):
         return False
-    tangents = primal(inputs.slope)
+    tangents = primal(inputs.tangent)
     periods = [schedule.period for schedule in tangents.schedules if isinstance(schedule, Periodic)]
     return tangents.t1 is not None and any(period is not None for period in periods)

@@ -41,7 +41,7 @@ def gradient(
         chosen = (first + jnp.arange(count))[:, None] == jnp.arange(len(units))[None]
         directions = dict(zip(positions, shaped(jnp.where(chosen, units[None], 0)), strict=True))
         results, _ = integrate(spec, along(inputs, directions), settings)
-        return projected(jax.tree.leaves(results.slope), cotangents)[0]
+        return projected(jax.tree.leaves(results.tangent), cotangents)[0]
 
     columns = lax.map(columns_from, jnp.arange(0, len(units), count))
     return shaped(columns.ravel()[: len(units)] / units)

@@ -23,7 +23,7 @@ class Dual(NamedTuple):
     """
 
     value: Any
-    slope: Any
+    tangent: Any
 
 
 class Lifted(Generic[Tree]):
@@ -66,7 +66,7 @@ def lifted(function: Callable[..., tuple[Any, Extras]], *args: Any) -> tuple[Any
         return function(*args)
     structure: Any
     values, structure = jax.tree.flatten([arg.value for arg in args])
-    tangents = structure.flatten_up_to([arg.slope for arg in args])
+    tangents = structure.flatten_up_to([arg.tangent for arg in args])
     moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
 
     def of_moving(moved: dict[int, Array]) -> tuple[Any, Extras]:

@@ -92,7 +92,7 @@ def _push(spec: SolveSpec, positions: Positions, at: _At, vector: Sequence[Array
     length = lax.stop_gradient(jnp.stack(sizes).max())
     directions = {i: v[None] / jnp.where(length > 0, length, 1) for i, v in pairs}
     results, _ = differentiable(spec, along(at.inputs, directions), at.settings)
-    return [weighted(tangent[0], length) for tangent in jax.tree.leaves(results.slope)]
+    return [weighted(tangent[0], length) for tangent in jax.tree.leaves(results.tangent)]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

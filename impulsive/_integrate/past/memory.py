@@ -153,7 +153,7 @@ def showing(problem: Problem, memory: Memory) -> Problem:
         if isinstance(inputs, Dual):
             value = attached(inputs.value, store.value, newest.value, others)
             no_tangents = (None,) * len(others)
-            return Dual(value, attached(inputs.slope, store.slope, newest.slope, no_tangents))
+            return Dual(value, attached(inputs.tangent, store.tangent, newest.tangent, no_tangents))
         return inputs._replace(values=(*inputs.values[:first], *store, newest, *others))
 
     others = *memory[2:], jnp.full((), jnp.nan, float)
@@ -176,7 +176,7 @@ def with_newest(problem: Problem, newest: Lifted[Array]) -> Problem:
 def viewing(inputs: Any, **fields: Array) -> Any:
     """`Inputs`, or a `Dual` of them, with these fields of the `View`, which have no tangents."""
     if isinstance(inputs, Dual):
-        return Dual(viewing(inputs.value, **fields), inputs.slope)
+        return Dual(viewing(inputs.value, **fields), inputs.tangent)
     for name, value in fields.items():
         inputs = _with_field(name, inputs, value)
     return inputs

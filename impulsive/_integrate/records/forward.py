@@ -92,7 +92,7 @@ def _like(spec: SolveSpec, inputs: Any, settings: Settings) -> tuple[Any, Report
     """The shapes of `_run`'s results. JAX asks for many derivatives that it then discards."""
     if isinstance(inputs, Dual):
         results, report = _like(spec, inputs.value, settings)
-        directions = len(jax.tree.leaves(inputs.slope)[0])
+        directions = len(jax.tree.leaves(inputs.tangent)[0])
         stacked = lambda x: jax.ShapeDtypeStruct((directions, *x.shape), x.dtype)
         return Dual(results, jax.tree.map(stacked, results)), report
 

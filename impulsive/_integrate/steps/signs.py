@@ -42,7 +42,7 @@ def lower_bounds(problem: Problem, t: Array, h: Array, y: Array, rate: Array) ->
 def raised(point: Any, bounds: Array) -> Any:
     """A point, or a `Dual` of it, with its values no lower than `bounds`. Tangents stay."""
     if isinstance(point, Dual):
-        return Dual(raised(point.value, bounds), point.slope)
+        return Dual(raised(point.value, bounds), point.tangent)
     return jnp.where(point < bounds, point - lax.stop_gradient(point), point)
 
 
@@ -73,6 +73,6 @@ def _times(matrix: np.ndarray, vectors: list[Array]) -> list[Array]:
 
 def _with_values(step: Any, y: Array, quartic: tuple[Array, ...]) -> Any:
     if isinstance(step, Dual):
-        return Dual(_with_values(step.value, y, quartic), step.slope)
+        return Dual(_with_values(step.value, y, quartic), step.tangent)
     moved = lambda new, old: new + (old - lax.stop_gradient(old))
     return step._replace(y=moved(y, step.y), quartic=tuple(map(moved, quartic, step.quartic)))

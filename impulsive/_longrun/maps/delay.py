@@ -279,7 +279,7 @@ def _handed_on_jvp(spec: SolveSpec, primals: Any, tangents: Any) -> Any:
     slopes = [moving[i][None] if i in moving else None for i in range(len(leaves))]
     dual = Dual(inputs, jax.tree.unflatten(structure, slopes))
     values, report, store, counts = _handed_on(spec, dual, settings)
-    changes = jax.tree.map(lambda x: x[0], (values.slope, store.slope))
+    changes = jax.tree.map(lambda x: x[0], (values.tangent, store.tangent))
     still = partial(jax.tree.map, lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()))
     results = values.value, report, store.value, counts
     return results, (changes[0], still(report), changes[1], still(counts))
