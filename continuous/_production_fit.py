@@ -338,11 +338,20 @@ def _fields(
     fit: Fit, logs: Estimate, records: Surveys, options: _Options, rows: _Rows
 ) -> dict[str, Any]:
     """Those that a `ProductionFit` adds to a `Fit`, or lays out by year."""
-    from scipy.special import ndtri
+    from scipy.special import ndtri, stdtrit
+
+    # Student's t, for the indices' errors are estimated from the points that set the stock.
+    points = sum(np.isfinite(index).sum() - 1 for index in records.indices.values())
+    freedom = points - sum(name in fit.params for name in ("msy", "K", "shape")) - 1
+    tail = (1 + options.level) / 2
+    widening = stdtrit(freedom, tail) / ndtri(tail)
 
     def estimate(name: str, at: np.ndarray | int) -> Estimate:
         with np.errstate(over="ignore"):
-            value, low, high = (np.exp(x[name][at]) for x in (logs.value, logs.low, logs.high))
+            value = np.exp(log := logs.value[name][at])
+            low, high = (
+                np.exp(log + widening * (x[name][at] - log)) for x in (logs.low, logs.high)
+            )
         return Estimate(value, value * logs.stderr[name][at], low, high)
 
     def by_index(values: Any) -> Any:
@@ -365,7 +374,7 @@ def _fields(
     intervals["shape"] = options.shape, options.shape
     for name, value in fit.params.items():
         with np.errstate(over="ignore"):
-            factor = np.exp(ndtri((1 + options.level) / 2) * fit.stderr[name] / value)
+            factor = np.exp(ndtri(tail) * fit.stderr[name] / value)
         intervals[name] = value / factor, value * factor
         if name in model.FITTED:
             intervals[name] = estimate(name, 0).low, estimate(name, 0).high
