@@ -112,7 +112,8 @@ def _parts_a_tie(problem: Problem, draft: Draft, change: np.ndarray) -> bool:
     def times(constants: np.ndarray) -> np.ndarray:
         params = problem.params(constants)
         due = [schedules.due(jumps[i], params, stages.k[stages.jump == i]) for i in timers]
-        return np.hstack([problem.t0, *due, min(problem.horizon(params), np.finfo(float).max)])
+        end = np.minimum(problem.horizon(params), np.finfo(float).max)
+        return np.concatenate([[problem.t0], *due, [end]])
 
     now, moved = times(draft.constants), times(draft.constants + change)
     order = np.argsort(now)
