@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from continuous._numerals import RAISED
+
 LARGEST_FILE, _LARGEST_UNPACKED = 5_000_000, 50_000_000  # bytes
 _SEPARATORS = ",;\t|"
 _MARKS = {
@@ -83,6 +85,8 @@ def _split(lines: list[str], separator: str) -> list[Row]:
     reader, rows, first = csv.reader(lines, delimiter=separator, skipinitialspace=True), [], 1
     try:
         for cells in reader:
+            if any(re.search(rf"\n\d{{4}}{re.escape(separator)}\d", cell) for cell in cells):
+                raise csv.Error("a quoted cell holds the records after it")
             rows.append(Row(f"line {first}", [cell.strip() for cell in cells]))
             first = reader.line_num + 1
     except csv.Error as error:
@@ -133,9 +137,12 @@ def _by_openpyxl(data: bytes) -> dict[str, list[list[Any]]]:
         if saved.value is None and written.data_type == "f" and saved.data_type == "n":
             remedy = "Open the file in a spreadsheet, and save it again."
             return Broken(written.coordinate, f"has a formula with no saved value. {remedy}")
+        if isinstance(saved.value, list):  # text in several styles
+            return "".join(map(_as_written, saved.value))
         return "" if saved.value is None else saved.value
 
-    books = [load_workbook(io.BytesIO(data), read_only=True, data_only=x) for x in (True, False)]
+    options = {"read_only": True, "rich_text": True}
+    books = [load_workbook(io.BytesIO(data), data_only=x, **options) for x in (True, False)]
     sheets = {}
     for saved, written in zip(*(book.worksheets for book in books), strict=True):
         for sheet in saved, written:
@@ -143,6 +150,11 @@ def _by_openpyxl(data: bytes) -> dict[str, list[list[Any]]]:
         rows = zip(saved.rows, written.rows, strict=True)
         sheets[saved.title] = [list(map(value, *pair)) for pair in rows]
     return sheets
+
+
+def _as_written(part: Any) -> str:
+    is_raised = getattr(getattr(part, "font", None), "vertAlign", None) == "superscript"
+    return str(part).translate(str.maketrans("0123456789", RAISED)) if is_raised else str(part)
 
 
 def _by_pandas(data: bytes) -> dict[str, list[list[Any]]]:

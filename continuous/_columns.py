@@ -7,7 +7,14 @@ import numpy as np
 
 from continuous._cells import Broken, Row
 from continuous._heading_rows import Heading, Wanted
-from continuous._headings import could_be_a_region, is_second_best_year, names_a_total
+from continuous._headings import (
+    could_be_a_region,
+    is_another_share,
+    is_second_best_year,
+    is_something_else,
+    names_a_total,
+    plain,
+)
 from continuous._numerals import is_calendar, readings, year_of
 
 _SURELY_COUNTED = 10  # rows; no index runs 1, 2, 3 ... for so long
@@ -33,6 +40,10 @@ def value_columns(
     faults = {
         i: _fault(values[i], list(rows), part, part in wanted, len(places) > 1) for i in places
     }
+    for i in places:  # pandas writes its row labels first, under "index"
+        is_first = i == 0 and names[i] == "index" and part not in wanted and len(values[i]) > 2
+        if is_first and (np.diff(np.sort(values[i])) == 1).all():
+            faults[i] = "the rows' numbers"
     if places and all(faults.values()):
         raise ValueError(
             f"The column {names[places[0]]!r} holds {faults[places[0]]}, so it is not the {part}. "
@@ -52,11 +63,38 @@ def value_columns(
         return places
     if len(places) == 1:
         places += [i for i, x in enumerate(names) if could_be_a_region(x, names[places[0]], part)]
-    elif part == "catch":
+        if part == "catch" and part not in wanted:
+            shares = [i for i, x in enumerate(names) if is_another_share(x, names[places[0]])]
+            places += [i for i in shares if i not in heading.places["index"]]
+            values |= {i: _values([row.at(i) for row in rows.values()]) for i in places}
+    if part == "catch" and len(places) > 1:
         places = _total_among(places, names, values) or places
     if len(places) > 1:
         raise question(part, f"In {heading.row.place}", [names[i] for i in sorted(places)])
     return places
+
+
+def check_other_columns(
+    heading: Heading, year: int, taken: list[int], rows: dict[int, Row], wanted: Wanted
+) -> None:
+    """One that was not taken may say that the values are of other years, or in several units."""
+    for i, name in enumerate(heading.row.cells):
+        cells = [row.at(i) for row in rows.values()]
+        units = sorted({plain(cell) for cell in cells} - {""})
+        if plain(name) in ("unit", "units") and len(units) > 1:
+            raise ValueError(f"The column {name!r} names several units: {units}. Convert to one.")
+        may_date_them = year < i < max(taken, default=0) and i not in taken and "year" not in wanted
+        if not may_date_them or is_something_else(name, "year"):
+            continue
+        pairs = [(year_of(cell), own) for cell, own in zip(cells, rows, strict=True) if cell != ""]
+        if len(pairs) > 2 and is_calendar(other for other, _ in pairs):
+            offsets = {(other or 0) - own for other, own in pairs}
+            if 0 not in offsets and (len(offsets) == 1 or i in heading.places["year"]):
+                raise ValueError(
+                    f"Column {i + 1} holds other years than {heading.row.at(year)!r} does, so "
+                    "those after it may have their own. Put them in a file of their own, and give "
+                    'both; or if one year serves all, name it with columns={"year": ...}.'
+                )
 
 
 def question(part: str, where: str, headings: list[Any]) -> ValueError:

@@ -35,6 +35,7 @@ class _Search(NamedTuple):
             i
             for i, cell in enumerate(row.cells)
             if _is_text(cell) and i not in places["year"] and not is_something_else(cell, "index")
+            if plain(cell) != "n"
         ]
         return Heading(row, below, separator, places, True)
 

@@ -15,11 +15,12 @@ _YEARLY = r"(\w+ )?(years?|yr|y|a|an+|annum|season|an+o|jahr)"
 _NOT_EFFORT = r"tac|quota|limit|biomass|stock|catch|landings|recruit|capita|msy|month|total"
 _UNITS = r"[km]?t|tonnes?|tons?|kg|lbs?|pounds|thousands?|millions?|metric|in|of|n|\d+\w*"
 _EFFORTS = r"days?|hours|hooks|trips?|hauls?|sets|tows|vessels?|boats?"
-_MONEY = r"usd|eur|euros?|gbp|[acn][aduz]d|[dns][koe]k|jpy|dollars?"
+_MONEY = r"usd|eur|euros?|gbp|[acn][aduz]d|[dns][koe]k|jpy|dollars?|kr|kroner"
 
 # Words that make it something else, wherever they stand.
 _SCATTER = (
     r"se|sd|cv|ci|sem|stdev|stderr|dev|deviation|err|errors?|var|variance|lower|upper|[lu]c[il]"
+    r"|lo|hi|lwr|upr|q0?25|q975|q05|q95"
 )
 _REMARK = r"notes?|source|comments?|flag|quality|status"
 _ELSE = (
@@ -50,6 +51,10 @@ _PLAIN = (
 _KINDS = (
     r"counts?|density|spring|summer|autumn|fall|winter|north\w*|south\w*|east\w*|west\w*|trawl|"
     r"acoustic|longline|commercial|recreational|fish|\w{1,2}|\w*\d+"
+)
+_SHARES = (
+    r"trawl\w*|long ?line\w*|gill ?nets?|(purse )?seine\w*|bait ?boats?|traps?|pots?|commercial|"
+    r"recreational|artisanal|industrial|sport|official|(un)?reported|illegal|foreign|domestic"
 )
 _STOCK = r"(fish )?(stocks?|species|population|taxon)( (name|id|code|key|label))*"
 
@@ -86,6 +91,8 @@ def is_something_else(cell: Any, part: str) -> bool:
         return True
     if part == "year":
         return False
+    if any(_has(plain(x), "log|ln") for x in _bracketed(cell)):
+        return True
     is_money = re.search(r"[$\u20ac\u00a3\u00a5]", str(cell)) or _has(plain(cell, True), _MONEY)
     if is_money or (part == "catch" and "%" in str(cell)):
         return True
@@ -116,10 +123,21 @@ def could_be_a_region(cell: Any, beside: Any, part: str) -> bool:
     return compass or not all(re.fullmatch(known, word) for word in own)
 
 
+def is_another_share(cell: Any, catch: Any) -> bool:
+    """Whether it is "Longline" or "Total" beside "Trawl catch", which is then not all of it."""
+    is_only_a_share = re.fullmatch(rf"({_SHARES}|totals?)( ({_UNITS}))*", plain(cell))
+    return bool(is_only_a_share) and _has(plain(catch), _SHARES) and not names_a_total(catch)
+
+
 def is_second_best_year(cell: Any) -> bool:
     """Such as "time", or the year of something: it serves only where there is no other."""
     head = _divided(cell)[0]
     return head == "time" or any(_names(head, _KEYWORDS[part]) for part in ("catch", "index"))
+
+
+def names_no_record(cell: Any) -> bool:
+    """Such as "2006 TAC", or "2006 (forecast)"."""
+    return _has(plain(cell, True), _ELSE)
 
 
 def names_a_total(cell: Any) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+RAISED = "\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"  # the digits
 _MISSING = re.compile(
     r"|[-.?*_\u2012-\u2015]+|#?n[./]?[ad]\.?|nan|null|none|missing|no data|unknown|<na>|\\n|"
     r"#n/?[vdb]"
@@ -15,7 +16,8 @@ _MISSING = re.compile(
 
 
 def cleaned(cell: Any) -> str:
-    text = unicodedata.normalize("NFKC", str(cell)).replace("\u2212", "-").strip()
+    text = re.sub(f"[{RAISED}]+", "*", str(cell))  # a footnote's mark, and no digit of the number
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").strip()
     return re.sub(r'^="(.*)"$|^\'(.*?)\'?$', r"\1\2", text)  # how a spreadsheet keeps it as text
 
 

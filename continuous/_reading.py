@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from continuous._cells import Broken, Row, Table, tables_in
-from continuous._columns import question, value_columns, year_column
+from continuous._columns import check_other_columns, question, value_columns, year_column
 from continuous._heading_rows import Wanted, heading_in, places_named
 from continuous._headings import PARTS
 from continuous._numerals import is_missing, marks_shown, readings, shows_thousands
@@ -90,6 +90,8 @@ def read_records(
     (catch,) = _taken("catch", found, wanted, files)
     indices = _taken("index", found, wanted, files)
     is_list = len(indices) > 1 or not isinstance((columns or {}).get("index", ""), str)
+    if is_list and (clashes := {"year", "catch"} & {x.heading for x in indices}):
+        raise ValueError(f"{files}: An index cannot keep the heading {clashes.pop()!r}. Rename it.")
     named = {"catch": catch} | {x.heading if is_list else "index": x for x in indices}
     years = sorted({year for column in found for year in column.values})
     series = {name: [x.values.get(year, np.nan) for year in years] for name, x in named.items()}
@@ -151,6 +153,7 @@ def _columns_in(
     year = year_column(heading)
     records, is_picked = records_under(heading, year, stock)
     parts = {i: x for x in PARTS[1:] for i in value_columns(heading, x, year, records, wanted)}
+    check_other_columns(heading, year, list(parts), records, wanted)
     in_file = marks_shown(row.at(i) for row in records.values() for i in parts)
     in_file = in_file or ({"."} if heading.separator == "," else set())
     found = [_Column("year", str(heading.row.at(year)), file, {})]
@@ -169,7 +172,7 @@ def _taken(part: str, found: list[_Column], wanted: Wanted, files: str) -> list[
             raise ValueError(f"{files}: There is no heading {name!r}, for the {part}.")
     if not own:
         raise ValueError(
-            f'{files}: The headings have none for the {part}. Name it with '
+            f"{files}: The headings have none for the {part}. Name it with "
             f'columns={{"{part}": ...}}.'
         )
     is_plain = all(len(places) == 1 for places in groups) if groups else len(own) == 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from continuous._cells import Broken, Row
 from continuous._heading_rows import Heading
-from continuous._headings import names_stocks, plain
+from continuous._headings import names_no_record, names_stocks, parts_of, plain
 from continuous._numerals import cleaned, is_short_season, readings, year_of
 
 _SUMMARY = r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|all( years)?)\b"
@@ -25,11 +25,14 @@ def records_under(heading: Heading, place: int, stock: Any) -> tuple[dict[int, R
         (year, row) for year, row in zip(years, heading.below, strict=True) if year is not None
     ]
     last = max((i for i, year in enumerate(years) if year is not None), default=-1)
+    usual_width = np.median([len(row.cells) for _, row in dated] or 0)
     for i, row in enumerate(heading.below):
         if years[i] is None:
+            if i < last and any(year is not None for year in years[:i]):
+                _check_same_headings(row, heading, [place, *numbered])
             _check_aside(row, place, numbered, [own for _, own in dated], i > last)
         else:
-            _check_width(row, heading)
+            _check_width(row, heading, usual_width)
     dated, is_picked = _of_one_stock(dated, heading, {place, *numbered}, stock)
     records: dict[int, Row] = {}
     for year, row in _with_centuries(dated, place):
@@ -51,14 +54,30 @@ def _year(row: Row, place: int, numbered: list[int]) -> int | None:
         return None
     remarked = re.fullmatch(_REMARKED, cleaned(cell))
     if remarked and any(readings(row.at(i)) for i in numbered):  # without numbers it is a footnote
-        return year_of(remarked[1])
+        return None if names_no_record(remarked[0]) else year_of(remarked[1])
     return year_of(cell)
 
 
-def _check_width(row: Row, heading: Heading) -> None:
+def _check_same_headings(row: Row, heading: Heading, taken: list[int]) -> None:
+    """They may be repeated, as on each page. Other ones begin another table."""
+    are_headings = "year" in parts_of(row.at(taken[0])) and any(
+        parts_of(row.at(i)) for i in taken[1:]
+    )
+    if are_headings and any(
+        plain(row.at(i), True) != plain(heading.row.at(i), True) for i in taken
+    ):
+        raise ValueError(
+            f"In {row.place} another table begins, with other headings than in "
+            f"{heading.row.place}. Give all records one order of columns and one unit."
+        )
+
+
+def _check_width(row: Row, heading: Heading, usual_width: float) -> None:
     width = max(k + 1 for k, cell in enumerate(row.cells) if cell != "")
     count = len(heading.row.cells)
     is_split = heading.separator is not None and any(map(readings, row.cells[count:]))
+    if heading.separator == "," and width > usual_width and readings(row.cells[width - 1]):
+        is_split |= bool(re.search(r",\d{1,3},\d{3}(?!\d)", ",".join(row.cells)))
     if is_split or (heading.separator == " " and width < count):
         raise ValueError(
             f"In {row.place} there are {width} values under {count} headings. Put quotes round a "
@@ -131,8 +150,10 @@ def _filled_down(cells: list[Any]) -> list[str]:
 
 
 def _with_centuries(dated: Dated, place: int) -> Dated:
-    """Seasons such as 98/99 follow one another, and end no later than today."""
-    if not dated or not all(is_short_season(row.at(place)) for _, row in dated):
+    """Seasons such as 98/99, and years 99 and 00, follow one another, and end by today."""
+    numbers = {year for year, _ in dated}
+    wraps = {99, 0} <= numbers and max(numbers) < 100 and len(numbers) < 100
+    if not dated or not (wraps or all(is_short_season(row.at(place)) for _, row in dated)):
         return dated
     years = np.unwrap([year for year, _ in dated], period=100).astype(int)
     years -= 100 * -((datetime.date.today().year - years.max()) // 100)
