@@ -52,6 +52,7 @@ class Status(IntEnum):
     REFLECTS = -34
     ON_A_BOUND = -35
     LEAPS_A_DIVIDE = -36
+    AT_A_WALL = -37
 
 
 # In place of a jump to blame.
@@ -208,6 +209,11 @@ _MESSAGES = {
         "This derivative would be biased, so it is refused: at t = {t} a rate or a chance of "
         "{jump} is on its bound, and the derivative would make possible what no run does. Take it "
         "a little way inside the bound, or take the difference of two ensembles with one seed."
+    ),
+    Status.AT_A_WALL: (
+        "This derivative would be biased, so it is refused: at t = {t} the state comes to where "
+        "the root in its noise is 0, and its slope has no bound. Take the difference of two "
+        "ensembles with one seed."
     ),
     Status.LEAPS_A_DIVIDE: (
         "This derivative would be biased, so it is refused: at t = {t} {jump} leaps over a switch "

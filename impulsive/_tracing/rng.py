@@ -101,6 +101,7 @@ class Generator:
         eps, tiny = (float(x) for x in (jnp.finfo(cov.dtype).eps, jnp.finfo(cov.dtype).tiny))
         root = jnp.linalg.cholesky(cov + jnp.diag(8 * len(mean) * eps * jnp.diag(cov) + tiny))
         root = _aside(_if_symmetric, cov, root)
+        self._note_idle(cov, root, chances_of=_unexplained)
         unit = self.normal(size=(*_shape(size), len(mean)))
         return jnp.broadcast_to(mean, unit.shape) + unit @ root.T
 
@@ -244,6 +245,13 @@ def _aside(function: Callable[..., Array], *args: Any) -> Array:
 
     whole.__name__ = OPAQUE
     return jax.jit(whole)(traced)
+
+
+def _unexplained(cov: Array, root: Array) -> Array:
+    """The share of each variance that the earlier ones leave, with rounding taken for 0."""
+    shares = jnp.diag(root) ** 2 / (jnp.diag(cov) + jnp.finfo(cov.dtype).tiny)
+    is_none = shares < 1e3 * len(cov) * jnp.finfo(cov.dtype).eps
+    return jnp.where(is_none, shares - lax.stop_gradient(shares), 1)
 
 
 def _if_symmetric(cov: Array, root: Array) -> Array:

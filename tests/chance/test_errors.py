@@ -91,3 +91,12 @@ def test_a_fan_of_a_function_of_each_runs_parameters(figures):
     runs = ensemble(decay, (0, 1), 1, draws=rates, t_eval=[0, 1])
     median = imp.plot.fan(runs, lambda x, p: x * p["r"]).lines[0].get_ydata()
     assert median == pytest.approx(np.median(runs.ys * rates["r"][:, None], 0))
+
+
+def test_sorting_or_binning_the_nan_of_ended_runs():
+    crash = Jump(When(lambda t, x, p: x), terminal=True)
+    runs = ensemble(System(None, crash, noise=decay.noise), (0, 2), 0.5, n=20, t_eval=[0, 1, 2])
+    for fn in lambda run: jnp.sort(run.ys)[0], lambda run: jnp.digitize(run.ys, np.ones(1)):
+        with pytest.warns(UserWarning, match="hold"):
+            runs.mean(fn)
+    assert runs.mean(lambda run: jnp.nanmedian(run.ys)) > 0

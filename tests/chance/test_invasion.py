@@ -187,3 +187,11 @@ def test_bad_input():
         invasion_rate(System(decay), 1.0)
     with pytest.raises(SolveError, match="no long run"):
         invasion_rate(System(decay, Jump(At([3]), terminal=True)), 0.0)
+
+
+def test_the_slope_in_the_noise_of_a_host():
+    """The host's mean is 1 - a^2 / 2."""
+    flow = lambda t, y, p: y * jnp.array([y[1] - 0.5, 1 - y[1]])
+    system = System(flow, params={"a": 0.8}, noise=lambda t, y, p: y * jnp.array([0, p["a"]]))
+    slope = jax.grad(lambda system: invasion_rate(system, [0.0, 1]).value)(system).params["a"]
+    assert slope == pytest.approx(-0.8, abs=0.06)

@@ -22,6 +22,10 @@ def births(flow, rate):
     return System(flow, Jump(AtRate(rate), lambda t, x, p: x + 1), {"a": 0.0})
 
 
+def correlated(rng, share):
+    return rng.multivariate_normal(np.zeros(2), jnp.array([[1, share], [share, 1]]))
+
+
 def drawn(draw, **more):
     return System(None, Jump(At([0.5]), add, draw=draw), {"a": 0.0}, **more)
 
@@ -32,6 +36,7 @@ def drawn(draw, **more):
         (births(decay, lambda t, x, p: p["a"] * x), 0.0),
         (births(None, lambda t, x, p: jnp.array([1.0, 1 - p["a"]])), 1.0),
         (births(decay, lambda t, x, p: jnp.where((t > 1) & (t < 1.2), p["a"], 1)), 0.0),
+        (drawn(lambda t, x, p, rng: correlated(rng, p["a"]).prod()), 1.0),
         (drawn(lambda t, x, p, rng: rng.poisson(p["a"])), 0.0),
         (drawn(lambda t, x, p, rng: rng.binomial(3, p["a"])), 0.0),
         (drawn(lambda t, x, p, rng: rng.binomial(3, p["a"])), 1.0),
@@ -42,6 +47,14 @@ def drawn(draw, **more):
 def test_a_rate_or_a_chance_on_its_bound(system, at):
     with pytest.raises(TypeError, match="on its bound"):
         slope(system, "a", at, n=20)
+
+
+def test_a_root_in_the_noise_is_served_only_far_from_its_wall():
+    system = System(None, params={"a": 0.0}, noise=lambda t, x, p: jnp.sqrt(p["a"] * x))
+    with pytest.raises(TypeError, match="root in its noise"):
+        slope(system, "a", 2.0, n=20)
+    spread = lambda run: (run.y_final - 100) ** 2
+    assert slope(system, "a", 2.0, spread, y0=100.0) == pytest.approx(200, rel=0.13)
 
 
 def test_a_rate_that_is_0_for_want_of_animals_is_on_no_bound():

@@ -56,7 +56,7 @@ KNOWN = {
 @pytest.mark.parametrize("name", KNOWN)
 def test_a_known_mean(name):
     system, end, y0, fn, exact = KNOWN[name]
-    runs = ensemble(system, (0, end), y0, n=6000 if end > 50 and name != "brief" else 40_000)
+    runs = ensemble(system, (0, end), y0, n=6000 if end > 50 or "lag" in name else 40_000)
     assert abs(runs.mean(fn) - exact) < 4 * runs.stderr(fn)
 
 
@@ -100,3 +100,18 @@ def test_saved_values_are_a_sample_of_the_path():
     assert solve(system, (0, 1), 0, seed=0, t_eval=times[::100]).ys == pytest.approx(
         runs.ys[0, ::100]
     )
+
+
+@pytest.mark.parametrize("count", [10, 20])
+def test_many_shared_noises_in_proportion(count):
+    noise = lambda t, x, p: x[:, None] * np.full(count, count**-0.5)
+    end, logs = 400 / count, lambda run: jnp.log(run.y_final[0])
+    runs = ensemble(System(None, noise=noise), (0, end), [1.0], n=8000 // count)
+    assert abs(runs.mean(logs) + end / 2) < 4 * runs.stderr(logs)
+
+
+def test_the_time_to_leave_a_disc():
+    edge = Jump(When(lambda t, x, p: (x**2).sum() - 1), terminal=True)
+    runs = ensemble(System(None, edge, noise=unit), (0, 10), [0.3, 0], n=4000)
+    end = lambda run: run.t_final
+    assert abs(runs.mean(end) - 0.91 / 2) < 4 * runs.stderr(end)

@@ -82,3 +82,25 @@ def test_a_solve_goes_on_with_the_choice_that_was_made(effect):
     else:
         with pytest.warns(UserWarning, match="not known"):
             go_on()
+
+
+def test_a_ruin_that_only_the_play_meets():
+    ruin = Jump(AtRate(lambda t, x, p: 1e-4 * p["u"]), terminal=True)
+    rule = best_rule(System(None, [year, ruin], {"u": 0}), {"u": [0, 1]}, [0, 1], discount=1e-4)
+    assert rule(0.5)["u"] == 0
+
+
+def test_the_error_of_a_grid_under_slow_noise():
+    """Under a gene's drift, x (1 - x) falls at the rate of the noise's variance."""
+    paid = Jump(Every(1), payoff=lambda t, x, p: x * (1 - x) + 0 * p["u"])
+    system = System(None, paid, {"u": 0}, noise=lambda t, x, p: jnp.sqrt(0.01 * x * (1 - x)))
+    with pytest.warns(UserWarning, match="finer grid"):
+        rule = best_rule(system, {"u": [0]}, np.linspace(0, 1, 21), discount=0.001, n=500)
+    assert abs(rule.value(0.5) - 0.25 / (1 - np.exp(-0.011))) < 2 * rule.stderr(0.5) < 10
+
+
+def test_a_change_with_time_in_a_narrow_band_of_states():
+    late = Jump(Every(1), payoff=lambda t, x, p: p["u"] * ((t > 5.5) & (abs(x - 1) < 0.01)))
+    grid = np.linspace(0, 4, 81)
+    rule = best_rule(System(None, late, {"u": 0}), {"u": [0, 1]}, grid, discount=0, horizon=10)
+    assert rule.value(1.0) == pytest.approx(5)

@@ -24,6 +24,7 @@ from impulsive._integrate.jumps.guards import Watch
 from impulsive._integrate.problem import Inputs, Point, Problem
 
 _NEWTON_STEPS = 10  # the guard is nearly linear over one increment, so a few suffice
+_ROUNDINGS = 16  # errors of it, in the furthest that a guard has been
 _FOR_CRESTS = 2**20  # a purpose of random bits that no part of a step has
 _CLEAR = 5  # deviations from a guard, from which one step in a million reaches it
 _CLEAR_FOR_LATER = 3  # and from which as few bridges between two ends do
@@ -181,7 +182,12 @@ def up_to_a_guard(
             left_at = lambda offset: left_after(part(offset))[first]
             left, slope = jax.jvp(left_at, (search.offset,), (jnp.ones(()),))
             is_there = jnp.abs(left) <= watch.reading.band[first] / 2
-            better = search.offset - jnp.nan_to_num(left / slope)
+            # The band is an estimate, and may be under the true rounding. Then just beyond will do.
+            beyond = _ROUNDINGS * problem.eps * watch.reach[first]
+            beyond = jnp.where(search.iterations < _NEWTON_STEPS // 2, 0, beyond)
+            is_there |= (left < 0) & (left > -2 * beyond)
+            left += beyond
+            better = search.offset - jnp.where(jnp.isfinite(left / slope), left / slope, 0)
             return _Search(
                 jnp.where(is_there, search.offset, better), is_there, search.iterations + 1
             )

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from impulsive._core.status import Status
+from impulsive._integrate.chance.increments import Increment, signs_of
+from impulsive._integrate.chance.walls import may_reach_a_wall
 from impulsive._integrate.derivatives.dual import Lifted, applied, primal
 from impulsive._integrate.failures import Failure, blaming
 from impulsive._integrate.jumps.events import Firing
@@ -53,6 +55,8 @@ def in_jump(
     if model.draw_size:
         moves = _moves(applied(partial(_idle_chance, problem, firing), problem.inputs, before))
         failures.append(Failure(firing.happens & moves, Status.ON_A_BOUND, firing.jump))
+    if model.noise and model.noise_rates.has_roots_of_the_state:
+        failures.append(Failure(_moves_at_a_wall(problem, firing, before, after), Status.AT_A_WALL))
     # Under noise such a switch is refused beforehand, and counts alone land nowhere near it.
     lands_anywhere = not model.noise and (model.flow or model.draw_size)
     if lands_anywhere and problem.switches and problem.switches.may_hold:
@@ -62,8 +66,19 @@ def in_jump(
 
 
 def _moves(zeros: object) -> Array:
-    """Of duals whose values are 0."""
+    """Of tangents, or of duals whose values are 0."""
     return jnp.stack([(jnp.abs(x) > _NEGLIGIBLE).any() for x in jax.tree.leaves(zeros)]).any()
+
+
+def _moves_at_a_wall(
+    problem: Problem, firing: Firing, before: Lifted[Array], after: Lifted[Array]
+) -> Array:
+    """There a root's slope has no bound, and the increment changes its law."""
+    increment: Increment = firing.details["noise"]
+    noise_at = partial(problem.model.noise_at, problem.values, firing.t)
+    deviation = jnp.sqrt(increment.h) * signs_of(increment.change)
+    is_near = may_reach_a_wall(noise_at, problem.state(primal(before)), deviation)
+    return is_near & _moves([problem.state(x) for x in jax.tree.leaves(after)[1:]])
 
 
 def _idle_chance(problem: Problem, firing: Firing, inputs: Inputs, y: Array) -> Array:

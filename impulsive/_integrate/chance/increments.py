@@ -19,6 +19,8 @@ from impulsive._integrate.chance.walls import row_sizes, times
 from impulsive._integrate.problem import Problem
 from impulsive._tracing.rates import Values
 
+MOST_IN_TURN = 16  # shared noises. With more it is cheaper to take them together, in shorter steps.
+
 
 class Increment(NamedTuple):
     h: Array  # the length of its splitting step
@@ -58,8 +60,8 @@ def differences(
 def perturbed(problem: Problem, values: Values, t: Array, y: Array, increment: Increment) -> Array:
     """`y` after the increment.
 
-    Where noises move each other's sizes, it keeps its order in means and covariances, and has the
-    first in skews.
+    Where noises that are taken together move each other's sizes, it keeps its order in means and
+    covariances, and has the first in skews.
     """
     model = problem.model
     noise_at = partial(model.noise_at, values, t)
@@ -68,13 +70,13 @@ def perturbed(problem: Problem, values: Values, t: Array, y: Array, increment: I
         return walls.within_the_flow(problem, values, t, y, y + times(noise, increment.change))
     signs = signs_of(increment.change)
     if not model.noise_rates.has_roots_of_the_state:
-        moved = _by_platen(noise_at, y, noise, increment, signs)
+        moved = _in_turn(noise_at, y, noise, increment, signs)
         moved = walls.on_the_same_side(noise_at, y, moved, may_reach=False)
         return walls.within_the_flow(problem, values, t, y, moved)
 
     is_near = _are_near_a_wall(problem, values, t, y, increment)
     far = increment._replace(change=jnp.where(is_near, 0, increment.change))
-    moved = _by_platen(walls.probing(noise_at, y), y, noise, far, jnp.where(is_near, 0, signs))
+    moved = _in_turn(walls.probing(noise_at, y), y, noise, far, jnp.where(is_near, 0, signs))
     moved = walls.in_range(noise_at, y, moved)
     is_near &= increment.duration > 0  # what has come to a wall cannot be undone
     beside = partial(
@@ -82,6 +84,26 @@ def perturbed(problem: Problem, values: Values, t: Array, y: Array, increment: I
     )
     moved = lax.cond(is_near.any(), beside, lambda same: same, moved)
     return walls.within_the_flow(problem, values, t, y, moved)
+
+
+def _in_turn(
+    noise_at: Callable[[Array], Array], y: Array, noise: Array, increment: Increment, signs: Array
+) -> Array:
+    """Shared noises come one by one, first to last or last to first as chance has it.
+
+    That is of the second order in skews too (Ninomiya and Victoir, Appl. Math. Finance 15, 2008).
+    """
+    if noise.ndim == 1 or not 1 < len(signs) <= MOST_IN_TURN:
+        return _by_platen(noise_at, y, noise, increment, signs)
+    places = np.arange(len(signs))
+
+    def after(y: Array, place: Array) -> tuple[Array, None]:
+        alone = increment._replace(change=jnp.where(places == place, increment.change, 0))
+        return _by_platen(
+            noise_at, y, noise_at(y), alone, jnp.where(places == place, signs, 0)
+        ), None
+
+    return lax.scan(after, y, jnp.where(signs[0] > 0, places, places[::-1]))[0]
 
 
 def _by_platen(

@@ -11,6 +11,7 @@ from jax import Array
 
 from impulsive._core.arrays import at_least, at_most
 from impulsive._integrate.chance import bridges, brownian, response
+from impulsive._integrate.chance.increments import MOST_IN_TURN
 from impulsive._integrate.chance.response import Probe, Rates, Sizes
 from impulsive._integrate.chance.seeds import BIAS_BOUND
 from impulsive._integrate.chance.walls import times
@@ -151,12 +152,14 @@ def _for_the_noise(problem: Problem, control: Control, rates: Rates) -> Control:
     """A root's noise bends without bound near its wall, where `walls` needs no shorter steps."""
     is_chosen = problem.settings.dt == jnp.inf
     has_roots = problem.model.noise_rates.has_roots_of_the_state
-    wanted = at_least(
-        rates.bending / _RESOLVED**2, jnp.where(is_chosen, rates.drifting, 0) / _RESOLVED
-    )
+    model = problem.model
+    are_together = model.noises > MOST_IN_TURN and model.noise_rates.jaxpr.out_avals[0].ndim > 1
+    bending = rates.bending / jnp.where(is_chosen & are_together, FIRST_ORDER, 1)
+    wanted = at_least(bending / _RESOLVED**2, jnp.where(is_chosen, rates.drifting, 0) / _RESOLVED)
     # That at which the noise would bend if it were in proportion, over the component's whole range.
     over_range = (control.loudest / (_RESOLVED * control.largest + problem.tiny)) ** 2
     share = jnp.where(is_chosen, FIRST_ORDER, 1) if has_roots else _FINEST
+    over_range /= FIRST_ORDER if are_together else 1
     most = at_least(1 / (share * control.usual), at_most(over_range, 1 / (_FINEST * control.usual)))
     if has_roots:
         most = jnp.where(is_chosen, most, 1 / control.usual)

@@ -100,14 +100,25 @@ def _parabola(noise_at: NoiseAt, y: Array, noise: Array, direction: Array) -> _P
     return _Parabola(2 * slope, jnp.where(is_known & jnp.isfinite(curvature), curvature, 0))
 
 
-def _deviations(parabola: _Parabola, normal: Array) -> Array:
-    """How far each noise moves the state: a rising function of a standard normal, of mean 0."""
+def _nearest_wall(parabola: _Parabola) -> tuple[Array, Array, Array]:
+    """Whether it is within reach; and its distance and the increment's variance, in deviations."""
     slope, curvature = parabola
     variance = _growth(jnp.minimum(curvature, _STEEPEST))
     discriminant = slope**2 - 4 * curvature
     has_wall = discriminant > _SIMPLE * slope**2
     distance = 2 / (jnp.abs(slope) + jnp.sqrt(jnp.where(has_wall, discriminant, 1)))
-    is_near = has_wall & (distance**2 < REACH**2 * variance)
+    return has_wall & (distance**2 < REACH**2 * variance), distance, variance
+
+
+def may_reach_a_wall(noise_at: NoiseAt, y: Array, deviation: Array) -> Array:
+    noise = noise_at(y)
+    return _nearest_wall(_parabola(noise_at, y, noise, times(noise, deviation)))[0].any()
+
+
+def _deviations(parabola: _Parabola, normal: Array) -> Array:
+    """How far each noise moves the state: a rising function of a standard normal, of mean 0."""
+    slope = parabola.slope
+    is_near, distance, variance = _nearest_wall(parabola)
     away = jnp.where(slope < 0, -1.0, 1.0)
     ratio = jnp.where(is_near, variance / distance**2, 1)
     beside = away * distance * (_andersens(ratio, away * normal) - 1)

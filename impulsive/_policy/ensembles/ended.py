@@ -17,6 +17,7 @@ from impulsive._policy.ensembles.job import Runs
 from impulsive._tracing.rewrite import Operation, Value, is_real, rewritten
 
 _COMPARISONS = frozenset(["lt", "le", "gt", "ge", "eq", "ne"])
+_AWARE_OF_NAN = frozenset(["nanmedian", "nanquantile", "nanpercentile"])
 _SAMPLE = 256  # of the ended runs, which are looked into
 ADVICE = (
     "The function of a run compares or casts the NaN that a run holds after a terminal jump has "
@@ -62,6 +63,10 @@ def _keeping_nan(operation: Operation) -> list[Value] | None:
 def _flipping(operation: Operation) -> list[Value] | None:
     """A rule that gives each comparison and cast of NaN another outcome."""
     args = operation.arrays
+    if operation.name == "searchsorted":
+        return [Value(jnp.where(jnp.isnan(args[1]), 0, operation.evaluate()[0]))]
+    if operation.name in _AWARE_OF_NAN:
+        return list(map(Value, operation.evaluate()))
     if operation.is_a_call or not (args and is_real(args[0])):
         return None
     if operation.name in _COMPARISONS and args[0] is not args[1]:  # else it is a test for NaN
@@ -70,6 +75,9 @@ def _flipping(operation: Operation) -> list[Value] | None:
         return [
             Value(outcome ^ ((jnp.isnan(args[0]) | jnp.isnan(args[1])) & ~jnp.asarray(is_a_test)))
         ]
+    if operation.name == "sort" and len(args) == 1:  # which puts NaN last
+        axis = operation.params["dimension"]
+        return [Value(-jnp.flip(jnp.sort(-args[0], axis), axis))]
     if operation.name == "convert_element_type" and not is_real(cast := operation.evaluate()[0]):
         return [Value(jnp.where(jnp.isnan(args[0]), cast == 0, cast).astype(cast.dtype))]
     return _keeping_nan(operation)

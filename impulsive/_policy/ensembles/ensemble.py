@@ -33,7 +33,7 @@ from impulsive._policy.ensembles.job import (
 from impulsive._policy.ensembles.result import Ensemble, Failure
 
 _USUAL = 1000
-_REFUSALS = Status.ON_A_BOUND, Status.LEAPS_A_DIVIDE
+_REFUSALS = Status.ON_A_BOUND, Status.LEAPS_A_DIVIDE, Status.AT_A_WALL
 _FIRST_CHUNK, _SECONDS = 16, 0.25  # a chunk is short enough for a bar, and for a quick failure
 _CHUNK_BYTES = 2**25
 _CHUNKS_ON_DASK = 64

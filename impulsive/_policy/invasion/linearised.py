@@ -69,7 +69,8 @@ class Linearised(NamedTuple):
     def rates(self, y: Array, horizon: Any) -> tuple[Array, Array]:
         """From the final state: in the early window, and in the late one."""
         xp: Any = jnp if is_traced((y, horizon, self.is_rare)) else np
-        is_gone = ~((y[:SCALE] != 0) & self.is_rare).any()
+        fixed = jax.lax.stop_gradient(y) if is_traced(y) else y
+        is_gone = ~((fixed[:SCALE] != 0) & self.is_rare).any()
         early, late = (y[EARLY:] - _START) / horizon
         return early, xp.where(is_gone, -np.inf, late)
 

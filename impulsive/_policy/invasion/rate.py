@@ -25,7 +25,7 @@ from impulsive._policy.invasion.linearised import HORIZON, Linearised
 from impulsive._tracing.places import warn_the_user
 
 _OPTIONS = "horizon", "rtol", "solver", "max_step", "max_steps", "dt", "history", "progress"
-_RUNS = 400
+_RUNS, _FEWEST_RUNS = 400, 25
 # The horizon grows fourfold until its solve takes some steps, for nothing else tells of the model's
 # time scales. One that reads the time or the past may be quiet for long, and gets more.
 _GROWTH, _SHORTEST, _LONGEST = 4, 2.0**-10, 2.0**60
@@ -36,6 +36,9 @@ _AGREE, _IN_A_STEP = 1e-7, 1e-9  # the two windows: as a share of the rate, and 
 _UNSETTLED = 1e4  # times that
 _CLEARLY = 4  # standard errors
 _LONGER = 2  # tries, for runs whose windows differ
+# Times the windows' difference, if the rate comes down as one over the root of the time. It does so
+# where equally good patches are hardly joined.
+_STILL_TO_COME = 1 / (2**0.5 - 1)
 _HALVED_RUNS = 48
 _NOT_FINITE = Status.FLOW_NOT_FINITE, Status.EFFECT_NOT_FINITE, Status.NOISE_NOT_FINITE
 _IN_PROPORTION = (
@@ -74,6 +77,8 @@ def invasion_rate(
         the rate differs between the earlier part of the horizon and the later.
     """
     check_system(system, "invasion_rate(system, y0)")
+    if n is not None and not (isinstance(n, int | np.integer) and n >= 2):
+        raise ValueError(f"n must be a whole number of runs, 2 or more, not {n!r}.")
     horizon = _checked_horizon(options)
     history = options.get("history")
     spec, inputs, _ = prepare(system, (0, 0), y0, rtol=1e-8, atol=None, seed=0, history=history)
@@ -91,7 +96,9 @@ def invasion_rate(
     is_given = horizon is not None
     if not is_given:
         least = _least_horizon(system, inputs)
-        chosen = trial.long_enough(least, _STEPS_OF_A_RUN if system._is_random else steps)
+        if system._is_random:  # fewer runs are longer, so that a slow approach still shows
+            steps = _STEPS_OF_A_RUN * int(np.clip(_RUNS / (n or _RUNS), 1, _RUNS / _FEWEST_RUNS))
+        chosen = trial.long_enough(least, steps)
         horizon = chosen.horizon
     if system._is_random:
         return _of_runs(trial, horizon, n or _RUNS, 0 if is_given else _LONGER)
@@ -212,10 +219,12 @@ def _of_runs(trial: _Trial, horizon: Any, n: int, longer: int) -> Estimate:
     error, change = runs.stderr(late) + tolerance, runs.mean(gap)
     if abs(change) > _CLEARLY * runs.stderr(gap) + _UNSETTLED * tolerance:
         if longer:
-            return _of_runs(trial, _GROWTH * horizon, n, longer - 1)
+            return _of_runs(
+                trial, _GROWTH * horizon, max(n // _GROWTH, min(n, _FEWEST_RUNS)), longer - 1
+            )
         _warn_unsettled(horizon, value + change, value)
-    if abs(change) > _CLEARLY * runs.stderr(gap):
-        error = np.hypot(error, change)
+    if abs(change) > _CLEARLY / 2 * runs.stderr(gap):
+        error = np.hypot(error, _STILL_TO_COME * change)
     if trial.system.noise is not None and not is_repeated():
         biases = runs._biases(late, 0, min(n, _HALVED_RUNS))
         bias, scatter = biases.mean(), biases.std() / len(biases) ** 0.5

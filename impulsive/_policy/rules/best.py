@@ -86,13 +86,13 @@ def best_rule(
     system.replace(**own.axes)  # which refuses values outside its ranges
     pairs = grid.size * own.size
     check_room(pairs * (64.0 + 12 * 2 ** len(grid.axes) + 4 * (horizon or 1)))
-    deciding, start, length, acts_between = _decisions(system, grid, own)
+    deciding, start, length, acts_between, reads_time = _decisions(system, grid, own)
     count = getattr(system.jumps[deciding].trigger, "count", None)
     horizon = horizon if count is None else min(horizon or count, count)
     client = options.pop("client", None)
     period = Period(grid.layout, own, start, length, seed, options)
     sampler = Sampler(period, for_one_period(system, deciding, length, float(discount)), client)
-    differs = sampler.first_that_differs(grid, horizon)
+    differs = sampler.first_that_differs(grid, horizon, reads_time)
     if differs is not None and horizon is None:
         raise ValueError(
             f"The period from t = {start + differs * length:g} is not like the first, so no one "
@@ -186,6 +186,7 @@ class _Decisions(NamedTuple):
     start: float
     length: float
     act_between: bool  # whether anything but that jump reads the choices
+    read_time: bool  # whether any function does, or k
 
 
 def _decisions(system: System, states: States, choices: Choices) -> _Decisions:
@@ -238,7 +239,8 @@ def _decisions(system: System, states: States, choices: Choices) -> _Decisions:
     at_once = model.effects[deciding], model.payoffs[deciding], model.draws[deciding]
     others = [slots for f, (_, slots) in model.jaxprs.items() if f not in at_once]
     is_read = any(slot and chosen[slot[0]] for slots in others for slot in slots)
-    return _Decisions(deciding, start, length, is_read or deciding in model.delayed)
+    reads_time = any(own - {"y"} for own in model.arguments.values())
+    return _Decisions(deciding, start, length, is_read or deciding in model.delayed, reads_time)
 
 
 def _counts_firings(model: Any, i: int) -> bool:

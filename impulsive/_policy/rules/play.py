@@ -42,6 +42,8 @@ class Review(NamedTuple):
     loss: float  # that another choice may well avoid
     gap: float  # by which the play earned more than the values say
     gap_error: float
+    surprise: float = 0.0  # the part of that error that the sample's own scatter does not explain
+    coarseness: float = 0.0  # the error from interpolating between the states
 
     @property
     def disagrees(self) -> bool:
@@ -50,14 +52,14 @@ class Review(NamedTuple):
     def wants_more_runs(self, last: "Review | None") -> bool:
         """A gap that more runs did not narrow is the grid's."""
         may_close = self.disagrees and (last is None or abs(self.gap) < abs(last.gap) / 2)
-        return may_close or self.loss > _WANTED
+        return may_close or max(self.loss, self.surprise) > _WANTED
 
     def doubts(self, runs: int) -> list[str]:
         doubts = []
-        if self.loss > _TOLERATED:
+        if (loss := max(self.loss, self.surprise)) > _TOLERATED:
             doubts.append(
                 f"{runs:,} runs are too few to rank the choices, as happens with rare events: "
-                f"another rule may be worth {self.loss:.0%} more. Pass a larger n."
+                f"another rule may be worth {loss:.0%} more. Pass a larger n."
             )
         if self.disagrees:
             doubts.append(
@@ -65,24 +67,55 @@ class Review(NamedTuple):
                 f"value says, by {abs(self.gap):.0%} of the greatest value, so it may not be the "
                 f"best. Use a finer grid of states{', or a larger n' * (runs > 1)}."
             )
+        elif self.coarseness > 2 * _TOLERATED:
+            doubts.append(
+                f"Interpolating between the states puts the values out by about "
+                f"{self.coarseness:.0%} of the greatest. Use a finer grid of states."
+            )
         return doubts
+
+
+class _Play(NamedTuple):
+    gaps: np.ndarray  # what each path from each start earned over its value
+    weight: float  # the standard deviation of a gap, over that of one period's residual
+    betweenness: np.ndarray  # for each axis: the mean of s (1 - s), at a share s across a cell
 
 
 def reviewed(problem: Problem, tables: Tables, runs: int) -> Review:
     size = problem.states.size
     scale = abs(tables.values[:size]).max() or 1.0
-    gaps = _played(problem, tables, runs > 1)
+    gaps, weight, betweenness = _played(problem, tables, runs > 1)
     if runs == 1:
         errors = np.full_like(tables.values, np.sqrt((gaps**2).mean()))
         return Review(errors, 0, 0, gaps.mean() / scale, 0)
     gap, gap_error = gaps.mean(), np.sqrt(gaps.var(1, ddof=1).mean() / gaps.size)
     residuals, gains = _on_fresh_draws(problem, tables, runs)
-    batches = residuals.shape[1]
-    totals = _over_time(problem, tables, np.column_stack([residuals, gains]))
-    scatter = totals[:, :-1].std(1, ddof=1) / np.sqrt(batches)
-    shown = np.sqrt(max(gap**2 - (2 * gap_error) ** 2 - scatter[:size].mean() ** 2, 0))
-    shares = np.array([scatter[:size].mean(), totals[:size, -1].mean(), gap, gap_error]) / scale
-    return Review(np.hypot(scatter, shown), *shares)
+    sags = problem.factor * (tables.moves @ _sags(problem.states, tables.values, betweenness))
+    totals = _over_time(problem, tables, np.column_stack([gains, sags, residuals]))
+    losses, coarseness = totals[:, 0], abs(totals[:, 1])
+    scatter = totals[:, 2:].std(1, ddof=1) / np.sqrt(residuals.shape[1])
+    known = np.hypot(scatter, coarseness)
+    foreseen = weight * residuals.std(1).max() * np.sqrt(runs / residuals.shape[1] / gaps.size)
+    surprise = max(gap_error - _CLEARLY / 2 * foreseen, 0)
+    shown = max(gap**2 - (2 * gap_error) ** 2 - known[:size].mean() ** 2, surprise**2)
+    share = lambda x: float(np.ravel(x)[:size].mean() / scale)
+    shares = map(share, (scatter, losses, gap, gap_error, surprise, coarseness))
+    return Review(np.sqrt(known**2 + shown), *shares)
+
+
+def _sags(states: States, values: np.ndarray, betweenness: np.ndarray) -> np.ndarray:
+    """By how much a straight line misses the first decision's value, near each state."""
+    table, sags = values[: states.size].reshape(states.shape), np.zeros(states.shape)
+    for i, axis in enumerate(states.axes):
+        if len(axis) < 3:
+            continue
+        steps, rows = np.diff(axis), np.moveaxis(table, i, -1)
+        bends = np.diff(np.diff(rows) / steps) * (steps[1:] + steps[:-1]) / 2
+        for end in 0, -1:  # the value may well step at an edge that holds the state
+            bends[..., end] *= (i, end) not in states.sealed
+        bends = np.concatenate([0 * bends[..., :1], bends, 0 * bends[..., :1]], -1)
+        sags += np.moveaxis(bends, -1, i) * betweenness[i] / 2
+    return sags.ravel()
 
 
 def _worth(problem: Problem, tables: Tables, landing: Landing, k: int) -> np.ndarray:
@@ -94,14 +127,14 @@ def _worth(problem: Problem, tables: Tables, landing: Landing, k: int) -> np.nda
     return landing.payoff + problem.factor * np.where(landing.goes_on, later, 0)
 
 
-def _played(problem: Problem, tables: Tables, is_random: bool) -> np.ndarray:
-    """What each path from each start earned over its value. Late periods stand for all the rest."""
+def _played(problem: Problem, tables: Tables, is_random: bool) -> _Play:
+    """Late periods stand for all the rest."""
     sampler, states, factor, horizon, _ = problem
     given = states.given.ravel()
     starts = np.random.default_rng(0).permutation(given)[:_STARTS]
     paths = _PATHS // len(starts) if is_random else 1
     y = np.repeat(states.points[starts], paths, 0)
-    goes_on, residuals = np.ones(len(y), bool), []
+    goes_on, residuals, betweenness = np.ones(len(y), bool), [], []
     periods = min(horizon or _PERIODS, _PERIODS)
     for k in range(periods):
         offset = k * states.size * (horizon is not None)
@@ -114,11 +147,14 @@ def _played(problem: Problem, tables: Tables, is_random: bool) -> np.ndarray:
         residuals.append(np.where(goes_on & np.isfinite(residual), residual, 0))
         goes_on &= landing.goes_on
         y = np.where(goes_on[:, None], landing.y, y)
+        shares = states.located(y)[1].clip(0, 1)
+        betweenness.append((shares * (1 - shares)).mean(0))
     weights = factor ** np.arange(periods)
     rest = factor**periods / (1 - factor) if horizon is None else 0
     rest += (factor ** np.arange(periods, horizon or 0)).sum()
     weights[periods // 2 :] += rest / len(weights[periods // 2 :])
-    return (weights @ np.array(residuals)).reshape(len(starts), paths)
+    gaps = (weights @ np.array(residuals)).reshape(len(starts), paths)
+    return _Play(gaps, np.sqrt((weights**2).sum()), np.mean(betweenness, 0))
 
 
 def _on_fresh_draws(problem: Problem, tables: Tables, runs: int) -> tuple[np.ndarray, np.ndarray]:

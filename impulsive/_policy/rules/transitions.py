@@ -25,7 +25,7 @@ _START = "start of the period"  # a parameter that the user's functions do not k
 _NEAR = 1e-9  # of a period, within which two times are one
 _RUNS_IN_CHUNK, _DENSE_NUMBERS = 2**16, 2**21
 _BEYOND = 1e-6  # of a cell
-_PROBES, _SAME = 16, 1e-6
+_PROBES, _PROBES_IF_IN_DOUBT, _SAME = 16, 512, 1e-6
 _EDGE_PROBES = 128
 _LATER = [*range(1, 257), 1000, 4099, 20_011]  # decisions at which it must be as at the first
 
@@ -162,21 +162,26 @@ class Sampler:
                     edges.add((i, end))
         return frozenset(edges)
 
-    def first_that_differs(self, states: States, horizon: int | None) -> int | None:
+    def first_that_differs(
+        self, states: States, horizon: int | None, reads_time: bool
+    ) -> int | None:
         """A decision whose period is not like the first's, judged on some states and choices."""
         ks = np.array([0, *(_LATER if horizon is None else range(1, horizon))])
         count = self.period.choices.size
-        pairs = np.random.default_rng(0).integers(states.size * count, size=_PROBES)
-        state, choice = np.divmod(np.tile(pairs, len(ks)), count)
-        runs = np.tile(np.arange(_PROBES), len(ks))
-        found = self.landings(states.points[state], choice, np.repeat(ks, _PROBES), runs)
+        probes = min(_PROBES_IF_IN_DOUBT, states.size * count) if reads_time else _PROBES
+        random = np.random.default_rng(0)
+        state, choice = (
+            np.tile(np.resize(random.permutation(n), probes), len(ks)) for n in (states.size, count)
+        )
+        runs = np.tile(np.arange(probes), len(ks))
+        found = self.landings(states.points[state], choice, np.repeat(ks, probes), runs)
         places = (found.y - states.points[0]) / (states.points[-1] - states.points[0])
-        paid = found.payoff / (np.nanmax(abs(found.payoff[:_PROBES]), initial=0) or 1)
-        marks = np.column_stack([places, paid]).reshape(len(ks), _PROBES, -1)
+        paid = found.payoff / (np.nanmax(abs(found.payoff[:probes]), initial=0) or 1)
+        marks = np.column_stack([places, paid]).reshape(len(ks), probes, -1)
         differs = ~np.isclose(marks, marks[:1], rtol=_SAME, atol=_SAME, equal_nan=True).all(2)
-        # Under noise, the rounding of the time now and then changes a step's length.
-        differs = differs.sum(1) > (_PROBES // 4 if self.system.noise else 0)
-        return int(ks[differs.argmax()]) if differs.any() else None
+        if self.system.noise:  # the rounding of the time now and then changes a step's length
+            differs &= differs.sum(1, keepdims=True) > probes // 4
+        return int(ks[differs.any(1).argmax()]) if differs.any() else None
 
     def transitions(
         self, states: States, k: int, runs: int, show: Callable[[float], None]
