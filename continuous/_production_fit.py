@@ -254,7 +254,7 @@ def _check_enough(records: Surveys) -> None:
     if min(changes, catches := np.sum(records.catches > 0)) < _FEWEST:
         raise ValueError(
             f"There are too few points: {catches} catches above 0, and {changes} of the indices "
-            f"beyond the first of each. This fit needs at least {_FEWEST} of either."
+            f"beyond the first of each. This fit needs at least {_FEWEST} of each."
         )
 
 
@@ -405,7 +405,7 @@ def _fields(
 
 
 def _causes_of_doubt(fit: Fit, msy: tuple[float, float], options: _Options) -> list[str]:
-    """A noise at its bound leaves the advice standing, but no other parameter does."""
+    """A noise at its bound leaves the advice standing, and so does the first B/K, but no other."""
     causes = [
         f"{name} is at a bound" + ", so give shape=2 or a prior for it" * (name == "shape")
         for name in fit.active

@@ -107,6 +107,11 @@ def _aligned(columns: dict[str, Any]) -> list[Any]:
     labelled = {
         name: x for name, x in columns.items() if hasattr(x, "reindex") and hasattr(x, "index")
     }
+    if "years" not in labelled:
+        columns = columns | {
+            name: _by_year(name, x, columns["years"]) for name, x in labelled.items()
+        }
+        labelled = {name: columns[name] for name in labelled}
     first, *others = list(labelled) or [""]
     for name in others:
         labels, wanted = labelled[name].index, labelled[first].index
@@ -119,6 +124,19 @@ def _aligned(columns: dict[str, Any]) -> list[Any]:
             )
         columns = columns | {name: labelled[name].reindex(wanted)}
     return list(columns.values())
+
+
+def _by_year(name: str, column: Any, years: Any) -> Any:
+    """A column whose labels are years is matched by them to a plain list of years."""
+    labels, wanted = list(map(_year, column.index)), list(map(_year, years))
+    if not all(isinstance(x, int | np.integer) and 1500 <= x < 2200 for x in labels + wanted):
+        return column
+    if sorted(labels) != sorted(wanted):
+        raise ValueError(
+            f"{name} is labelled with other years than those given. Reindex it to them, or pass "
+            "its .to_numpy() if the order is right."
+        )
+    return column if len(set(labels)) < len(labels) else column.set_axis(labels).reindex(wanted)
 
 
 def _year(value: Any) -> Any:

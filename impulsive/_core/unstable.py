@@ -1,4 +1,4 @@
-"""All that we use of the parts of JAX that it does not promise to keep.
+"""All that we import from the parts of JAX that it does not promise to keep.
 
 The linter bans them in every other module, so a change in JAX is met here. What only a few jobs
 need is looked up when it is used, so that `import impulsive` does not depend on it.
@@ -9,7 +9,7 @@ from typing import Any
 
 from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, batching, mlir
 
 __all__ = ["ShapedArray", "Tracer", "eval_context", "eval_jaxpr"]
 
@@ -66,8 +66,10 @@ def define_callback(primitive: Primitive, callback_for: Callable[..., Any]) -> N
 def without_dead_code(jaxpr: Any) -> Any:
     """With the same arguments. That only saves time, so it is not missed if JAX has moved it."""
     try:
-        return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
-    except (AttributeError, TypeError):
+        from jax.interpreters.partial_eval import dce_jaxpr
+
+        return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+    except (ImportError, TypeError):
         return jaxpr
 
 

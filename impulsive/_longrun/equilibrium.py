@@ -129,7 +129,7 @@ def _equilibrium(
         roots = rightmost(
             point, (leading or LAGGED_ROOTS) if spec.model.has_lags else 1, found.totals
         )
-        stable = is_stable(roots.leading) & (verdict.status >= 0)
+        stable = is_stable(roots.leading.growth, roots.leading.error) & (verdict.status >= 0)
         values = roots.values if spec.model.has_lags else values
     result = Equilibrium(
         y=spec.model.layout.unflatten(y),

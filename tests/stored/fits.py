@@ -1,14 +1,5 @@
-"""Fits of random systems, and an assessment.
+"""Fits of random systems, and an assessment."""
 
-To keep a release's pickles of them, from its tree: PYTHONPATH=. python path/to/fits.py name
-"""
-
-import gzip
-import pickle
-import sys
-from pathlib import Path
-
-import cloudpickle
 import numpy as np
 
 import continuous
@@ -17,10 +8,6 @@ import impulsive as imp
 TIMES, LEVELS = np.arange(1.0, 7), np.array([0.8, 2.3, 2.6, 4.4, 5.1, 5.7])
 CATCHES = [60, 110, 150, 180, 190, 170, 120, 80, 60, 60, 70, 80]
 INDEX = [10.2, 9.3, 8.9, 7.5, None, 5.7, 4.6, 4.7, 4.8, 5.6, 6.1, 6.4]
-
-
-def file_of(release):
-    return Path(__file__).with_name(f"fits-{release}-python3.{sys.version_info.minor}.pickle.gz")
 
 
 def results():
@@ -34,10 +21,3 @@ def results():
         "assessment": stock,
         "retrospective": stock.retrospective(1),
     }
-
-
-if __name__ == "__main__":
-    data = pickle.dumps({name: cloudpickle.dumps(item) for name, item in results().items()})
-    for folder in Path(imp.__file__).parents[1], Path(__file__).parent, Path(sys.prefix):
-        data = data.replace(bytes(folder), b"_" * len(bytes(folder)))  # bytecode names its file
-    file_of(sys.argv[1]).write_bytes(gzip.compress(data, mtime=0))

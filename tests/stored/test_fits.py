@@ -1,6 +1,5 @@
 """Stored fits of random systems still open, and still give their intervals."""
 
-import gzip
 import pickle
 import re
 
@@ -8,14 +7,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.stored.fits import LEVELS, TIMES, file_of
+from tests.stored.fits import LEVELS, TIMES
+from tests.stored.keep import pickles_of
 
 
 @pytest.fixture(scope="module")
 def pickles():
-    if not (path := file_of("v3")).exists():
-        pytest.skip("no release's pickles were kept for this Python")
-    return pickle.loads(gzip.decompress(path.read_bytes()))
+    return pickles_of("fits-v3")
 
 
 def test_they_name_no_private_module(pickles):

@@ -2,7 +2,7 @@
 
 Runge-Kutta-Chebyshev steps of the first order, whose reach grows with the square of their stages,
 are extrapolated from 1 to 5 substeps (Martín-Vaquero and Kleefeld, ESERK5, J. Comput. Appl. Math.
-356, 2019). Nothing is stored but three states, and no Jacobian is formed.
+356, 2019). Storage does not grow with the stages, and no Jacobian is formed.
 """
 
 from collections.abc import Callable
@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from impulsive._integrate.steps.stability import STABLE
+
 FEWEST_STAGES, MOST_STAGES = 4, 48
 _DAMPING = 1.92  # theirs, which leaves the extrapolation stable up to 0.98 stages^2 / rate
 # That reach, in longest explicit steps, with a tenth to spare for a rate that is an estimate.
-_REACH = 0.98 / 3.3 / 1.1
+_REACH = 0.98 / STABLE / 1.1
 _SUBSTEPS = np.arange(1, 6)
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from impulsive._integrate.problem import Problem
 from impulsive._tracing.rates import Values
 
-_STABLE = 3.3  # a step times the fastest rate; Tsit5's own limit is 3.5
+STABLE = 3.3  # a step times the fastest rate; Tsit5's own limit is 3.5
 _LEAST_UNIT = 1e-4  # of the largest component, so that one at 0 is disturbed too
 _SHORT = 1.4  # three products of the power method fall short of a grid's radius by less than this
 
@@ -36,4 +36,4 @@ def fastest_rate(flow: Callable[[Array], Array], y: Array) -> Array:
 
 def longest_explicit(problem: Problem, values: Values, t: Array, y: Array) -> Array:
     values, t, y = lax.stop_gradient((values, t + problem.instant(t), problem.state(y)))
-    return _STABLE / fastest_rate(lambda y: problem.state(problem.rate(values, t, y)), y)
+    return STABLE / fastest_rate(lambda y: problem.state(problem.rate(values, t, y)), y)

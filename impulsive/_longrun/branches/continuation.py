@@ -20,7 +20,6 @@ from impulsive._longrun.branches.points import Located, way_out, way_to_extincti
 from impulsive._longrun.branches.walk import walked
 from impulsive._longrun.equilibrium import equilibrium
 from impulsive._longrun.linear.choice import choice_for
-from impulsive._longrun.linear.interface import Leading
 from impulsive._longrun.maps.clock import is_a_date
 from impulsive._longrun.options import check_leading, prepare_search, refuse_chance
 from impulsive._longrun.orbit import periodic_orbit
@@ -357,8 +356,7 @@ def _result(curve: Curve, items: list[Place | Located], message: str) -> Branch:
 
 
 def _is_stable(node: Node) -> bool:
-    growth = node.margins.max(initial=-np.inf)
-    return bool(is_stable(Leading(growth, node.noise, np.nan, True)))  # type: ignore[arg-type]
+    return bool(is_stable(node.margins.max(initial=-np.inf), node.noise))
 
 
 def _split_off(came: Curve, point: Located, progress: bool | None) -> Branch:

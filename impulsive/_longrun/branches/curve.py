@@ -7,6 +7,7 @@ import numpy as np
 
 from impulsive._longrun.branches.family import Family, Node
 from impulsive._longrun.branches.krylov import family_for
+from impulsive._longrun.search.judge import repels
 
 _ITERATIONS = 8
 # Newton's method is done when its step is this many tolerances, or has stopped shrinking under the
@@ -44,7 +45,7 @@ class Curve:
         self._sizes = np.maximum(self._sizes, node.sizes)
 
     def unstable_count(self, node: Node) -> int:
-        return int((node.margins > node.noise).sum())
+        return int(repels(node.margins, node.noise).sum())
 
     def scale(self, node: Node, tangent: np.ndarray | None = None) -> np.ndarray:
         widths = [width_at(bounds, node.u[place]) for place, bounds in self.bounded]

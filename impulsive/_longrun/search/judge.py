@@ -1,9 +1,13 @@
 """The verdict on what a search has found: whether it has settled, is drifting, and is stable.
 
-Each judgement has one function here, whatever the model's size or lags.
+Each judgement has one function here, whatever the model's size or lags. A component *creeps* if
+it moves alike in each cycle, and *drifts* if that would never end. A path *crawls* if it looks
+like that, but is on its way to a root. The transient and the sampler stop early, with the same
+status, on what leaves no point to judge: a size that has swallowed its rates, or a range that
+widens for ever.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +16,7 @@ from impulsive._compile.spectrum import spectrum
 from impulsive._core.status import A_FLOW, Status
 from impulsive._integrate import choose
 from impulsive._longrun.linear.choice import linearisation_of
-from impulsive._longrun.linear.interface import Leading, Local, neutral_margin
+from impulsive._longrun.linear.interface import Local, neutral_margin
 from impulsive._longrun.linear.matrices import powers
 from impulsive._longrun.maps.base import Map
 from impulsive._longrun.maps.clock import Periodicity
@@ -114,19 +118,24 @@ def of_the_count(map: Map, verdict: Verdict, firings: Array) -> Verdict:
     return spent._replace(t=jnp.where(spent.status == verdict.status, verdict.t, jnp.nan))
 
 
-def is_stable(leading: Leading) -> Array:
+def is_stable(growth: Any, error: Any) -> Any:
     """A neutral value is not, and is excused only by holding a total that was proved."""
-    return leading.growth < -leading.error
+    return growth < -error
 
 
-def remark_on(map: Map, cycle: Cycle, repels: Array, has_mean: Array) -> Array:
+def repels(growth: Any, error: Any) -> Any:
+    """A value that is neither this nor stable is neutral, as far as can be told."""
+    return growth > error
+
+
+def remark_on(map: Map, cycle: Cycle, is_repelling: Array, has_mean: Array) -> Array:
     """What must be said of a success, as a key of `results`' remarks; or 0.
 
-    No path tends to a state that `repels`. If it has lost a component there, a step put it on 0.
+    No path tends to a state that repels. If it has lost a component there, a step put it on 0.
     """
     is_absent, y0 = (cycle.low == 0) & (cycle.high == 0), map.inputs.y0
     # One that was absent from the start may be the one that would grow.
-    has_fallen = repels & is_absent.any() & ~(is_absent & (y0 == 0)).any() & (not map.is_flow)
+    has_fallen = is_repelling & is_absent.any() & ~(is_absent & (y0 == 0)).any() & (not map.is_flow)
     return jnp.where(has_fallen, FELL_TO_ZERO, jnp.where(has_mean, 0, NO_MEAN))
 
 

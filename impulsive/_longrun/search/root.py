@@ -30,7 +30,7 @@ from impulsive._longrun.search.find import (
     has_no_return,
     in_turn,
 )
-from impulsive._longrun.search.judge import is_stable, remark_on
+from impulsive._longrun.search.judge import is_stable, remark_on, repels
 from impulsive._longrun.search.totals import Totals
 
 _UNSETTLED = Status.NOT_SETTLED, Status.NOT_CONVERGED, Status.DRIFTING
@@ -192,7 +192,7 @@ def _attempt(first: Map, periodicity: Periodicity, settle: bool, is_careful: Any
     )
     has_mean = payoffs_repeat(map, cycle)
     outputs = outputs.at[-1].multiply(jnp.where(has_mean, 1, jnp.nan))
-    repels = (leading.growth > leading.error) & settle
+    is_repelling = repels(leading.growth, leading.error) & settle
     root = Root(
         x=x,
         outputs=outputs,
@@ -214,12 +214,12 @@ def _attempt(first: Map, periodicity: Periodicity, settle: bool, is_careful: Any
         verdict=verdict,
         t0=map.inputs.t0,
         periodicity=periodicity,
-        stable=is_stable(leading) & (verdict.status >= 0),
+        stable=is_stable(leading.growth, leading.error) & (verdict.status >= 0),
         is_sure=leading.is_sure,
         is_neutral=(leading.gap != leading.gap) | (jnp.abs(leading.growth) <= leading.error),
         is_short=is_short,
         matrix=matrix,
         totals=totals.is_pivot.sum() if totals else none,
         slides=rest.slide_count if rest else none,
-        remark=remark_on(map, cycle, repels, has_mean),
+        remark=remark_on(map, cycle, is_repelling, has_mean),
     )

@@ -16,6 +16,7 @@ from jax import Array, lax
 from impulsive._core.status import A_FLOW, Status
 from impulsive._integrate import choose
 from impulsive._longrun.linear.choice import linearisation_of
+from impulsive._longrun.linear.interface import neutral_margin
 from impulsive._longrun.maps.base import Map
 from impulsive._longrun.maps.clock import Periodicity, payoffs_repeat
 from impulsive._longrun.maps.cycle import Cycle, Point, Verdict, is_huge
@@ -212,7 +213,9 @@ def sampled(map: Map, periodicity: Periodicity, count: int, may_have_no_period: 
     has_died = (extent.low == 0) & (extent.high == 0) & ((y0 != 0) | (run.path.widest.swing > 0))
     is_short = run.is_short & (cycles == 0) & (growth < 0)
     has_mean = has_no_period | payoffs_repeat(map, extent)
-    remark = judge.remark_on(map, extent, (cycles > 0) & (growth > 0), has_mean)
+    remark = judge.remark_on(
+        map, extent, (cycles > 0) & judge.repels(growth, neutral_margin(map)), has_mean
+    )
     is_in_doubt = (remark == 0) & (cycles == 0) & _pays(map) & ~run.knows_its_mean(map)
     remark = jnp.where(is_in_doubt, MEAN_IN_DOUBT, remark)
     return Samples(

@@ -12,6 +12,10 @@ from impulsive._policy.ensembles.ended import EndedRunsWarning
 from impulsive._tracing.places import warn_the_user
 
 
+class UnsettledWarning(UserWarning):
+    """A long-run mean is still changing."""
+
+
 class Doubt(NamedTuple):
     words: str
     spoils: bool  # whether the search has answered another question than was meant
@@ -24,7 +28,7 @@ def doubts_about(function: Callable[[System], Any], systems: Iterable[System]) -
         for system in systems:
             with suppress(SolveError):  # the search has said what fails
                 function(system)
-    kinds = EndedRunsWarning, CoarseStepWarning
+    kinds = EndedRunsWarning, CoarseStepWarning, UnsettledWarning
     messages = {x.category: str(x.message) for x in caught if x.category in kinds}
     for kind, message in messages.items():
         warn_the_user(message, kind)

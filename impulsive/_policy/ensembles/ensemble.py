@@ -128,7 +128,7 @@ def _sizes(system: System, n: Any, draws: Any) -> tuple[int, dict[str, Any]]:
     return n, columns
 
 
-def _check_room(n: int, each: int) -> None:
+def _check_memory(n: int, each: int) -> None:
     if 2 * n * each > memory():
         raise MemoryError(
             f"{n:,} runs of {each:,} bytes each need {2e-9 * n * each:,.0f} GB, and there "
@@ -142,7 +142,7 @@ def _plain(
     points = partial(points_of, columns)
     evaluator = chunks.evaluator_for(job.outcomes, system, points(0, 1))
     shapes = evaluator.shapes.runs
-    _check_room(n, each := sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes)))
+    _check_memory(n, each := sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes)))
     largest = max(_CHUNK_BYTES // each, _FIRST_CHUNK)
 
     def here() -> Iterator[Outcomes]:
@@ -186,9 +186,9 @@ def _traced(job: Job, system: System, n: int, columns: Any, throw: bool) -> Ense
         picks = jax.random.randint(jax.random.key(salt()), (n,), 0, n)
         picks = jnp.where(salt() < RESAMPLING, jnp.arange(n), picks)
         columns = {name: jnp.asarray(column)[picks] for name, column in columns.items()}
-    plan, inputs = job.prepared(system, jax.tree.map(lambda x: x[0], points_of(columns, 0, 1)))
+    spec, inputs = job.prepared(system, jax.tree.map(lambda x: x[0], points_of(columns, 0, 1)))
     rows = 1 + (0 if inputs.t_eval is None else len(inputs.t_eval))
-    _check_room(n, 8 * rows * plan.model.layout.size + 64)
+    _check_memory(n, 8 * rows * spec.model.layout.size + 64)
     # Under the user's own jit nobody would try again, so a stiff flow is not cut short.
     is_watched = is_granted(Need.STIFF_METHOD) is not None or is_plain(())
     one = partial(job.outcomes, system, is_watched=is_watched)
@@ -200,7 +200,7 @@ def _traced(job: Job, system: System, n: int, columns: Any, throw: bool) -> Ense
     elif not is_traced(failed) and np.any(failed):
         first = int(np.argmax(failed))
         failure = Failure(first, found.stopped_at[first], found.culprit[first], n)
-    result = Ensemble(found.runs, job, system, columns, failure, (plan.model, inputs, found.score))
+    result = Ensemble(found.runs, job, system, columns, failure, (spec.model, inputs, found.score))
     if failure is not None and found.runs.status[failure.run] in _REFUSALS:
         raise BiasedDerivativeError(result.message.partition(f"run {failure.run}: ")[2])
     if failure is not None and throw:

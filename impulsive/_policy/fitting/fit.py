@@ -126,12 +126,12 @@ def fit(
         message = _message(box, found, is_identified=not loose.any()) + _STEPS * steps
 
     unidentified = unidentified_in(box, loose)
-    later = [describe_collapse(collapse, model) for collapse in collapses]
+    later = [describe_collapse(collapse, model) for collapse in collapses] + beliefs.doubts_at(z)
     for doubt in later + describe_unidentified(unidentified):
         warnings.warn(doubt, stacklevel=2)
         doubts.append(doubt)
     stderr = np.sqrt(np.diag(covariance))
-    spread = spread_of(box, z, covariance, model.costs)
+    spread = spread_of(box, z, covariance, model.costs)._replace(has_a_density=beliefs.densities)
     return Fit(
         params=box.free.named(values),
         system=fitted,

@@ -50,14 +50,31 @@ class Priors:
     def places(self) -> list[int]:
         return sorted({int(i) for term in self.terms for i in term.places})
 
+    @property
+    def densities(self) -> np.ndarray:
+        """Which free values have a prior of their own."""
+        places = [i for term in self.terms if len(term.names) == 1 for i in term.places]
+        return np.isin(np.arange(len(self.box)), places)
+
+    def doubts_at(self, z: np.ndarray) -> list[str]:
+        """At a corner, as of Laplace's distribution, the curvature is that of the differences."""
+        fine, coarse = (np.diag(self.derivatives(z, share * _STEP)[1]) for share in (1, 8))
+        is_a_corner = (fine > 3 * abs(coarse)) & (fine * self.box.slopes(z) ** 2 > 1)
+        names = dict.fromkeys(self.box.free.names[i] for i in self.box.owners[is_a_corner])
+        return [
+            f"The estimate of {name} lies on a corner of its prior, so its stderr, and the draws "
+            "and estimates, are too narrow. Use interval, or a smooth prior."
+            for name in names
+        ]
+
     def cost(self, values: np.ndarray) -> float:
         return sum(self._cost(term, values) for term in self.terms)
 
-    def derivatives(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, z: np.ndarray, step: float = _STEP) -> tuple[np.ndarray, np.ndarray]:
         """The cost's gradient and Hessian in the parameters, by central differences."""
         box = self.box
         values = box.values(z)
-        steps = _STEP * np.maximum(np.abs(values), 1e-3 * box.slopes(z))
+        steps = step * np.maximum(np.abs(values), 1e-3 * box.slopes(z))
         steps = np.minimum(steps, (box.high - box.low) / 4)
         centre = np.clip(values, box.low + 2 * steps, box.high - 2 * steps)
         moves = np.diag(steps)

@@ -32,6 +32,7 @@ class Spread(NamedTuple):
     is_log: np.ndarray
     observations: float = np.inf  # if their sigma was estimated from so many
     freedom: float = np.inf
+    has_a_density: np.ndarray | bool = False  # from a prior
 
     @property
     def is_known(self) -> np.ndarray:
@@ -48,6 +49,9 @@ class Spread(NamedTuple):
         changes = np.zeros(unit.shape)
         known = self.is_known
         changes[:, known] = unit[:, known] @ root_of(self.covariance[np.ix_(known, known)]).T
+        # The peak of a density is not that of its log's: a lognormal's median is above its mode.
+        pulls = (self.is_log & self.has_a_density) / np.where(self.is_log, self.centre, 1)
+        changes[:, known] += self.covariance[np.ix_(known, known)] @ pulls[known]
         values = self.moved(changes)
         return values[((values >= self.low) & (values <= self.high)).all(1)]
 

@@ -18,7 +18,9 @@ from impulsive._core.failures import SolveError, current_search, is_repeated, se
 from impulsive._core.state import flatten_state
 from impulsive._core.status import Status
 from impulsive._core.system import System, check_system, unknown_name
+from impulsive._core.triggers import At, Every
 from impulsive._integrate import CoarseStepWarning, Inputs, Periodic, prepare, seed_of, solve
+from impulsive._policy.ensembles.doubts import UnsettledWarning
 from impulsive._policy.ensembles.ensemble import ensemble
 from impulsive._policy.ensembles.job import refuse_if_unexpected
 from impulsive._policy.invasion.linearised import HORIZON, Linearised
@@ -34,6 +36,7 @@ _PERIODS, _PAST_THE_LAST_DATE = 64, 16  # the least that a horizon holds
 _MOST_GROWTH = 1e6  # in a horizon, of which the feedback holds ten times as much
 _AGREE, _IN_A_STEP = 1e-7, 1e-9  # the two windows: as a share of the rate, and of the steps' rate
 _UNSETTLED = 1e4  # times that
+_UNKNOWN = 0.05  # of the rate
 _CLEARLY = 4  # standard errors
 _LONGER = 2  # tries, for runs whose windows differ
 # Times the windows' difference, if the rate comes down as one over the root of the time. It does so
@@ -104,8 +107,12 @@ def invasion_rate(
         return _of_runs(trial, horizon, n or _RUNS, 0 if is_given else _LONGER)
     if is_given or not is_plain((trial.system, trial.y0)):  # the search has no derivatives
         chosen = trial.scouted(horizon)
-    if not is_traced(chosen) and chosen.gap > _UNSETTLED * chosen.tolerance:
-        _warn_unsettled(horizon, chosen.early, chosen.late)
+    is_unsettled = chosen.gap > _UNSETTLED * chosen.tolerance
+    if is_traced(is_unsettled):  # nobody can be warned, so a rate that is far from known is NaN
+        is_unknown = is_unsettled & (chosen.gap > _UNKNOWN * abs(chosen.late))
+        chosen = chosen._replace(late=chosen.late * jnp.where(is_unknown, jnp.nan, 1))
+    elif is_unsettled:
+        _warn_unsettled(*lax.stop_gradient((horizon, chosen.early, chosen.late)))
     return Estimate(chosen.late, chosen.gap + chosen.tolerance)
 
 
@@ -201,15 +208,15 @@ def _least_horizon(system: System, inputs: Inputs) -> Any:
 
 
 def _has_dates(jump: Any) -> bool:
-    return not hasattr(jump.trigger, "guard") and not hasattr(jump.trigger, "rate")
+    return isinstance(jump.trigger, At | Every)
 
 
 def _of_runs(trial: _Trial, horizon: Any, n: int, longer: int) -> Estimate:
     late = lambda run: trial.rates(run)[1]
     gap = lambda run: jnp.subtract(*trial.rates(run))
-    is_checked = is_plain((trial.system, trial.y0, horizon))
-    runs = _unchecked(trial, horizon, n) if is_checked else _runs(trial, horizon, n)
-    if not is_checked:
+    is_eager = is_plain((trial.system, trial.y0, horizon))
+    runs = _without_the_bias_check(trial, horizon, n) if is_eager else _runs(trial, horizon, n)
+    if not is_eager:
         return Estimate(runs.mean(late), runs.stderr(late))
     if (runs.status > 0).any():
         raise _ended(runs[int(runs.status.argmax())].message)
@@ -246,8 +253,8 @@ def _runs(trial: _Trial, horizon: Any, n: int) -> Any:
         raise _explained(error) from None
 
 
-def _unchecked(trial: _Trial, horizon: Any, n: int) -> Any:
-    """Without the ensemble's own check, which would look at v and S in place of the rate."""
+def _without_the_bias_check(trial: _Trial, horizon: Any, n: int) -> Any:
+    """The ensemble's own check would look at v and S in place of the rate."""
     outer = current_search()
     with searching((), is_plain=True) as search:
         runs = _runs(trial, horizon, n)
@@ -268,5 +275,6 @@ def _ended(message: str) -> SolveError:
 def _warn_unsettled(horizon: float, early: float, late: float) -> None:
     warn_the_user(
         f"The invasion rate has not settled by t = {horizon:g}: it is {early:.4g} earlier and "
-        f"{late:.4g} later. Pass a longer horizon=, or start the others nearer their long run."
+        f"{late:.4g} later. Pass a longer horizon=, or start the others nearer their long run.",
+        UnsettledWarning,
     )

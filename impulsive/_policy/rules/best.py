@@ -22,7 +22,7 @@ from impulsive._policy.rules.transitions import (
     Period,
     Sampler,
     Transitions,
-    check_room,
+    check_memory,
     for_one_period,
 )
 from impulsive._policy.sweep import axes_of
@@ -85,7 +85,7 @@ def best_rule(
     grid, own = States.of(states), Choices(axes_of(system, choices, False, "choices"))
     system.replace(**own.axes)  # which refuses values outside its ranges
     pairs = grid.size * own.size
-    check_room(pairs * (64.0 + 12 * 2 ** len(grid.axes) + 4 * (horizon or 1)))
+    check_memory(pairs * (64.0 + 12 * 2 ** len(grid.axes) + 4 * (horizon or 1)))
     deciding, start, length, acts_between, reads_time = _decisions(system, grid, own)
     count = getattr(system.jumps[deciding].trigger, "count", None)
     horizon = horizon if count is None else min(horizon or count, count)
@@ -198,10 +198,10 @@ def _decisions(system: System, states: States, choices: Choices) -> _Decisions:
         )
     y0 = states.layout.unflatten(np.array([axis[-1] for axis in states.axes]))
     ends = [system.replace(**choices.at(np.int64(i))) for i in (0, choices.size - 1)]
-    (plan, first, _), (_, last, _) = (
+    (spec, first, _), (_, last, _) = (
         prepare(x, (0, 0), y0, rtol=1e-8, atol=None, seed=0) for x in ends
     )
-    model, deciding = plan.model, regular[0]
+    model, deciding = spec.model, regular[0]
     start, length = _schedule(first, place := model.scheduled.index(deciding))
     if (start, length) != _schedule(last, place):
         raise ValueError(

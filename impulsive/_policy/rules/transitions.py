@@ -194,13 +194,13 @@ class Sampler:
                 held += 12 * parts[-1][0].nnz
                 done += len(landing.payoff) / (runs * len(pairs))
                 if len(parts) > 3:
-                    check_room(held / done)
+                    check_memory(held / done)
                 show(min(done, 1))
         blocks, payoffs, leaving = zip(*parts, strict=True)
         return Transitions(list(blocks), np.concatenate(payoffs), np.concatenate(leaving))
 
 
-def check_room(size: float) -> None:
+def check_memory(size: float) -> None:
     if size > memory() / 2:
         raise MemoryError(
             f"The grid needs about {size / 1e9:,.0f} GB, and the memory holds "

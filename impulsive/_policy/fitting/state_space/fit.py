@@ -112,6 +112,10 @@ def fit_state_space(
             try:
                 surface = Laplace(problem)
                 best = surface.search(show)
+                # Nothing near one path shows a second, or a wall: a filter is the check for those.
+                is_in_doubt = method == "auto" and not surface.is_linear(best.z)
+                if is_in_doubt and Particles(problem, None, seed).contradicts(best.z, best.cost):
+                    surface = None
             except NoPath:
                 if method == "laplace":
                     raise
@@ -144,11 +148,12 @@ def _result(problem: Problem, surface: Method, best: Run) -> tuple[Fit, list[str
     covariance[~is_known] = covariance[:, ~is_known] = np.nan
     covariance[loose, loose] = np.inf
     whole = spread_of(box, z, covariance, surface.costs)
+    doubts += problem.priors.doubts_at(z)
     part = slice(len(own))
     values = box.values(z)
     spread = Spread(
         own.free, own.low, own.high, values[part], covariance[part, part], whole.is_log[part]
-    )
+    )._replace(has_a_density=problem.priors.densities[part])
     stopped = "The search stopped short: try again from `system`."
     notes = ["Converged." if best.converged else stopped, *surface.doubts]
     if not best.converged:

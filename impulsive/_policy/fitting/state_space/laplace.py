@@ -121,7 +121,7 @@ class Laplace:
         assert run is not None
         if not np.isfinite(run.cost):
             raise self._no_path()
-        wanted = _NEGLIGIBLE if self._is_linear(run.z) else _FOR_A_FIT / 4
+        wanted = _NEGLIGIBLE if self.is_linear(run.z) else _FOR_A_FIT / 4
         for _ in range(_MOST_MESHES):
             mesh = self.mesh
             self._follow_seasons(run.z)
@@ -304,7 +304,7 @@ class Laplace:
         self._last = None
         return change
 
-    def _is_linear(self, z: np.ndarray) -> bool:
+    def is_linear(self, z: np.ndarray) -> bool:
         """Whether the stages have the same slopes along another path."""
         batch = self.modes.batch(self.mesh, self.box.values(z[None]))
         path = self._solved(z[None])[1]

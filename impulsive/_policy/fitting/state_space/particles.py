@@ -29,6 +29,8 @@ _FLAT = 0.1  # a curvature, along an axis that is as wide as it may be
 _BIAS = 0.05  # standard errors, by which the step under noise may move an estimate
 _MOST_HALVINGS = 10
 _FEWEST_EFFECTIVE = 3  # particles
+_CHECKS, _CHECKING_STEPS = 4, 4  # filters, and their steps between two observations
+_TOO_NOISY, _DIFFERENT = 2.0, 0.5  # in nll
 
 
 class Particles:
@@ -161,6 +163,17 @@ class Particles:
             residuals=np.array(residuals),
             doubts=list(doubts.values()),
         )
+
+    def contradicts(self, z: np.ndarray, cost: float) -> bool:
+        """Whether a few filters agree with each other on a cost, and not with that one."""
+        from scipy.special import logsumexp
+
+        self.dt, self.count = self.problem.usual_gap / _CHECKING_STEPS, _USUAL
+        costs = self.costs(np.tile(z, (_CHECKS, 1)))
+        if not np.isfinite(costs).all() or (scatter := costs.std(ddof=1)) > _TOO_NOISY:
+            return False
+        own = np.log(_CHECKS) - logsumexp(-costs)
+        return bool(abs(own - cost) > _DIFFERENT + 3 * scatter / np.sqrt(_CHECKS))
 
     def _updates(self, z: np.ndarray, count: int, **options: int) -> Iterator[Update]:
         self._runs += 1
