@@ -44,3 +44,17 @@ def test_a_column_that_is_labelled_by_year():
     assert list(checked_records(years, [1, 1, 1], index, 1).abundance) == [1, 2, 3]
     with pytest.raises(ValueError, match="other years"):
         checked_records(years, [1, 1, 1], index.set_axis([2002, 2003, 2004]), 1)
+
+
+def test_a_chance_along_the_path_and_series_in_other_orders():
+    walk, bounds = (
+        System(lambda t, x, p: p["a"], params={"a": 0.0}, noise=lambda t, x, p: 1.0),
+        {"a": (-3, 3)},
+    )
+    seen = pd.Series([0.5, 1.0, 2.0])
+    found = fit_state_space(walk, 0.0, [1, 2, 3], lambda t, x, p: x, seen, bounds, t0=0, sigma=1)
+    with pytest.raises(ValueError, match="yes or no"):
+        found.estimate_path(lambda t, x, p: x < 1)
+    both = lambda t, x, p: {"u": x, "v": x}
+    with pytest.raises(ValueError, match="different labels"):
+        fit_state_space(walk, 0.0, [1, 2, 3], both, {"u": seen, "v": seen[::-1]}, bounds)

@@ -20,6 +20,7 @@ from impulsive._policy.box import Free
 from impulsive._policy.fitting.spread import Spread
 from impulsive._tracing.compiled import Compiled
 from impulsive._tracing.mistakes import call_user
+from impulsive._tracing.smoothness import MOVED, RANDOM, Walk
 
 Observe = Callable[[jax.Array, PyTree, PyTree], PyTree]
 
@@ -83,5 +84,12 @@ class Paths(NamedTuple):
             found = call_user(fn, "fn", t, self.layout.unflatten(y), params)
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), found)
 
+        walk = Walk(1)
+        walk.through(jax.make_jaxpr(function)(*point), [RANDOM | MOVED] * 2)
+        if walk.has_step:
+            raise ValueError(
+                "fn is a yes or no, or steps, and an error from slopes would be 0 for it. Estimate "
+                "the smooth quantity, such as log(x / limit), and see whether its interval holds 0."
+            )
         slopes = jax.jacfwd(function, 0)(*point), jax.jacfwd(function, 1)(*point)
         return function(*point), slopes

@@ -111,6 +111,17 @@ class Problem:
         return logs + self.seen.is_log * self.seen.data[present].sum()
 
 
+def _check_labels(observed: PyTree) -> None:
+    """Rows are matched to the times by position, so pandas columns must agree on their order."""
+    columns = observed.values() if isinstance(observed, dict) else ()
+    labels = [column.index for column in columns if hasattr(column, "reindex")]
+    if not all(own.equals(labels[0]) for own in labels):
+        raise ValueError(
+            "The series in observed have different labels, so their rows may not be of the same "
+            "times. Put them in one DataFrame, or pass .to_numpy() of each if the order is right."
+        )
+
+
 def problem_of(
     box: Box,
     y0: PyTree,
@@ -123,6 +134,7 @@ def problem_of(
     priors: Given | None,
 ) -> Problem:
     t0, times = _times(t0, times)
+    _check_labels(observed)
     seen = observations_of(observed, None, noise)
     for i, shape in enumerate(seen.shapes):
         if shape[:1] != times.shape:
