@@ -37,7 +37,7 @@ _MOST_GROWTH = 1e6  # in a horizon, of which the feedback holds ten times as muc
 _AGREE, _IN_A_STEP = 1e-7, 1e-9  # the two windows: as a share of the rate, and of the steps' rate
 _UNSETTLED = 1e4  # times that
 _UNKNOWN = 0.05  # of the rate
-_CLEARLY = 4  # standard errors
+_PERHAPS, _CLEARLY = 2, 4  # standard errors
 _LONGER = 2  # tries, for runs whose windows differ
 # Times the windows' difference, if the rate comes down as one over the root of the time. It does so
 # where equally good patches are hardly joined.
@@ -224,14 +224,14 @@ def _of_runs(trial: _Trial, horizon: Any, n: int, longer: int) -> Estimate:
         return Estimate(value, 0.0)
     tolerance = _Scouted(horizon, value, value, _STEPS_OF_A_RUN).tolerance
     error, change = runs.stderr(late) + tolerance, runs.mean(gap)
-    if abs(change) > _CLEARLY * runs.stderr(gap) + _UNSETTLED * tolerance:
+    scatter = runs.stderr(gap) + _UNSETTLED / _CLEARLY * tolerance
+    if abs(change) > _PERHAPS * scatter:
         if longer:
-            return _of_runs(
-                trial, _GROWTH * horizon, max(n // _GROWTH, min(n, _FEWEST_RUNS)), longer - 1
-            )
-        _warn_unsettled(horizon, value + change, value)
-    if abs(change) > _CLEARLY / 2 * runs.stderr(gap):
+            fewer = max(n // _GROWTH, min(n, _FEWEST_RUNS))
+            return _of_runs(trial, _GROWTH * horizon, fewer, longer - 1)
         error = np.hypot(error, _STILL_TO_COME * change)
+    if abs(change) > _CLEARLY * scatter:
+        _warn_unsettled(horizon, value + change, value)
     if trial.system.noise is not None and not is_repeated():
         biases = runs._biases(late, 0, min(n, _HALVED_RUNS))
         bias, scatter = biases.mean(), biases.std() / len(biases) ** 0.5
