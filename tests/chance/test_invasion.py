@@ -94,6 +94,7 @@ def test_the_release_rate_that_clears_a_noisy_pest():
     assert threshold(rate, system, "R", (0.1, 3)) == pytest.approx(1 - 0.18, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_best_hedge_of_a_seed_bank():
     """Cohen's: with good years at the chance q, the share (q Y - s) / (Y - s) germinates."""
     year = lambda t, x, p, good: x * (0.8 * (1 - p["g"]) + 5 * p["g"] * good)

@@ -81,6 +81,8 @@ def measured(problem: Problem, probe: Probe, sizes: Sizes) -> tuple[Rates, Sizes
         )
         bending = _share(row_sizes(curvature) + row_sizes(compounded), noise_size) / probe.h
     if model.noise_reads_state or model.noise_reads_time:
+        if model.noise_reads_time:  # a season may be over long before the usual step is
+            ahead = at_most(ahead, _AHEAD * (probe.window[1] - probe.window[0]) + problem.tiny)
         later = at_most(probe.window[0] + ahead, probe.window[1])
         other = model.noise_at(problem.values, later, probe.y + ahead * probe.rate)
         drifting = _share(row_sizes(other - noise), at_least(noise_size, row_sizes(other))) / ahead
