@@ -54,6 +54,18 @@ def test_a_stock_that_underflows_is_a_warning(call):
         call(RICKER.replace(r=9), 0.5)
 
 
+@pytest.mark.parametrize("jumps", [[], [Jump(Every(1))]])
+def test_a_branch_has_no_mean_where_its_payoff_does_not_repeat(jumps):
+    price = lambda t, x, p: x * (1 + jnp.maximum(p["a"] - 1, 0) * jnp.cos(2 * jnp.pi * t / 3))
+    system = System(lambda t, x, p: p["a"] - x, jumps, {"a": 0.5}, payoff_rate=price)
+    with pytest.warns(UserWarning, match="On part of the branch mean_payoff is NaN"):
+        branch = imp.continuation(system, "a", (0.2, 2), 0.5)
+    assert_allclose(branch.mean_payoff, np.where(branch.values > 1, np.nan, branch.values), 1e-8)
+    if jumps:
+        whole = imp.continuation(system, "a", (0.2, 2), 0.5, period=3)
+        assert_allclose(whole.mean_payoff, whole.values, 1e-8)
+
+
 def test_a_payoff_with_a_season_of_its_own():
     price = lambda t, x, p: x * (1 + jnp.cos(2 * jnp.pi * t / 3))
     system = System(lambda t, x, p: 1 - x, payoff_rate=price)

@@ -341,6 +341,15 @@ def _result(curve: Curve, items: list[Place | Located], message: str) -> Branch:
             stacklevel=5,
         )
     payoffs, periods = np.array([(node.cycle.payoff, node.cycle.duration) for node in nodes]).T
+    has_mean = np.array([bool(node.notes.has_mean) for node in nodes])
+    if not has_mean.all():
+        warnings.warn(
+            "On part of the branch mean_payoff is NaN, for a payoff reads the time or k, and does "
+            "not repeat with the state. For a seasonal payoff, pass period= a whole multiple of "
+            "its period.",
+            stacklevel=5,
+        )
+    payoffs = np.where(has_mean, payoffs, np.nan)
     return Branch(
         name=family.name,
         values=us[:, -1],

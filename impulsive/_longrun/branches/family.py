@@ -17,6 +17,7 @@ from impulsive._core.state import Layout
 from impulsive._core.status import Status, describe
 from impulsive._core.system import System
 from impulsive._longrun.maps.base import Map
+from impulsive._longrun.maps.clock import payoffs_repeat
 from impulsive._longrun.maps.cycle import Cycle
 from impulsive._longrun.maps.flow import FlowMap
 from impulsive._longrun.maps.periods import Kind, first_map
@@ -53,6 +54,7 @@ class Notes(NamedTuple):
     heading: Any  # of a free cycle
     totals: Any  # how many
     slides: Any
+    has_mean: Any = True  # whether later cycles pay the same
 
 
 @dataclass(eq=False)
@@ -88,7 +90,8 @@ class Node:
     @cached_property
     def shown(self) -> np.ndarray:
         """The spectrum with no total held, and no pull to a switch."""
-        values, is_orbit, (_, totals, slides) = self.spectrum, self.family.is_orbit, self.notes
+        values, is_orbit = self.spectrum, self.family.is_orbit
+        totals, slides = self.notes.totals, self.notes.slides
         if not is_orbit:
             pulled = slides + totals * (self.family.setting.leading is None)
             values = np.where(across_slides(np, values, pulled, self.time_scale), -np.inf, values)
@@ -354,6 +357,7 @@ class Prepared(NamedTuple):
             heading=map.rate(cycle.end, modes=cycle.modes) if map.is_free else None,
             totals=none if totals is None else totals.is_pivot.sum(),
             slides=map.slide_count if isinstance(map, RestMap) else none,
+            has_mean=payoffs_repeat(map, cycle),
         )
         return cycle._replace(verdict=verdict), notes
 
