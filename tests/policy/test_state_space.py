@@ -210,6 +210,57 @@ def test_noise_in_proportion_is_gaussian_in_the_log():
     assert_allclose(found.nll, gaussian(*moments, 0.2, logs)[0] + logs.sum(), atol=0.005)
 
 
+def test_the_band_of_a_forecast_is_uneven_however_the_state_is_written():
+    times = YEARS[:12]
+    moments = np.log(100) + (0.1 - 0.045) * times, 0.09 * np.minimum.outer(times, times)
+    logs = np.where(times < 8, sample(*moments, 0.2), np.nan)
+    _, centres, spreads, _ = gaussian(*moments, 0.2, logs)
+    exact = np.exp(centres + np.outer([-1.96, 1.96], spreads))
+    options = {"t0": 0, "noise": "lognormal", "sigma": 0.2}
+    given = np.exp(logs), held(r=0.1)
+
+    plain = imp.System(lambda t, x, p: p["r"] * x, [], {"r": 0.1}, noise=lambda t, x, p: 0.3 * x)
+    found = imp.fit_state_space(plain, 100.0, times, whole, *given, **options)
+    for band in found.states, found.estimate_path():
+        assert_allclose([band.low[7:], band.high[7:]], exact[:, 7:], rtol=0.01)
+        assert_allclose([band.low, band.high], exact, rtol=0.07)
+    band = found.estimate_path(lambda t, x, p: jnp.log(x))
+    assert_allclose([band.low[7:], band.high[7:]], np.log(exact[:, 7:]), atol=0.01)
+
+    in_logs = imp.System(lambda t, u, p: p["r"] - 0.045, [], {"r": 0.1}, noise=lambda t, u, p: 0.3)
+    stock = lambda t, u, p: jnp.exp(u)
+    found = imp.fit_state_space(in_logs, np.log(100), times, stock, *given, **options)
+    band = found.estimate_path(stock)
+    assert_allclose([band.low, band.high], exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize("period", [3.0, 4.0, 11.0])
+def test_a_period_is_found_among_many_peaks(period):
+    flow = lambda t, x, p: -0.4 * x + jnp.sin(2 * jnp.pi * t / p["period"])
+    forced = imp.System(flow, params={"period": 8.0}, noise=lambda t, x, p: 0.6)
+
+    def mean(period):
+        turned = 2j * np.pi / period
+        return ((np.exp(turned * TIMES) - np.exp(-0.4 * TIMES)) / (0.4 + turned)).imag
+
+    covariance = drug_moments(0.4, 0.6)[1]
+    data = sample(mean(period), covariance, 0.3)
+    least = min(gaussian(mean(x), covariance, 0.3, data)[0] for x in np.geomspace(2, 15, 400))
+    found = imp.fit_state_space(forced, 0, TIMES, whole, data, {"period": (2, 15)}, t0=0, sigma=0.3)
+    assert_allclose(found.nll, least, atol=0.05)
+
+
+def test_a_second_path_that_is_as_likely_is_noticed():
+    """The square hides the sign, so the likelihood is twice that of the paths near one."""
+    walk = imp.System(lambda t, x, p: 0.0, params={"s": 1.0}, noise=lambda t, x, p: p["s"])
+    given = walk, 0.01, [1.0], lambda t, x, p: x**2, [2.0], held(s=1)
+    density = lambda x: stats.norm.pdf(x, 0.01) * stats.norm.pdf(2, x**2, 0.3)
+    found = imp.fit_state_space(*given, t0=0, sigma=0.3)
+    assert abs(found.nll + np.log(integrate.quad(density, -3, 3)[0])) < 4 * found.nll_stderr
+    with pytest.warns(UserWarning, match="A particle filter gives another likelihood"):
+        imp.fit_state_space(*given, t0=0, sigma=0.3, method="laplace")
+
+
 @pytest.mark.parametrize("size", [3, pytest.param(30, marks=pytest.mark.slow)])
 def test_a_chain_with_one_shared_noise_and_two_series(size):
     drift = np.eye(size, k=-1) - np.eye(size)

@@ -31,6 +31,7 @@ class Paths(NamedTuple):
     means: np.ndarray  # (time, component)
     covariances: np.ndarray  # (time, component, component), with the parameters' share
     crossed: np.ndarray  # (time, component, free value): the covariance of the two
+    is_log: np.ndarray | bool = False  # (time, component): whether it is lognormal
 
     def estimate(
         self, fn: Observe | None, system: System, spread: Spread, level: float
@@ -46,8 +47,32 @@ class Paths(NamedTuple):
         if np.isinf(np.diag(spread.covariance)).any():
             errors = jax.tree.map(lambda error: np.nan * error, errors)
         reach = ndtri((1 + level) / 2)
-        end = lambda way: jax.tree.map(lambda x, error: x + way * reach * error, found, errors)
-        return Estimate(found, errors, end(-1), end(1))
+        return Estimate(found, errors, *self._ends(slopes, spread.centre, errors, reach))
+
+    def _ends(
+        self, slopes: Callable[..., PyTree], values: np.ndarray, errors: PyTree, reach: float
+    ) -> tuple[PyTree, PyTree]:
+        """Each number is read at the state that the linear model finds likeliest at that end.
+
+        So the interval of exp(y), or of a lognormal stock, is uneven and stays above 0.
+        """
+        rows = np.broadcast_to(values, (len(self.times), len(values)))
+        found, (in_state, in_values) = slopes(self.times, self.means, rows)
+        centres, by_state, by_values = _entries(found, 0), *map(_entries, (in_state, in_values))
+        ends = np.empty((2, *centres.shape))
+        for i, error in enumerate(_entries(errors, 0)):
+            pull = np.einsum("tij,tj->ti", self.covariances, by_state[i])
+            pull += np.einsum("tij,tj->ti", self.crossed, by_values[i])
+            direction = pull / np.where(error > 0, error, np.inf)[:, None]
+            parameters_share = error - (by_state[i] * direction).sum(1)
+            for side, way in enumerate((-reach, reach)):
+                there = centres[i]
+                if direction.any():
+                    states = moved(self.means, way * direction, self.is_log)
+                    there = _entries(slopes(self.times, states, rows)[0], 0)[i]
+                ends[side, i] = there + way * parameters_share
+        low, high = np.minimum(ends.min(0), centres), np.maximum(ends.max(0), centres)
+        return _shaped(low, found), _shaped(high, found)
 
     def slopes_of(
         self, fn: Observe | None, system: System, free: Free, values: np.ndarray
@@ -93,3 +118,21 @@ class Paths(NamedTuple):
             )
         slopes = jax.jacfwd(function, 0)(*point), jax.jacfwd(function, 1)(*point)
         return function(*point), slopes
+
+
+def moved(means: np.ndarray, moves: np.ndarray, is_log: np.ndarray | bool) -> np.ndarray:
+    """Where moves of the first order lead. What is lognormal moves in its log."""
+    with np.errstate(all="ignore"):
+        return np.where(is_log, means * np.exp(moves / means), means + moves)
+
+
+def _entries(tree: PyTree, slope_axes: int = 1) -> np.ndarray:
+    """Of a function at each time, or of its slopes, with an axis of all its numbers first."""
+    flat = lambda x: x.reshape(len(x), -1, *x.shape[x.ndim - slope_axes :])
+    return np.concatenate([flat(leaf) for leaf in jax.tree.leaves(tree)], 1).swapaxes(0, 1)
+
+
+def _shaped(entries: np.ndarray, like: PyTree) -> PyTree:
+    leaves, structure = jax.tree.flatten(like)
+    parts = np.split(entries, np.cumsum([leaf[0].size for leaf in leaves])[:-1])
+    return structure.unflatten([x.T.reshape(y.shape) for x, y in zip(parts, leaves, strict=True)])

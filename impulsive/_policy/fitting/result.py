@@ -106,8 +106,8 @@ class Fit:
     ) -> Estimate:
         """`fn(t, y, p)` along the unseen path of a `fit_state_space`, at each of its times.
 
-        The error counts both the state's uncertainty and the parameters', to the first order, so
-        let `fn` give the log of what is positive and poorly known. By default it is the state.
+        The error counts both the state's uncertainty and the parameters', to the first order. The
+        interval also follows how `fn` bends in the state. By default `fn` is the state.
         `over` names one parameter that is integrated over instead, by fitting again at several of
         its values. Use it for the size of a noise that is poorly known.
         """

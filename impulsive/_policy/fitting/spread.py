@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from impulsive._core.arrays import PyTree
+from impulsive._core.arrays import PyTree, check_count
 from impulsive._core.estimate import Estimate
 from impulsive._core.system import System
 from impulsive._policy.box import Box, Free
@@ -93,8 +93,7 @@ def spread_of(
 
 
 def draws_from(spread: Spread, n: int, seed: int) -> dict[str, PyTree]:
-    if not isinstance(n, int | np.integer) or n < 1:
-        raise ValueError(f"n must be a whole number, 1 or more, not {n!r}.")
+    check_count(n, "n")
     if loose := spread.names_of(np.isinf(np.diag(spread.covariance))):
         raise ValueError(
             f"The data do not identify {loose}, so there is nothing to draw from. Fix some of "

@@ -15,7 +15,7 @@ from impulsive._integrate import new_seed, seed_of
 from impulsive._policy.box import Box, describe_active
 from impulsive._policy.fitting.errors import Sigma, reported
 from impulsive._policy.fitting.newton import Run
-from impulsive._policy.fitting.paths import Observe
+from impulsive._policy.fitting.paths import Observe, moved
 from impulsive._policy.fitting.priors import Given
 from impulsive._policy.fitting.result import Fit, describe_unidentified, unidentified_in
 from impulsive._policy.fitting.spread import Spread, spread_of
@@ -29,6 +29,12 @@ from impulsive._policy.fitting.state_space.particles import Particles
 from impulsive._policy.fitting.state_space.problem import Problem, Smoothed, problem_of
 from impulsive._policy.fitting.state_space.profile import Profile
 from impulsive._policy.fitting.state_space.uncertainty import Method, paths_at
+
+_REACH = 1.959963984540054  # standard errors, for 95 %
+_CONTRADICTED = (
+    "A particle filter gives another likelihood, so Laplace's approximation is wrong here: the "
+    'path may be near a wall, or another may be as likely. Use method="particle".'
+)
 
 
 def fit_state_space(
@@ -73,6 +79,7 @@ def fit_state_space(
         exact for a linear Gaussian model. A particle filter serves the rest.
     n : int, optional
         How many particles. By default 1,000 to 20,000, so that one filter's nll varies by 0.25.
+        With method="laplace", 0 leaves out the filters that check its likelihood.
     seed : int
         Of the particles' draws.
     progress : bool, optional
@@ -90,7 +97,8 @@ def fit_state_space(
         raise TypeError(f"observe must be a function of (t, y, p). The call is {call}.")
     if method not in ("auto", "laplace", "particle"):
         raise ValueError(f'method must be "auto", "laplace" or "particle", not {method!r}.')
-    if n is not None and not (isinstance(n, int | float | np.number) and 2 <= n == int(n) < 2**28):
+    is_count = isinstance(n, int | float | np.number) and 2 <= n == int(n) < 2**28
+    if not (n is None or is_count or (n == 0 and method == "laplace")):
         raise ValueError(f"n must be a whole number of particles, 2 or more, not {n!r}.")
     if real() != np.float64:
         raise ValueError("fit_state_space needs 64-bit numbers. Set JAX_ENABLE_X64=1.")
@@ -106,6 +114,7 @@ def fit_state_space(
         )
     with progress_bar(progress, 1, "fit_state_space") as show:
         surface: Method | None = None
+        doubts: list[str] = []
         if method == "laplace" or (
             method == "auto" and not obstacle and not is_too_wide_for_laplace(problem)
         ):
@@ -113,9 +122,9 @@ def fit_state_space(
                 surface = Laplace(problem)
                 best = surface.search(show)
                 # Nothing near one path shows a second, or a wall: a filter is the check for those.
-                is_in_doubt = method == "auto" and not surface.is_linear(best.z)
+                is_in_doubt = n != 0 and not surface.is_linear(best.z)
                 if is_in_doubt and Particles(problem, None, seed).contradicts(best.z, best.cost):
-                    surface = None
+                    surface, doubts = (None, []) if method == "auto" else (surface, [_CONTRADICTED])
             except NoPath:
                 if method == "laplace":
                     raise
@@ -124,22 +133,24 @@ def fit_state_space(
             surface = Particles(problem, n and int(n), seed)
             best = surface.search(show)
         show(0.8)
-        found, doubts = _result(problem, surface, best)
+        found, doubts = _result(problem, surface, best, doubts)
         show(1)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     return found
 
 
-def _result(problem: Problem, surface: Method, best: Run) -> tuple[Fit, list[str]]:
-    """With the warnings that are due."""
+def _result(
+    problem: Problem, surface: Method, best: Run, doubts: list[str]
+) -> tuple[Fit, list[str]]:
+    """With the warnings that are due, after those that are already."""
     box, own, z = problem.box, problem.own, best.z
     smoothed = surface.smoothed(z)
     in_z, loose = surface.covariance(z)
     is_inside = (z > box.z_low) & (z < box.z_high)
     errors = np.where(loose, np.inf, np.sqrt(np.diag(in_z)))
     is_confused = confused(problem, surface, best, errors)
-    doubts = smoothed.doubts + describe_confusion(unidentified_in(box, is_confused))
+    doubts = (doubts or smoothed.doubts) + describe_confusion(unidentified_in(box, is_confused))
     doubts += describe_unidentified(unidentified_in(box, loose & ~is_confused))
     loose |= is_confused
 
@@ -164,7 +175,9 @@ def _result(problem: Problem, surface: Method, best: Run) -> tuple[Fit, list[str
     residuals[problem.order] = np.where(np.isnan(problem.data), np.nan, smoothed.residuals)
     unflatten = problem.layout.unflatten
     spreads = np.sqrt(np.maximum(np.diagonal(smoothed.covariances, axis1=1, axis2=2), 0))
-    ends = () if smoothed.ends is None else map(unflatten, smoothed.ends)
+    ends = smoothed.ends
+    if ends is None:
+        ends = moved(smoothed.means, np.multiply.outer([-_REACH, _REACH], spreads), smoothed.is_log)
     active = own.active(z[part])
     moving = {name: side for name, side in active.items() if name not in _pinned(own)}
     found = Fit(
@@ -176,7 +189,7 @@ def _result(problem: Problem, surface: Method, best: Run) -> tuple[Fit, list[str
         nll=smoothed.nll,
         nll_stderr=smoothed.nll_stderr,
         residuals=problem.seen.shaped(residuals),
-        states=Estimate(unflatten(smoothed.means), unflatten(spreads), *ends),
+        states=Estimate(unflatten(smoothed.means), unflatten(spreads), *map(unflatten, ends)),
         success=best.converged,
         message=" ".join(notes + doubts) + describe_active(moving),
         active=active,

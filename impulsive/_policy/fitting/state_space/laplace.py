@@ -12,10 +12,11 @@ import numpy as np
 from impulsive._core.arrays import PyTree
 from impulsive._core.system import System
 from impulsive._policy.fitting.newton import Quadratic, Run, minimise
-from impulsive._policy.fitting.state_space import differences, gaussian
+from impulsive._policy.fitting.state_space import differences, gaussian, sampling
 from impulsive._policy.fitting.state_space.mesh import FLOW, UNOBSERVED, Mesh, mesh_of
-from impulsive._policy.fitting.state_space.modes import Modes, Path, rows_of
+from impulsive._policy.fitting.state_space.modes import Modes, Path, repeated
 from impulsive._policy.fitting.state_space.problem import Problem, Smoothed
+from impulsive._policy.fitting.state_space.scan import other_dips
 from impulsive._policy.fitting.state_space.stages import Course
 from impulsive._policy.starts import spread_out
 
@@ -23,6 +24,7 @@ _BATCH_ENTRIES = 2**23  # numbers that are held at once
 _SAMPLES, _SAMPLES_EACH = 16, 4  # of starts, in all and for each unknown
 _SCREENING_STEPS = 20
 _STARTS = 4  # at most; the search ends once two agree
+_OTHER_DIPS = 2  # from which it then descends again
 _ROUGHLY, _CLOSELY = 1e-4, 1e-9  # gains in the log-likelihood at which a descent ends
 _AGREED = 0.02
 # What halving the mesh may change the log-likelihood by. The second is for a fit: it moves an
@@ -30,7 +32,6 @@ _AGREED = 0.02
 _FOR_A_START, _FOR_A_FIT, _NEGLIGIBLE = 1.0, 0.02, 1e-6
 _MOST_HALVINGS, _MOST_ENTRIES = 12, 2**26
 _MOST_MESHES = 3  # a fit that needs a finer one after each descent is running off to a stiff limit
-_DRAWS = 256  # of paths, for the check
 _MISLEADING = 1.0  # an error in the log-likelihood that could change a choice of model
 
 
@@ -155,7 +156,11 @@ class Laplace:
             self.modes.batch(self.mesh, values), path, self.modes.exactness
         )
         local = jax.tree.map(lambda x: x[0], local)
-        error = self._error(values, path.course, local.root, nll) if is_checked else 0
+        means = path.afters[0, self.mesh.rows != UNOBSERVED]
+        error, is_log = 0.0, np.zeros(means.shape, bool)
+        if is_checked:
+            sample = sampling.sample_about(self.modes, self.mesh, values, path, local)
+            error, is_log = sampling.error_in(nll, sample), sampling.is_lognormal(means, sample)
         doubt = (
             f"Laplace's approximation is out by about {error:.2g} in nll, by importance sampling, "
             'for the path is far from normal. Compare method="particle".'
@@ -163,8 +168,9 @@ class Laplace:
         return Smoothed(
             nll=nll,
             nll_stderr=0.0,
-            means=path.afters[0, self.mesh.rows != UNOBSERVED],
+            means=means,
             covariances=gaussian.smoothed_covariances(self.mesh, local),
+            is_log=is_log,
             ends=None,
             residuals=gaussian.innovations(self.mesh, local, path.course.normals[0]),
             doubts=[doubt] * (error > _MISLEADING),
@@ -188,7 +194,22 @@ class Laplace:
                     f"It was met only once in {len(runs)} descents, so a better fit may exist."
                 )
         (run, self._anchor), self._last = runs[0], None
-        return run
+        return self._past_ridges(run) if np.isfinite(run.cost) else run
+
+    def _past_ridges(self, best: Run) -> Run:
+        """It leaves the anchor at the best."""
+        for _ in range(_STARTS):
+            first = best
+            for start in other_dips(self._screened, self.box, best.z, _OTHER_DIPS):
+                anchor = self._anchor
+                run = self._descend(start, None, _ROUGHLY)
+                if run.converged and run.cost < best.cost - _AGREED:
+                    best = run
+                else:
+                    self._anchor, self._last = anchor, None
+            if best is first:
+                break
+        return best
 
     def _system_at(self, z: np.ndarray) -> System:
         return self.problem.system_at(self.box.values(z))
@@ -199,7 +220,7 @@ class Laplace:
         if self._anchor is None:
             guess = self.modes.first_guess(batch, self.mesh)
         else:
-            guess = _repeated(self._anchor, len(zs))
+            guess = repeated(self._anchor, len(zs))
         costs, path = self.modes.best(batch, guess, **options)  # type: ignore[arg-type]
         priors = np.array(list(map(self.problem.priors.cost, values)))
         with np.errstate(invalid="ignore"):
@@ -322,24 +343,6 @@ class Laplace:
             self._anchor = self._last = None
             self._halvings = 0
 
-    def _error(self, values: np.ndarray, course: Course, root: np.ndarray, nll: float) -> float:
-        """By how much importance sampling shows `nll` to be wrong; 0 if it cannot tell."""
-        from scipy.special import logsumexp
-
-        random = np.random.default_rng(0)
-        count = int(np.clip(_BATCH_ENTRIES // course.gains.size, 2, _DRAWS))
-        unit = random.standard_normal((count, *course.normals.shape[1:]))
-        aim = _repeated(course, count)
-        aim = aim._replace(normals=aim.normals + np.einsum("sji,nsj->nsi", root, unit))
-        batch = rows_of(self.modes.batch(self.mesh, values), np.zeros(count, int))
-        logs = (unit**2).sum((1, 2)) / 2 - self.modes.followed(batch, aim).cost
-        logs += np.log(np.diagonal(root, axis1=1, axis2=2)).sum()
-        logs = np.nan_to_num(logs - self.problem.constant(values) + nll, nan=-np.inf)
-        gap = logsumexp(logs) - np.log(count)
-        effective = np.exp(2 * logsumexp(logs) - logsumexp(2 * logs))
-        # Few paths may miss where the weight lies, but by Markov's inequality seldom overstate it.
-        return float(abs(gap) if effective > _DRAWS / 10 else max(gap - np.log(100), 0))
-
     def _no_path(self) -> NoPath:
         positive = ", and above 0 for lognormal noise" * self.problem.seen.is_log
         return NoPath(
@@ -347,10 +350,6 @@ class Laplace:
             f"bounds. The flow, the noise and observe must be finite along it{positive}, with "
             'their slopes. Check y0, start from better parameters, or try method="particle".'
         )
-
-
-def _repeated(course: Course, count: int) -> Course:
-    return Course(*(np.broadcast_to(x, (count, *x.shape[1:])) for x in course))
 
 
 def _positive(hessian: np.ndarray) -> np.ndarray:

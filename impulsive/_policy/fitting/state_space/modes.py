@@ -224,6 +224,10 @@ def rows_of(tree: Tree, members: np.ndarray) -> Tree:
     return jax.tree.map(lambda x: x if len(x) == len(members) else x[members], tree)
 
 
+def repeated(course: Course, count: int) -> Course:
+    return Course(*(np.broadcast_to(x, (count, *x.shape[1:])) for x in course))
+
+
 def _assign(tree: PyTree, members: np.ndarray, new: PyTree) -> None:
     for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(new), strict=True):
         whole[members] = part

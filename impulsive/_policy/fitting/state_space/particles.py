@@ -159,6 +159,7 @@ class Particles:
             nll_stderr=stderr,
             means=moments.mean,
             covariances=moments.covariance,
+            is_log=moments.is_log,
             ends=moments.ends.swapaxes(0, 1),
             residuals=np.array(residuals),
             doubts=list(doubts.values()),

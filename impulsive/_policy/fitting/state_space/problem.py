@@ -37,7 +37,8 @@ class Smoothed(NamedTuple):
     nll_stderr: float
     means: np.ndarray  # (time, component)
     covariances: np.ndarray  # (time, component, component)
-    ends: np.ndarray | None  # (2, time, component), if the 95 % interval is not a normal one
+    is_log: np.ndarray  # (time, component): whether it is more nearly lognormal than normal
+    ends: np.ndarray | None  # (2, time, component), of the 95 % interval, if they were sampled
     residuals: np.ndarray  # (time, entry)
     doubts: list[str]
 

@@ -20,6 +20,15 @@ class Moments(NamedTuple):
     covariance: np.ndarray
     ends: np.ndarray  # of the 95 % interval
 
+    @property
+    def is_log(self) -> np.ndarray:
+        """Whether the interval is more even about the mean in logs than it is itself."""
+        low, high = np.moveaxis(self.ends, -2, 0)
+        with np.errstate(all="ignore"):
+            plain = np.abs(high + low - 2 * self.mean) / (high - low)
+            in_logs = np.abs(np.log(high * low / self.mean**2)) / np.log(high / low)
+        return (low > 0) & (in_logs < plain)
+
 
 class _Open(NamedTuple):
     states: np.ndarray

@@ -26,4 +26,5 @@ def paths_at(
         shifts[i] = (above - below) * (axis @ axis) / ((ends[1] - ends[0]) @ axis)
     covariances = smoothed.covariances + np.einsum("ati,atj->tij", shifts, shifts)
     crossed = np.einsum("ati,aj->tij", shifts, (axes * box.slopes(z))[:, : len(problem.own)])
-    return Paths(problem.layout, problem.times, smoothed.means, covariances, crossed)
+    means, is_log = smoothed.means, smoothed.is_log
+    return Paths(problem.layout, problem.times, means, covariances, crossed, is_log)
