@@ -92,7 +92,7 @@ def logs_of_results(t: Array, y: Array, p: Params) -> dict[str, Array]:
     msy_depletion = log_msy_depletion(p["shape"])
     msy_stock = jnp.log(p["K"]) + msy_depletion
     msy_fishing = jnp.log(p["msy"]) - msy_stock
-    return {name: jnp.log(p[name]) for name in FITTED} | {
+    return {name: jnp.log(p[name]) for name in (*FITTED, "stock_noise")} | {
         "r": jnp.log(p["shape"]) + msy_fishing,
         "q": jnp.log(p["unfished_index"] / p["K"]),
         "msy_stock": msy_stock,

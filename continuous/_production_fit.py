@@ -34,7 +34,9 @@ _ROUGH = (
     "The records say little of the MSY, so the intervals are rough, and the stock and its MSY "
     'could be far over their upper ends. The fit\'s interval("msy") follows the likelihood itself.'
 )
-_COMPARED = "relative_stock", "relative_harvest_rate", "stock", "fishing"
+_LEAST_FREEDOM = 2.0  # with less, Student's t has no variance
+_RELATIVE = "relative_stock", "relative_harvest_rate"
+_COMPARED = *_RELATIVE, "stock", "fishing"
 
 
 class _Options(NamedTuple):
@@ -331,6 +333,7 @@ def _fitted(records: Surveys, options: _Options, rows: _Rows) -> Fit:
         sigma={"catch": "catch_error", "index": "index_error"},
         priors={tuple(bounds): beliefs},
         method="laplace",
+        n=0,  # the first fishing rate is so vague that a filter would lose its particles
     )
 
 
@@ -340,13 +343,11 @@ def _fields(
     """Those that a `ProductionFit` adds to a `Fit`, or lays out by year."""
     from scipy.special import ndtri, stdtrit
 
-    # Student's t, for the indices' errors are estimated from the points that set the stock.
-    points = sum(np.isfinite(index).sum() - 1 for index in records.indices.values())
-    freedom = points - sum(name in fit.params for name in ("msy", "K", "shape")) - 1
     tail = (1 + options.level) / 2
-    widening = stdtrit(freedom, tail) / ndtri(tail)
+    of_status, of_production = _degrees_of_freedom(fit, logs, records)
 
     def estimate(name: str, at: np.ndarray | int) -> Estimate:
+        widening = stdtrit(of_status if name in _RELATIVE else of_production, tail) / ndtri(tail)
         with np.errstate(over="ignore"):
             value = np.exp(log := logs.value[name][at])
             low, high = (
@@ -378,6 +379,7 @@ def _fields(
         intervals[name] = value / factor, value * factor
         if name in model.FITTED:
             intervals[name] = estimate(name, 0).low, estimate(name, 0).high
+    intervals["stock_noise"] = tuple(np.exp(x["stock_noise"][0]) for x in (logs.low, logs.high))
     intervals["q"] = tuple(by_index(np.atleast_1d(end)) for end in intervals["q"])
 
     assert fit.states is not None
@@ -402,6 +404,24 @@ def _fields(
         "sigma": {"catch": float(fit.params["catch_error"])} | sigmas,
         "residuals": {"catch": fit.residuals["catch"][rows.ends]} | residuals,
     }
+
+
+def _degrees_of_freedom(fit: Fit, logs: Estimate, records: Surveys) -> tuple[float, float]:
+    """For Student's t: of what the indices' errors blur, and of what the stock's noise does too.
+
+    The mean of that noise over T years looks like production, and adds noise^2 / (T F_MSY^2) to the
+    variance of ln MSY. The stock forgets at the rate F_MSY, and a long-run variance from such a
+    series has only F_MSY T / 4 degrees of freedom. The two are pooled as by Satterthwaite (1946).
+    """
+    points = sum(np.isfinite(index).sum() - 1 for index in records.indices.values())
+    of_indices = points - sum(name in fit.params for name in ("msy", "K", "shape")) - 1
+    rate, span = np.exp(logs.value["msy_fishing"][0]), len(records.years)
+    # A fit takes the slow part of the noise for growth, so this is the most that it may be.
+    noise = np.exp(logs.high["stock_noise"][0])
+    share = min(np.nan_to_num((noise / rate / logs.stderr["msy"][0]) ** 2 / span), 1)
+    of_noise = max(rate * span / 4, _LEAST_FREEDOM)
+    pooled = 1 / (share**2 / of_noise + (1 - share) ** 2 / of_indices)
+    return of_indices, min(pooled, of_indices)
 
 
 def _causes_of_doubt(fit: Fit, msy: tuple[float, float], options: _Options) -> list[str]:
