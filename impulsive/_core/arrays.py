@@ -119,6 +119,13 @@ def one_real(value: Any, source: str) -> Array:
     return as_real(value).reshape(())
 
 
+def check_count(value: object, name: str, least: int = 1, may_be_none: bool = False) -> None:
+    is_count = isinstance(value, int | np.integer) and value >= least
+    if not (is_count or (may_be_none and value is None)):
+        allowed = f"a whole number, {least} or more" + ", or None" * may_be_none
+        raise ValueError(f"{name} must be {allowed}, not {value!r}.")
+
+
 def to_numpy(tree: PyTree) -> PyTree:
     """`tree` with NumPy arrays for leaves, and NumPy scalars for those of no dimension."""
     return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)

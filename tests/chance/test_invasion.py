@@ -183,6 +183,14 @@ def test_what_is_not_in_proportion_is_refused(system):
         invasion_rate(system, 0.0)
 
 
+def test_a_regime_that_starts_at_0_is_not_taken_for_an_invader():
+    flow = lambda t, y, p: [y[0] * jnp.where(y[1] == 0, 0.5, -1), 0]
+    dries = Jump(AtRate(lambda t, y, p: jnp.where(y[1] == 0, 1, 0)), lambda t, y, p: [y[0], 1])
+    rains = Jump(AtRate(lambda t, y, p: 3 * y[1]), lambda t, y, p: [y[0], 0])
+    with pytest.raises(SolveError, match=r"y\[1\] leaves 0 by itself"):
+        invasion_rate(System(flow, [dries, rains]), [0.0, 0.0])
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match="exactly 0"):
         invasion_rate(System(decay), 1.0)

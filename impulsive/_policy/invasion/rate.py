@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from impulsive._core.arrays import PyTree, is_numeric, is_plain, is_traced
+from impulsive._core.arrays import PyTree, check_count, is_numeric, is_plain, is_traced
 from impulsive._core.estimate import Estimate
 from impulsive._core.failures import SolveError, current_search, is_repeated, searching
 from impulsive._core.state import flatten_state
@@ -43,12 +43,13 @@ _LONGER = 2  # tries, for runs whose windows differ
 # where equally good patches are hardly joined.
 _STILL_TO_COME = 1 / (2**0.5 - 1)
 _HALVED_RUNS = 48
+_LOOKS = 200  # at a run with no invader
 _NOT_FINITE = Status.FLOW_NOT_FINITE, Status.EFFECT_NOT_FINITE, Status.NOISE_NOT_FINITE
 _IN_PROPORTION = (
-    " invasion_rate also fails so if a component that is 0 in y0 does not change in proportion to "
-    "the rare ones: if an inflow or a release feeds it, if it is counted in whole animals, or if "
-    "its noise is a root. Start above 0 whatever is not the invader, and give the invader's births "
-    "and deaths as a flow."
+    "invasion_rate takes each component that is 0 in y0 for an invader, which must change in "
+    "proportion to the rare ones. It does not if an inflow or a release feeds it, if it is counted "
+    "in whole animals, or if its noise is a root. Start away from 0 whatever is not the invader, "
+    "such as a regime, and give the invader's births and deaths as a flow. "
 )
 
 
@@ -80,8 +81,7 @@ def invasion_rate(
         the rate differs between the earlier part of the horizon and the later.
     """
     check_system(system, "invasion_rate(system, y0)")
-    if n is not None and not (isinstance(n, int | np.integer) and n >= 2):
-        raise ValueError(f"n must be a whole number of runs, 2 or more, not {n!r}.")
+    check_count(n, "n", least=2, may_be_none=True)
     horizon = _checked_horizon(options)
     history = options.get("history")
     spec, inputs, _ = prepare(system, (0, 0), y0, rtol=1e-8, atol=None, seed=0, history=history)
@@ -103,6 +103,8 @@ def invasion_rate(
             steps = _STEPS_OF_A_RUN * int(np.clip(_RUNS / (n or _RUNS), 1, _RUNS / _FEWEST_RUNS))
         chosen = trial.long_enough(least, steps)
         horizon = chosen.horizon
+    if (system.jumps or model.switches) and is_plain((system, y0, horizon)) and not is_repeated():
+        _check_they_stay_away(system, y0, horizon, seed, options | {"history": history})
     if system._is_random:
         return _of_runs(trial, horizon, n or _RUNS, 0 if is_given else _LONGER)
     if is_given or not is_plain((trial.system, trial.y0)):  # the search has no derivatives
@@ -193,6 +195,20 @@ def _checked_horizon(options: dict[str, Any]) -> Any:
     return float(horizon)
 
 
+def _check_they_stay_away(
+    system: System, y0: PyTree, horizon: float, seed: Any, options: dict[str, Any]
+) -> None:
+    """A comparison with 0, as of a regime that is coded 0 or 1, is lost on what is only rare."""
+    times = np.linspace(0, horizon, _LOOKS)
+    run = solve(
+        system, (0, horizon), y0, t_eval=times, seed=seed, throw=False, max_events=0, **options
+    )
+    flat, layout = flatten_state(y0)
+    states = np.hstack([np.reshape(leaf, (_LOOKS, -1)) for leaf in jax.tree.leaves(run.ys)])
+    for i in np.flatnonzero((flat == 0) & (np.abs(states) > 0).any(0)):
+        raise SolveError(f"{_IN_PROPORTION}Here {layout.labels[i]} leaves 0 by itself.")
+
+
 def _least_horizon(system: System, inputs: Inputs) -> Any:
     """A power of 2, so that nearby parameters see the same draws."""
     xp: Any = jnp if is_traced((inputs.schedules, inputs.delays)) else np
@@ -265,7 +281,8 @@ def _without_the_bias_check(trial: _Trial, horizon: Any, n: int) -> Any:
 
 def _explained(error: SolveError) -> SolveError:
     is_not_finite = np.isin(error.solution.status, _NOT_FINITE).any()
-    return SolveError(str(error) + _IN_PROPORTION * bool(is_not_finite))
+    likely = f"{_IN_PROPORTION}If that is not the cause: " * bool(is_not_finite)
+    return SolveError(likely + str(error))
 
 
 def _ended(message: str) -> SolveError:
