@@ -9,7 +9,7 @@ def limits(root: Path, controller: str, new: str, old: Sequence[str]) -> Iterato
 
     They come for each group that has any: the process's own, and all above it.
     """
-    for line in _words(root / "proc/self/cgroup"):
+    for line in _text(root / "proc/self/cgroup").splitlines():
         if line.count(":") < 2:
             continue
         _, controllers, group = line.split(":", 2)
@@ -19,13 +19,14 @@ def limits(root: Path, controller: str, new: str, old: Sequence[str]) -> Iterato
         own = Path(group.lstrip("/"))
         for folder in own, *own.parents:  # a container sees its own as the top one
             names = old if controllers else [new]
-            words = [word for name in names for word in _words(top / folder / name)]
+            words = [word for name in names for word in _text(top / folder / name).split()]
+            # No limit is written as "max", -1 or 0.
             if words and all(word.isdigit() and int(word) for word in words):
                 yield list(map(int, words))
 
 
-def _words(path: Path) -> list[str]:
+def _text(path: Path) -> str:
     try:
-        return path.read_text(encoding="ascii", errors="replace").split()
+        return path.read_text(encoding="ascii", errors="replace")
     except OSError:
-        return []
+        return ""

@@ -1,7 +1,8 @@
 """All that we import from the parts of JAX that it does not promise to keep.
 
-The linter bans them in every other module, so a change in JAX is met here. What only a few jobs
-need is looked up when it is used, so that `import impulsive` does not depend on it.
+The linter bans them in every other module, so a change in JAX is met here. `jax.extend` is JAX's
+interface for libraries, and is not banned. What only a few jobs need is looked up when it is used,
+so that `import impulsive` does not depend on it.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ __all__ = ["ShapedArray", "Tracer", "eval_context", "eval_jaxpr"]
 
 
 def is_zero(tangent: Any) -> bool:
-    """Whether it is known to be, in a rule for a primitive's derivative."""
+    """Whether JAX knows that this tangent is zero, and so has made no array of it."""
     return type(tangent) is ad.Zero
 
 
@@ -77,4 +78,4 @@ def lowering_of(name: str) -> Any:
     """JAX's own rule for the primitive of that name."""
     from jax._src.interpreters.mlir import _lowerings
 
-    return next(entry.rule for own, entry in _lowerings.items() if own.name == name)
+    return {own.name: entry.rule for own, entry in _lowerings.items()}[name]

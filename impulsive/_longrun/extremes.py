@@ -4,6 +4,7 @@ The peaks among the solver's steps are looked at ever more closely. Only the las
 of the jumps, has derivatives.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -17,12 +18,10 @@ from jax import Array, lax
 from impulsive._compile.kernel import Kernel
 from impulsive._core.arrays import PyTree, is_plain
 from impulsive._core.recent import Recent
-from impulsive._core.state import flatten_state
-from impulsive._core.unstable import eval_jaxpr
 from impulsive._integrate import KEPT_SPECS, Inputs, Settings, SolveSpec, differentiable, step_times
 from impulsive._longrun.maps.periods import Kind
 from impulsive._longrun.maps.poincare import ending_at, head_start
-from impulsive._tracing.fresh import trace
+from impulsive._tracing.observables import STEPS, Observable, observable_of
 
 _PEAKS = 2  # that are followed for each value, for two may be almost level
 _POINTS, _LOOKS = 15, 6  # each look is 7 times closer than the last
@@ -42,32 +41,38 @@ def extreme(
     sign: int,
 ) -> PyTree:
     """The greatest of each entry of `fn(y)` over the cycle from t0 to t1; for -1, the least."""
-    layout, layouts = spec.model.layout, []
+    observable, constants, layout = observable_of(fn, spec.model.layout)
+    function = partial(_signed, spec, kind, observable)
+    kernel, jitted = _compiled.keep((spec, kind, observable), (Kernel(function), jax.jit(function)))
+    given = inputs, settings, section, constants, float(sign)
+    if is_plain(given):
+        return layout.unflatten(kernel(*given))
+    values = jitted(*given)
+    return layout.unflatten(_with_a_step(values) if observable.has_step else values)
 
-    def flat(y: Array) -> Array:
-        state = layout.unflatten(y)
-        values, own = flatten_state(state if fn is None else fn(state))
-        layouts.append(own)
-        return jnp.asarray(values)
 
-    found = trace(flat, jax.ShapeDtypeStruct(inputs.y0.shape, inputs.y0.dtype))
-    function = partial(_signed, spec, kind, found.jaxpr)
-    kernel, jitted = _compiled.keep((spec, kind, found.key), (Kernel(function), jax.jit(function)))
-    given = inputs, settings, section, [*found.arrays, *found.numbers], float(sign)
-    return layouts[-1].unflatten((kernel if is_plain(given) else jitted)(*given))
+@jax.custom_jvp
+def _with_a_step(values: Array) -> Array:
+    return values
+
+
+@_with_a_step.defjvp
+def _warn(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warnings.warn(f"This derivative is wrong if the extreme lies on a step. {STEPS}", stacklevel=2)
+    return primals[0], tangents[0]
 
 
 def _signed(
     spec: SolveSpec,
     kind: Kind,
-    jaxpr: Any,
+    observable: Observable,
     inputs: Inputs,
     settings: Settings,
     section: Array | None,
     constants: Any,
     sign: Array,
 ) -> Array:
-    function = lambda y: sign * eval_jaxpr(jaxpr, (), *constants, y)[0]
+    function = partial(observable, (sign, *constants))
     settings = settings._replace(jump_at_t0=jnp.array(False))
     if not kind.map.is_free:
         return sign * _greatest(spec, inputs, settings, function, is_free=False)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from impulsive._core.arrays import PyTree, as_real, real
+from impulsive._core.arrays import PyTree, as_real, check_count, real
 from impulsive._core.system import System, unknown_name
 from impulsive._core.triggers import check_time
 from impulsive._integrate import Inputs, Settings, SolveSpec, prepare
@@ -42,8 +42,7 @@ def prepare_cycles(
     system: System, y0: PyTree, period: Any, cycles: int, options: dict[str, Any]
 ) -> tuple[SolveSpec, Kind, Inputs, Settings, Any]:
     check_schedules(system)
-    if not (isinstance(cycles, int | np.integer) and cycles >= 1):
-        raise ValueError(f"cycles must be a whole number, 1 or more, not {cycles!r}.")
+    check_count(cycles, "cycles")
     if period is not None:
         check_time(period, "period", positive=True)
         period = as_real(period).reshape(())
@@ -66,6 +65,5 @@ def may_turn_stiff(system: System, options: dict[str, Any]) -> bool:
 
 
 def check_leading(leading: Any) -> int | None:
-    if leading is not None and not (isinstance(leading, int | np.integer) and leading >= 1):
-        raise ValueError(f"leading must be a whole number, 1 or more, or None, not {leading!r}.")
+    check_count(leading, "leading", may_be_none=True)
     return None if leading is None else int(leading)

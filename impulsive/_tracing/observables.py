@@ -1,4 +1,4 @@
-"""A user's function of the state, traced, as `Solution.min` and `max` take one."""
+"""A user's function of the state, traced, as `min` and `max` take one."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -17,6 +17,12 @@ from impulsive._tracing.fresh import trace
 from impulsive._tracing.mistakes import advice_for
 from impulsive._tracing.smoothness import MOVED, RANDOM, Walk
 
+STEPS = (
+    "The function of the state compares or rounds it, as jnp.where does. If that is only a kink, "
+    "write it with jnp.maximum or jnp.minimum. For a step, make the threshold a When jump and read "
+    "its events."
+)
+
 
 @dataclass(frozen=True)
 class Observable:
@@ -30,16 +36,12 @@ class Observable:
     def digest(self) -> str | None:
         return digest_of(self.jaxpr)
 
-    def refuse_steps(self) -> None:
-        """An extreme may lie on a step, whose movement no derivative would see."""
+    @property
+    def has_step(self) -> bool:
+        """An extreme may lie on one, whose movement no derivative would see."""
         walk = Walk(order=1)
         walk.through(self.jaxpr, [0] * (len(self.jaxpr.invars) - 1) + [RANDOM | MOVED])
-        if walk.has_step:
-            raise ValueError(
-                "min and max give no derivatives for a function of the state that compares or "
-                "rounds it, as jnp.where does. If it is only a kink, write it with jnp.maximum or "
-                "jnp.minimum. For a step, make the threshold a When jump and read its events."
-            )
+        return walk.has_step
 
     def __call__(self, observed: tuple[Array, ...], y: Array) -> Array:
         """`observed` is a sign, and then what the function closes over."""

@@ -85,3 +85,12 @@ def test_a_narrow_spike_and_a_failure():
     dosed = System(flow, Jump(Every(1), lambda t, y, p: [y[0] + 1, y[1]]), {"k": 500})
     assert_allclose(imp.periodic_orbit(dosed, [0, 0]).max(), [1, 1 / np.e], rtol=1e-9)
     assert np.isnan(imp.periodic_orbit(dosed.replace(k=-1), [1, 1], throw=False).max()).all()
+
+
+def test_a_function_that_numpy_or_a_step_spoils():
+    with pytest.raises(TypeError, match="In the function of the state"):
+        imp.periodic_orbit(FISHERY, 0.5).min(np.exp)
+    stepping = lambda x: jnp.where(x > 0.7, 0.0, x)
+    greatest = lambda E: imp.periodic_orbit(FISHERY.replace(E=E), 0.5).max(stepping)
+    with pytest.warns(UserWarning, match="lies on a step"):
+        jax.grad(greatest)(0.3)

@@ -26,6 +26,7 @@ from impulsive._integrate.sources import noise
 from impulsive._integrate.steps.methods import NODES
 from impulsive._integrate.steps.stepper import step_from
 from impulsive._tracing import recall
+from impulsive._tracing.observables import STEPS
 
 _TO_POWERS = np.linalg.inv(np.vander(NODES - 0.5, increasing=True))  # about the panel's middle
 _GRID = np.linspace(0, 1, 25)  # on which Newton's method is given its start
@@ -57,8 +58,8 @@ class Candidates(NamedTuple):
 
 def first_candidates(problem: Problem, inputs: Inputs) -> Candidates:
     assert problem.spec.observable is not None
-    if problem.order:
-        problem.spec.observable.refuse_steps()
+    if problem.order and problem.spec.observable.has_step:
+        raise ValueError(f"min and max give no derivatives here. {STEPS}")
     start = _observed(problem, inputs, inputs.y0)
     none = jnp.full_like(start, -jnp.inf)
     return Candidates(start, none, none, lax.stop_gradient(start))

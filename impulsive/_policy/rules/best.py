@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from impulsive._core.arrays import PyTree, is_numeric, is_plain
+from impulsive._core.arrays import PyTree, check_count, is_numeric, is_plain
 from impulsive._core.failures import SolveError
 from impulsive._core.progress import progress_bar
 from impulsive._core.system import System, check_system, jump_label, unknown_name
@@ -176,9 +176,8 @@ def _check_numbers(discount: Any, horizon: Any, n: Any, options: dict[str, Any])
             raise TypeError(unknown_name(name, _OPTIONS, "option"))
     if not (is_numeric(discount) and np.ndim(discount) == 0 and 0 <= discount < np.inf):
         raise ValueError(f"discount must be a rate of 0 or more, such as 0.05, not {discount!r}.")
-    for name, value in ("horizon", horizon), ("n", n):
-        if value is not None and not (isinstance(value, int | np.integer) and value >= 1):
-            raise ValueError(f"{name} must be a whole number, 1 or more, or None, not {value!r}.")
+    check_count(horizon, "horizon", may_be_none=True)
+    check_count(n, "n", may_be_none=True)
 
 
 class _Decisions(NamedTuple):
