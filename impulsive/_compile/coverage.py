@@ -15,8 +15,9 @@ from impulsive._compile.program import Block, Op, Var
 _LARGEST_PRODUCT = 2**17  # multiplications in one `dot_general`
 _LARGEST_ARITHMETIC = 2**18  # entries in one result
 _LARGEST_TABLE = 2**25  # bytes in a constant, which is copied into the code
-# From this many members on, a batch inside a program is better run in lanes and on every core.
-_LARGEST_INNER_BATCH = 32
+# With more members, a batch inside a program is better run in lanes and on every core. This many
+# are the directions of the largest Jacobian that a search forms unasked, and XLA is slow to start.
+_LARGEST_INNER_BATCH = 40
 
 
 def obstacle_in(program: Block, of_callee: Callable[[Any], str | None]) -> str | None:
@@ -36,7 +37,7 @@ def _obstacle(op: Op, of_callee: Callable[[Any], str | None]) -> str | None:
     if reason := _of_types(what, op.ins + op.outs + results):
         return reason
     if op.name == "impulsive_kernel":
-        if (op.params["members"] or 0) >= _LARGEST_INNER_BATCH:
+        if (op.params["members"] or 0) > _LARGEST_INNER_BATCH:
             return "A batch of solves is run on every core."
         return of_callee(op.params["instance"])
     if _is_large(op):

@@ -155,3 +155,16 @@ def test_a_stiff_flow_of_twenty_states_is_generated_code():
     kept = 1 - 0.4 * fished((20,))
     assert solution.stats["generated_code"]
     assert_allclose(solution.y_final, by_scipy(flow, np.full(20, 0.5), 3, kept), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("mode", "most_steps"), [("forward", 10_000), ("reverse", None)])
+def test_the_stiff_tangents_of_a_state_at_rest(mode, most_steps):
+    """The explicit method needs 600,000 steps. Only the forward mode can turn from it."""
+    rates = np.array([1e4, 1.0])
+    system = System(lambda t, y, p: rates * (p["level"] - y), params={"level": 1.0})
+
+    def final(level):
+        options = {"gradient": mode, "max_steps": most_steps}
+        return solve(system.replace(level=level), (0, 200), np.ones(2), **options).y_final.sum()
+
+    assert_allclose(jax.grad(final)(1.0), 2, rtol=1e-6)

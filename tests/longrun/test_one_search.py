@@ -147,3 +147,9 @@ def test_a_threshold_under_grad_alone_has_higher_derivatives_but_none_at_a_step(
     step = lambda c: imp.threshold(lambda s: jnp.sign(s.params["x"] - c) + c / 9, line, "x", (0, 5))
     assert_allclose(jax.value_and_grad(step)(2.0), [2, np.nan])
     assert np.isnan(jax.value_and_grad(root)(200.0)).all()
+
+
+def test_no_size_of_a_dense_search_is_left_to_xla(monkeypatch):
+    monkeypatch.setattr("impulsive._compile.xla.ThroughXla.run", None)
+    rates = np.linspace(1, 2, 40)
+    assert_allclose(imp.equilibrium(imp.System(lambda t, y, p: rates - y), 0 * rates).y, rates)

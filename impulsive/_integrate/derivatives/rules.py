@@ -52,6 +52,8 @@ def _jvp(spec: SolveSpec, primals: Any, tangents: Any) -> Any:
         results, report, change = _through_jacobian(spec, at, moving)
     else:
         results, report = differentiable(spec, *at)
+        # These passes come too late to ask for a stiff method, and giving up would leave NaN.
+        at = at._replace(settings=at.settings.without_turning())
         push, pull = (partial(half, spec, tuple(moving)) for half in (_push, _pull))
         like, structure = jax.tree.flatten(results)
         change = jax.tree.unflatten(structure, linear(push, pull, at, list(moving.values()), like))

@@ -74,6 +74,9 @@ def try_step(problem: Problem, carry: Carry, wanted: Array) -> tuple[Carry, Arra
 
     # Move on.
     h = control.next_size(problem, carry.control, start.t, attempt.h, error, cut_short)
+    if problem.order and not problem.method.suits_stiff_flows:
+        is_held = stiffness.is_held_by_tangents(problem, primal(trial.step), error)
+        details = details._replace(is_stiff=details.is_stiff | is_held)
     h, tally = stiffness.reconsidered(problem, carry.control, start.t, h, details, accepted)
     state = part(lambda state, step: state._replace(y=step.y), carry.state, trial.step)
     stepped = carry._replace(

@@ -53,6 +53,7 @@ def mean_rates(
         jnp.ceil(jnp.sqrt(h / (_REACH * limit)) / 2), FEWEST_STAGES / 2, MOST_STAGES / 2
     )
     stages = 2 * lax.stop_gradient(pairs)
+    # `centre` and `slope` are the paper's w0 and w1. T_j(w0) is cosh(j angle).
     centre = 1 + _DAMPING / stages**2
     angle = jnp.arccosh(centre)
     slope = jnp.sinh(angle) / (stages * jnp.tanh(stages * angle))

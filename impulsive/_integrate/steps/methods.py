@@ -87,7 +87,7 @@ def fitted(method: Method, model: Model, values: Values, turns: bool = False) ->
     turns = turns and not (is_large and structure is None)
     if not (turns or structure):
         return method
-    # Its steps have no interpolant, which guards and lags would read, and keep no signs.
+    # A stabilised step has no interpolant, which guards and lags would read, and keeps no signs.
     can_be_stabilised = not (model.guards or model.switches or model.has_lags or model.takes_roots)
     is_dear = turns and cost_of_a_stiff_step(structure, model.layout.size) > _DEAR
     return _variant(method, turns, structure, is_dear and can_be_stabilised)

@@ -29,9 +29,10 @@ def fastest_rate(flow: Callable[[Array], Array], y: Array) -> Array:
     # Two products apart, for a pair of complex eigenvalues turns the vector round.
     first, _, third = lax.scan(multiply, unit * probe.astype(unit.dtype), None, 3)[1]
     radius = jnp.where(first == 0, 0, jnp.sqrt(third / first))
-    # The first product is near Gershgorin's bound, which for diffusion is the radius itself.
+    # The first product is near Gershgorin's bound, which for diffusion is the radius itself. The
+    # probe's entries are 1.05 on average.
     radius = jnp.clip(first / 1.05, radius, _SHORT * radius)
-    return jnp.where(radius == radius, radius, jnp.inf)
+    return jnp.where(jnp.isnan(radius), jnp.inf, radius)
 
 
 def longest_explicit(problem: Problem, values: Values, t: Array, y: Array) -> Array:

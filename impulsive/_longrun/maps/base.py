@@ -59,6 +59,10 @@ class Map:
         """Whether `cycle` may have been too short to show that the state is still under way."""
         return jnp.array(False)
 
+    def held_steps(self, cycle: Cycle) -> Array | int:
+        """How many of its steps a stiff method would save, if the cycle's length is our choice."""
+        return 0
+
     def has_lost_its_rates(self, cycle: Cycle, x: Array) -> Array:
         """Whether, at both ends of `cycle`, the flow is no more than its own rounding."""
         return jnp.array(False)

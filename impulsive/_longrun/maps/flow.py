@@ -19,6 +19,7 @@ _FEW_STEPS, _FEW_GUARDED_STEPS = 20, 100
 _LONGEST = 1e60
 _LONGEST_WITH_LAGS = 1e8  # reaches; the rounding of later times would blur the past
 _COUNTED_CYCLES = 1000  # in one, at first, where a jump depends on how often it has fired
+_HELD = 2  # a step times the fastest rate: accuracy alone would never allow so long a one
 _CLEAR_OF_NOISE = 64  # rounding errors
 _BARELY_BEGUN = (
     1e-3  # a cycle that changes a rate by so small a share cannot tell rest from a crawl
@@ -84,6 +85,12 @@ class FlowMap(TimeMap):
                 slowest = jnp.hypot(*spectrum(jax.jacfwd(self.rate)(y))).min()
                 is_short |= slowest * cycle.duration < _BARELY_BEGUN
         return (is_short & is_moving(self, y, cycle.modes)).any()
+
+    def held_steps(self, cycle: Cycle) -> Array | int:
+        if self.spec.method.suits_stiff_flows or self.past is not None:
+            return 0
+        rate = fastest_rate(partial(self.rate, modes=cycle.modes), self.state(cycle.end))
+        return jnp.where(rate * cycle.duration > _HELD * cycle.steps, cycle.steps, 0)
 
     def has_lost_its_rates(self, cycle: Cycle, x: Array) -> Array:
         moved = is_moving(self, self.state(x), None)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from impulsive._core.status import Status
+from impulsive._core.status import A_FLOW, Status
 from impulsive._integrate import choose
 from impulsive._longrun.maps.base import Map
 from impulsive._longrun.maps.cycle import Cycle, is_huge, rounding
@@ -33,6 +33,7 @@ class _Walk(NamedTuple):
     calm: Array  # for how many cycles in a row the moves have been small, and not growing
     anchor: Array
     first_gap: Array
+    held_steps: Array  # that an explicit method's stability has kept short
 
 
 def follow(map: Map, start: Cycle, most: Array, is_first: Array, small_move: Array) -> Transient:
@@ -57,6 +58,9 @@ def follow(map: Map, start: Cycle, most: Array, is_first: Array, small_move: Arr
         is_calm = (is_calm | (is_lost & (cycle.swing <= allowed).all())) & is_first & ~leads
         drifts = is_lost & (jnp.abs(after) > _STILL_GROWING * jnp.abs(before) + allowed)
         verdict = cycle.verdict.unless(drifts.any(), Status.DRIFTING, jnp.argmax(drifts))
+        # No one cycle is long enough for its solve to give up on the explicit method.
+        held_steps = walk.held_steps + map.held_steps(cycle)
+        verdict = verdict.unless(held_steps > map.settings.patience, Status.STIFF, A_FLOW)
         cycle = cycle._replace(verdict=verdict)
 
         lag = walk.turns - (most - _LONGEST_CYCLE) + 1
@@ -73,7 +77,7 @@ def follow(map: Map, start: Cycle, most: Array, is_first: Array, small_move: Arr
             firings=walk.path.firings + cycle.counts,
         )
         calm = jnp.where(is_calm, walk.calm + 1, 0)
-        return _Walk(path, walk.turns + 1, largest, move, calm, anchor, first_gap)
+        return _Walk(path, walk.turns + 1, largest, move, calm, anchor, first_gap, held_steps)
 
     def going(walk: _Walk) -> Array:
         cycle = walk.path.cycle
@@ -83,7 +87,7 @@ def follow(map: Map, start: Cycle, most: Array, is_first: Array, small_move: Arr
     y, zero, none = map.state(start.end), jnp.zeros(()), jnp.zeros((), int)
     path = Transient(start, extent_of(start), y, zero, none, 0 * start.counts)
     still = jnp.zeros_like(y)
-    return lax.while_loop(going, step, _Walk(path, none, still, still, none, y, zero)).path
+    return lax.while_loop(going, step, _Walk(path, none, still, still, none, y, zero, zero)).path
 
 
 def extent_of(cycle: Cycle) -> Cycle:
