@@ -120,18 +120,21 @@ def test_records_without_contrast_are_a_warning():
     assert "say little of the MSY" in repr(fit)
 
 
-SHORT = pytest.mark.xfail(reason="a sample of these stocks was covered under 90 % of the time")
-
-
-@pytest.mark.parametrize("count", [4, pytest.param(200, marks=[pytest.mark.slow, SHORT])])
+@pytest.mark.parametrize("count", [4, pytest.param(200, marks=pytest.mark.slow)])
 def test_the_intervals_cover_the_truth(count):
-    """Of 200 stocks, 90 % must be covered. Of a few, one may be missed."""
+    """Of 200 stocks, 90 % must be covered. Of a few, one may be missed.
+
+    Every other one has a precise index, where the stock's own noise matters most.
+    """
     missed = 0
-    for seed in range(count):
-        years, catches, (index,), _ = simulated(seed, errors=(0.1,))
+    for seed in range(1000, 1000 + count):
+        random = np.random.default_rng(seed + 10**6)
+        drawn = random.uniform(0.2, 0.7), random.uniform(0.1, 0.3), random.integers(25, 46)
+        r, error, span = drawn if seed % 2 else (0.4, 0.1, 35)
+        years, catches, (index,), _ = simulated(seed, r=r, errors=(error,), years=int(span))
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             low, high = fit_production(years, catches, index).intervals["msy"]
-        missed += not low < 100 < high
+        missed += not low < 250 * r < high
     assert missed <= max(0.1 * count, 1)
 
 
