@@ -10,11 +10,15 @@ from pathlib import Path
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 import continuous
 import impulsive as imp
+
+try:
+    import pandas as pd
+except ImportError:
+    raise SystemExit('This example needs pandas. In the clone: pip install ".[examples]"') from None
 
 YEARS, DRAWS = 30, 4000
 DOUBT = "The MSY is not known"
