@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from impulsive._core.arrays import Array
+from impulsive._core.unstable import without_dead_code
 from impulsive._tracing import orderings, slides
 from impulsive._tracing.rates import Rates, Values
 from impulsive._tracing.rewrite import STATE, TIME, Value, is_real
@@ -102,6 +103,16 @@ class Switches:
         modes = jax.ShapeDtypeStruct((self.mode_count,), t.dtype)
         margins = lambda values, t, y: self.piece(values[:-1], t, y, values[-1])[1]
         return Rates(margins, self._rates.names, ((*values, modes), t, y))
+
+    @cached_property
+    def follow_the_state(self) -> bool:
+        """Whether any margin may, unlike those of a season or of a table in time."""
+        values, t, y = self._rates.types
+        modes = jax.ShapeDtypeStruct((self.mode_count,), t.dtype)
+        margins = lambda y, values, t, modes: self._piece(values, t, y, modes)[1]
+        jaxpr = without_dead_code(jax.make_jaxpr(margins)(y, values, t, modes).jaxpr)
+        used = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
+        return any(var is jaxpr.invars[0] for var in used)
 
     def rounding(self, values: Values, t: Array, y: Array, modes: Modes, of_past: Array) -> Array:
         """Of the margins, as `Rates.rounding` has it."""

@@ -41,6 +41,23 @@ def test_it_is_right_in_far_fewer_steps_than_an_explicit_method_needs():
     assert_allclose(found.evaluate(1.5), exact(1.5), rtol=1e-7)
 
 
+def test_a_table_and_a_closed_season_keep_the_long_steps():
+    knots, rates = [1, 1.2, 1.5, 2], [0, 1, -1, 0]
+
+    def flow(t, u, p):
+        growth = jnp.interp(t, np.array(knots), np.array(rates)) - jnp.where(t > p["r"], 0.5, 0)
+        return growth * u + p["D"] * coasts.laplacian(jnp, u)
+
+    tabled = coasts.coast(CELLS, CELLS, flow=flow, D=DIFFUSION)
+    final = lambda opens: solve(tabled.replace(r=opens), (1, 1.9), START)
+    gained = np.trapezoid([0, 1, -1, -0.2], [1, 1.2, 1.5, 1.9]) - 0.5 * 0.3
+    found = final(1.6)
+    assert found.stats["steps"] < 0.9 * DIFFUSION * 8 * CELLS**2 / 3.5 / 10
+    assert_allclose(found.y_final, np.exp(gained) * spread(KEPT, 0.9), rtol=1e-7)
+    slope = jax.grad(lambda opens: final(opens).y_final.sum())(1.6)
+    assert slope == pytest.approx(found.y_final.sum() / 2, rel=1e-6)
+
+
 def test_slopes_in_one_number_and_in_every_cell():
     middle = lambda start, D: solve(sea.replace(D=D), (1, 1.9), start).y_final[32, 32]
     change = (exact(1.9, DIFFUSION + 1e-6) - exact(1.9, DIFFUSION - 1e-6))[32, 32] / 2e-6

@@ -87,10 +87,15 @@ def fitted(method: Method, model: Model, values: Values, turns: bool = False) ->
     turns = turns and not (is_large and structure is None)
     if not (turns or structure):
         return method
-    # A stabilised step has no interpolant, which guards and lags would read, and keeps no signs.
-    can_be_stabilised = not (model.guards or model.switches or model.has_lags or model.takes_roots)
     is_dear = turns and cost_of_a_stiff_step(structure, model.layout.size) > _DEAR
-    return _variant(method, turns, structure, is_dear and can_be_stabilised)
+    return _variant(method, turns, structure, is_dear and _can_be_stabilised(model))
+
+
+def _can_be_stabilised(model: Model) -> bool:
+    """That step has no interpolant for lags or a guard on the state to read, and keeps no signs."""
+    if model.has_lags or model.takes_roots or any("y" in model.arguments[x] for x in model.guards):
+        return False
+    return not (model.switches and model.switches.follow_the_state)
 
 
 def cost_of_a_stiff_step(structure: Structure | None, size: int) -> float:
