@@ -20,13 +20,13 @@ def seasonal(t, u, p):
     return p["r"] * jnp.cos(3 * t) * u + p["D"] * coasts.laplacian(jnp, u)
 
 
-def spread(u, time, diffusion=DIFFUSION):
-    return idctn(dctn(u) * np.exp(-diffusion * time * (_ONE_WAY[:, None] + _ONE_WAY)))
+def spread(u, time):
+    return idctn(dctn(u) * np.exp(-DIFFUSION * time * (_ONE_WAY[:, None] + _ONE_WAY)))
 
 
-def exact(t, diffusion=DIFFUSION):
+def exact(t):
     """From the harvest at 1, until the next."""
-    return np.exp(coasts.GROWTH * (np.sin(3 * t) - np.sin(3)) / 3) * spread(KEPT, t - 1, diffusion)
+    return np.exp(coasts.GROWTH * (np.sin(3 * t) - np.sin(3)) / 3) * spread(KEPT, t - 1)
 
 
 sea = coasts.coast(CELLS, CELLS, flow=seasonal, D=DIFFUSION)
@@ -60,7 +60,8 @@ def test_a_table_and_a_closed_season_keep_the_long_steps():
 
 def test_slopes_in_one_number_and_in_every_cell():
     middle = lambda start, D: solve(sea.replace(D=D), (1, 1.9), start).y_final[32, 32]
-    change = (exact(1.9, DIFFUSION + 1e-6) - exact(1.9, DIFFUSION - 1e-6))[32, 32] / 2e-6
+    modes = dctn(KEPT) * np.exp(-DIFFUSION * 0.9 * (rates := _ONE_WAY[:, None] + _ONE_WAY))
+    change = (exact(1.9) / spread(KEPT, 0.9) * idctn(-0.9 * rates * modes))[32, 32]
     assert jax.grad(middle, 1)(START, DIFFUSION) == pytest.approx(change, rel=1e-5)
     unit = np.zeros_like(START)
     unit[32, 32] = np.exp(coasts.GROWTH * (np.sin(5.7) - np.sin(3)) / 3)
