@@ -90,7 +90,11 @@ def policies(variant):
     return lambda tolerance: np.asarray(catches(E, s, tolerance)).reshape(len(EFFORTS), -1)
 
 
-def threshold_policies(variant):
+def short_threshold_policies(variant):
+    return threshold_policies(variant, 5)
+
+
+def threshold_policies(variant, count=50):
     def last(E, level, tolerance):
         root_finder = optimistix.Newton(rtol=tolerance, atol=tolerance)
         event = diffrax.Event(lambda t, y, args, **_: y - level, root_finder, direction=True)
@@ -100,7 +104,7 @@ def threshold_policies(variant):
             found = segment(variant, growth, state[0], 1000.0, state[1], tolerance, event)
             return (found.ts[0], (1 - E) * found.ys[0]), None
 
-        return lax.scan(cycle, (jnp.array(0.0), jnp.array(0.2)), length=50)[0][0]
+        return lax.scan(cycle, (jnp.array(0.0), jnp.array(0.2)), length=count)[0][0]
 
     times = jax.jit(jax.vmap(last, (0, 0, None)))
     E, level = (axis.ravel() for axis in np.meshgrid(EFFORTS, LEVELS, indexing="ij"))

@@ -95,9 +95,13 @@ def policies(solver):
     return run
 
 
-def threshold_policies(solver):
+def short_threshold_policies(solver):
+    return threshold_policies(solver, 5)
+
+
+def threshold_policies(solver, count=50):
     at_level = imp.When(lambda t, x, p: x - p["level"], direction=1)
-    harvest = imp.Jump(at_level, HARVEST.effect, terminal=50)
+    harvest = imp.Jump(at_level, HARVEST.effect, terminal=count)
 
     def last(system):
         return imp.solve(system, (0, 1000), 0.2, **options(solver, system.params["tol"])).t_final

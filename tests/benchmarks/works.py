@@ -32,11 +32,11 @@ def exact_pulse_gradient():
     return np.array([exact_pulses(E, s, 1000)[0].imag / h for E, s in steps])
 
 
-def exact_last_harvest():
-    """The time of the 50th harvest at a level, for each effort and level, from x = 0.2."""
+def exact_last_harvest(count=50):
+    """The time of the last harvest at a level, for each effort and level, from x = 0.2."""
     logit = lambda x: np.log(x / (1 - x))
     wait = lambda x: logit(LEVELS[None]) - logit(x)
-    return wait(0.2) + 49 * wait((1 - EFFORTS[:, None]) * LEVELS[None])
+    return wait(0.2) + (count - 1) * wait((1 - EFFORTS[:, None]) * LEVELS[None])
 
 
 def predation(t, y):
@@ -106,6 +106,9 @@ WORKS = {
     ),
     "threshold_policies": Work(
         "10,000 threshold policies", 1e-8, relative_to(exact_last_harvest), ("diffrax",)
+    ),
+    "short_threshold_policies": Work(
+        "the same, of five harvests", 1e-8, relative_to(lambda: exact_last_harvest(5)), ("diffrax",)
     ),
     "small": Work(
         "10 pulses", 1e-8, relative_to(lambda: exact_pulses(0.3, 1.0, 10)[0]), ("scipy",)
