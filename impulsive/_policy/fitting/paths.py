@@ -135,4 +135,5 @@ def _entries(tree: PyTree, slope_axes: int = 1) -> np.ndarray:
 def _shaped(entries: np.ndarray, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     parts = np.split(entries, np.cumsum([leaf[0].size for leaf in leaves])[:-1])
-    return structure.unflatten([x.T.reshape(y.shape) for x, y in zip(parts, leaves, strict=True)])
+    shaped = [part.T.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(structure, shaped)

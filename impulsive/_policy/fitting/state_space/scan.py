@@ -16,7 +16,7 @@ _DIP = 0.1  # in the cost; a shallower one may be the error of a rough search fo
 def other_dips(costs: Costs, box: Box, z: np.ndarray, count: int) -> list[np.ndarray]:
     """The `count` lowest points of the cost that a ridge parts from `z`, the lowest first."""
     axes = np.flatnonzero((box.z_low < box.z_high) & np.isfinite(box.z_high - box.z_low))
-    found = [dip for axis in axes for dip in _along(costs, box, z, axis)]
+    found = [dip for axis in axes.tolist() for dip in _along(costs, box, z, axis)]
     return [point for _, point in sorted(found, key=lambda dip: dip[0])[:count]]
 
 
