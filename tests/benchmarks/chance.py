@@ -30,9 +30,9 @@ harvest = imp.Jump(imp.Every(1), lambda t, x, p: (1 - p["E"]) * x)
 stock = imp.System(lambda t, x, p: x * (1 - x), harvest, {"E": 0.3}, noise=lambda t, x, p: 0.2 * x)
 """
 MILLION = """
-import resource
+from tests.benchmarks.timing import peak_megabytes
 imp.ensemble(stock, (0, 20), 0.5, n=10**6).mean(lambda run: run.y_final)
-print("A million runs:", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024, "MB")
+print(f"A million runs: {peak_megabytes():.0f} MB")
 """
 exec(STOCK, made := {"imp": imp})
 stock = made["stock"]

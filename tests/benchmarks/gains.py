@@ -32,7 +32,7 @@ def diffrax_step(problem, t, t_new, inputs, y, slope):
 
 
 def growth_by_power(problem, ratio):
-    return jnp.clip(0.9 * ratio ** (-1 / problem.plan.method.order), 0.2, 10)
+    return jnp.clip(0.9 * ratio ** (-1 / problem.method.order), 0.2, 10)
 
 
 def pulses(system):
@@ -90,6 +90,7 @@ CHOICES = {
 def compiled(work, system, name, change):
     # A new name keeps the variants from sharing compiled code.
     system = imp.System(system.flow, replace(system.jumps[0], name=name), system.params)
+    jax.clear_caches()  # some parts are traced once for all models
     with change:
         code = jax.jit(work).lower(system).compile()
     return lambda: np.asarray(code(system))

@@ -3,7 +3,6 @@
 python -m tests.benchmarks.growth
 """
 
-import resource
 import sys
 
 import jax
@@ -14,6 +13,7 @@ import impulsive as imp
 from tests.benchmarks.timing import (
     in_new_process,
     medians,
+    peak_megabytes,
     print_head,
     print_row,
     seconds,
@@ -109,8 +109,7 @@ def measure(name, size):
     """In a new process: the first call's seconds, a warm one's, and the peak memory in MB."""
     run = globals()[name](size)
     first, warm = seconds(run), medians([run], rounds=3)[0]
-    unit = 1 if sys.platform == "darwin" else 1024
-    print(first, warm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6)
+    print(first, warm, peak_megabytes())
 
 
 def main():

@@ -4,7 +4,6 @@ python -m tests.benchmarks.jobs [diagram | plans | interrupts | models]
 """
 
 import os
-import resource
 import signal
 import statistics
 import sys
@@ -18,7 +17,7 @@ from scipy.integrate import solve_ivp
 
 import impulsive as imp
 from impulsive.models import PulseLogistic
-from tests.benchmarks.timing import medians, seconds, versions
+from tests.benchmarks.timing import medians, peak_megabytes, seconds, versions
 from tests.benchmarks.with_impulsive import FISHERY
 from tests.known import pest
 
@@ -94,9 +93,7 @@ def models():
     for power in range(1000):
         flow = lambda t, x, p, power=power: x * (1 - x ** (power + 1))
         imp.solve(imp.System(flow, FISHERY.jumps, FISHERY.params), (0, 3), 0.5)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
-    print(f"1,000 different models: {peak:.0f} MB at the peak")
+    print(f"1,000 different models: {peak_megabytes():.0f} MB at the peak")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ python -m tests.benchmarks.lags [peers] [sweep] [process]
 
 Each solver gets the loosest tolerance, in half decades, at which the final value is right to 1e-6.
 """
-# ruff: noqa: E501, B023
+# ruff: noqa: B023
 
 import subprocess
 import sys
@@ -25,12 +25,13 @@ from tests.past.models import blowflies, mackey_glass
 
 FIRST = "from tests.past.models import blowflies\nimp.solve(blowflies, (0, 100), 1.0)"
 LONG = """
-import resource, time
+import time
+from tests.benchmarks.timing import peak_megabytes
 from tests.past.models import mackey_glass
 for span in 1e6, 1e6, 1e7:
     began = time.perf_counter()
     imp.solve(mackey_glass, (0, span), 0.5, t_eval=[span])
-    print(f"To {span:g}: {time.perf_counter() - began:.2f} s,", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024, "MB")
+    print(f"To {span:g}: {time.perf_counter() - began:.2f} s, {peak_megabytes():.0f} MB")
 """
 flies = blowflies.replace(P=1.2)  # which settles, so that solvers can agree
 

@@ -56,14 +56,15 @@ assert abs(-best.fun / {catch} - 1) < {accuracy}
 """
 # For each accuracy of the catch, about the fewest steps in a year, and years, that reach it.
 PLAIN_SETTINGS = {1e-6: {"steps": 100, "years": 30}, ACCURACY: {"steps": 320, "years": 40}}
-# Peak megabytes over those of a process that has solved a coast of 100 cells. Linux only.
+# Peak megabytes over those of a process that has solved a coast of 100 cells.
 MEMORY = """
 from tests.coasts import coast
+from tests.benchmarks.timing import peak_megabytes
 peaks = []
 for n in 100, {cells}:
     imp.solve(coast(n), (0, 10), np.full(n, 0.5), t_eval=[10])
-    peaks.append(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
-print((peaks[1] - peaks[0]) * 1024 / 1e6)
+    peaks.append(peak_megabytes())
+print(peaks[1] - peaks[0])
 """
 
 

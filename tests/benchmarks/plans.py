@@ -6,7 +6,6 @@ CasADi gets constant controls and Radau collocation, on the coarsest mesh of tho
 the value to 1e-6. Only its solve is timed, and the whole of `best_plan`.
 """
 
-import resource
 import statistics
 import sys
 
@@ -21,6 +20,7 @@ from tests.benchmarks.scripts import BARE_JAX
 from tests.benchmarks.timing import (
     in_new_process,
     medians,
+    peak_megabytes,
     print_head,
     print_row,
     seconds,
@@ -136,9 +136,8 @@ def growth():
 def one_size(count):
     given = problems.pulses(count, 2.5 / count)
     assert imp.best_plan(**given).success
-    unit = 1 if sys.platform == "darwin" else 1024
     warm = seconds(lambda: imp.best_plan(**given))
-    print(warm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6)
+    print(warm, peak_megabytes())
 
 
 def with_knots(starts):

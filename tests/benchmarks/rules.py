@@ -13,7 +13,8 @@ from tests.benchmarks.timing import medians, versions
 from tests.benchmarks.waits import HEAD
 
 TWO_STOCKS = """
-import resource, time
+import time
+from tests.benchmarks.timing import peak_megabytes
 flow = lambda t, y, p: [y[0] * (1 - y[0] - 0.3 * y[1]), 0.6 * y[1] * (1 - y[1] - 0.3 * y[0])]
 shock = imp.Jump(imp.Every(1, start=0.5), lambda t, y, p, z: y * z, draw=lambda t, y, p, rng: rng.uniform(0.8, 1, 2))
 taken = lambda t, y, p: y * jnp.stack([p["a"], p["b"]])
@@ -21,7 +22,7 @@ harvest = imp.Jump(imp.Every(1), lambda t, y, p: y - taken(t, y, p), payoff=lamb
 began, shares = time.perf_counter(), np.linspace(0, 0.9, 10)
 system = imp.System(flow, [harvest, shock], {"a": 0, "b": 0})
 imp.best_rule(system, {"a": shares, "b": shares}, [np.linspace(0, 1, 60)] * 2, discount=0.05)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+peak = round(peak_megabytes())
 print(f"60 by 60 states, 100 choices, 100 runs: {time.perf_counter() - began:.0f} s, {peak} MB.")
 """  # noqa: E501
 

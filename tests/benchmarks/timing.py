@@ -46,6 +46,15 @@ def medians(functions, rounds=9, is_warm=False):
     return [statistics.median(found) for found in times]
 
 
+def peak_megabytes():
+    if sys.platform == "darwin":
+        import resource  # which Windows lacks
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # On Linux `ru_maxrss` starts from the peak of the parent.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
 def in_new_process(module, *arguments, **environment):
     """The numbers that a module of the benchmarks prints, run with nothing yet compiled."""
     done = subprocess.run(
